@@ -1,0 +1,5 @@
+"""Bound-preserving, locally conservative enriched Galerkin finite elements for FEniCSx."""
+
+from bpeg_dolfinx.errors import BoundsWarning, ConvergenceError
+
+__all__ = ["BoundsWarning", "ConvergenceError"]

@@ -1,0 +1,1 @@
+"""Meshes in; ParaView files and pictures out."""

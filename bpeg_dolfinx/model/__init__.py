@@ -1,0 +1,1 @@
+"""What the user states: the problem, its boundary conditions and its data."""

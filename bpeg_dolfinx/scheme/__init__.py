@@ -1,0 +1,1 @@
+"""The discretisation: forms, blocks, limiter and flux."""

@@ -1,0 +1,1 @@
+"""The iterations that solve the scheme, steady and in time."""
