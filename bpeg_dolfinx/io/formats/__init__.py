@@ -1,0 +1,1 @@
+"""Mesh file formats. Everything here runs on one rank and knows nothing of DOLFINx."""

@@ -1,0 +1,79 @@
+"""Guarded access to text, to meshio and to HDF5."""
+
+import codecs
+import io
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stderr
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+NO_LAST_NEWLINE = (
+    "its last line has no line ending, and the format has no end mark, so it may be truncated"
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    """A file without its byte-order mark, and in UTF-8 if the mark said UTF-16."""
+    data = path.read_bytes()
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16").encode()
+    return data.removeprefix(codecs.BOM_UTF8)
+
+
+def decode_name(name: bytes, notes: list[str]) -> str:
+    """A group's name, with a note if its encoding had to be guessed."""
+    try:
+        return name.decode()
+    except UnicodeDecodeError:
+        guess = name.decode("cp1252", errors="replace")
+        notes.append(f"the name {name!r} is not UTF-8, and was read as Windows-1252: {guess!r}")
+        return guess
+
+
+def numbers(text: str | bytes, dtype: type = np.float64) -> NDArray:
+    """The numbers in a text, separated by white space."""
+    # NumPy makes up a number when it is given nothing but white space.
+    return np.fromstring(text, dtype=dtype, sep=" ") if text.strip() else np.empty(0, dtype)
+
+
+@contextmanager
+def scratch_copy(data: bytes, suffix: str) -> Iterator[Path]:
+    """A file alone in a temporary folder: meshio's readers need a real file."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / f"mesh{suffix}"
+        path.write_bytes(data)
+        yield path
+
+
+def run_meshio(reader: Callable[[str], Any], path: Path) -> tuple[Any, str]:
+    """Call the reader of one format, since `meshio.read` ends the process on a bad file.
+
+    Returns:
+        The `meshio.Mesh`, and the complaints that meshio would have printed.
+    """
+    printed = io.StringIO()
+    try:
+        with redirect_stderr(printed):
+            mesh = reader(str(path))
+    except (Exception, SystemExit) as error:
+        cause = f"{type(error).__name__}: {error}".removesuffix(": ")
+        raise ValueError(
+            f"it is truncated, damaged or not in the format of its suffix (meshio: {cause})"
+        ) from error
+    return mesh, " ".join(printed.getvalue().split())
+
+
+def import_h5py() -> ModuleType:
+    """The optional h5py module."""
+    try:
+        import h5py
+    except ImportError as error:
+        raise ImportError(
+            "its data is in HDF5, which needs h5py: run `pip install h5py`"
+        ) from error
+    return h5py

@@ -1,0 +1,205 @@
+"""XDMF files.
+
+meshio reads only a file with one grid, and rounds DOLFINx's inline coordinates to single precision.
+DOLFINx has to be told the encoding and the names of the grids. So the XML is walked here.
+"""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bpeg_dolfinx.io.formats import access
+from bpeg_dolfinx.io.formats.contents import Contents
+
+# For the codes in a Mixed topology: XDMF's name, meshio's name, and the number of nodes.
+_TYPES = {
+    1: ("polyvertex", "vertex", 1),
+    2: ("polyline", "line", 2),
+    4: ("triangle", "triangle", 3),
+    5: ("quadrilateral", "quad", 4),
+    6: ("tetrahedron", "tetra", 4),
+    7: ("pyramid", "pyramid", 5),
+    8: ("wedge", "wedge", 6),
+    9: ("hexahedron", "hexahedron", 8),
+    34: ("edge_3", "line3", 3),
+    36: ("triangle_6|tri_6", "triangle6", 6),
+    38: ("tetrahedron_10|tet_10", "tetra10", 10),
+}
+
+
+def read(path: Path) -> Contents:
+    """Read the mesh of an .xdmf file, and the tags on all of its grids."""
+    try:
+        root = ElementTree.fromstring(path.read_bytes().lstrip())
+    except ElementTree.ParseError as error:
+        raise ValueError(f"it is truncated or not XML ({error})") from error
+    if root.tag != "Xdmf":
+        raise ValueError(f"it is not XDMF: its root element is <{root.tag}>")
+    file = _File(root, path.parent)
+    grids = [grid for domain in root.findall("Domain") for grid in _grids(domain)]
+
+    # A grid of tags points to the geometry of its mesh, or repeats it.
+    geometries = [file.points(own) for grid in grids for own in grid.findall("Geometry")]
+    if not geometries:
+        raise ValueError("it has no grid with both a Topology and a Geometry")
+    if not all(np.array_equal(geometries[0], other) for other in geometries[1:]):
+        listed = ", ".join(repr(g.get("Name")) for g in grids if g.find("Geometry") is not None)
+        raise ValueError(f"it holds several meshes ({listed}): write each to a file of its own")
+
+    contents = Contents(geometries[0])
+    tagged: list = []
+    for grid in grids:
+        blocks = list(file.elements(grid.findall("Topology")[0]))
+        data = file.cell_data(grid, sum(len(nodes) for _, nodes in blocks))
+        start = 0
+        for kind, nodes in blocks:
+            contents.add_elements(kind, nodes)
+            part = slice(start, start := start + len(nodes))
+            tagged.append((kind, nodes, {label: array[part] for label, array in data.items()}))
+    contents.add_cell_data(tagged, _names(root))
+    return contents
+
+
+def _grids(parent: Element) -> Iterator[Element]:
+    """The grids with a topology of their own, at any depth. Of a time series, the first."""
+    children = parent.findall("Grid")
+    for grid in children[:1] if parent.get("CollectionType") == "Temporal" else children:
+        if grid.find("Topology") is not None:
+            yield grid
+        yield from _grids(grid)
+
+
+def _names(root: Element) -> dict[tuple[int | None, int], str]:
+    """The names of Gmsh's groups, which some versions of meshio store as XML in a text node."""
+    return {
+        (int(entry.attrib["dim"]), int(entry.text or "")): entry.attrib["key"]
+        for information in root.iter("Information")
+        if (text := (information.text or "").strip()).startswith("<main")
+        for entry in ElementTree.fromstring(text).iter("map")
+    }
+
+
+def _split_mixed(data: NDArray) -> Iterator[tuple[str, NDArray]]:
+    """The runs of one type in a Mixed topology, where each element's nodes follow its code."""
+    while len(data):
+        if data[0] not in _TYPES:
+            raise ValueError(f"it has cells of the unsupported XDMF type {data[0]}")
+        _, kind, size = _TYPES[int(data[0])]
+        lead = 2 if kind in ("vertex", "line") else 1  # These also give their number of nodes
+        width = lead + size
+        if len(data) < width or (lead == 2 and data[1] != size):
+            raise ValueError(f"its Mixed topology has a {kind} with the wrong number of nodes")
+        # Looking a bounded way ahead keeps the cost linear when the types alternate.
+        rows = data[: min(len(data) // width, 4096) * width].reshape(-1, width)
+        same = (rows[:, :lead] == rows[0, :lead]).all(axis=1)
+        count = len(rows) if same.all() else int(same.argmin())
+        yield kind, rows[:count, lead:]
+        data = data[count * width :]
+
+
+class _File:
+    """The arrays of one XDMF document."""
+
+    def __init__(self, root: Element, folder: Path) -> None:
+        self.root, self.folder = root, folder
+
+    def points(self, geometry: Element) -> NDArray:
+        geometry = self._resolve(geometry)
+        layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
+        arrays = [self._array(item) for item in geometry.findall("DataItem")]
+        if layout in ("X", "XY", "XYZ") and len(arrays) == 1:
+            return arrays[0] if arrays[0].ndim == 2 else arrays[0].reshape(-1, len(layout))
+        if layout in ("X_Y", "X_Y_Z"):
+            return np.column_stack([array.ravel() for array in arrays])
+        raise ValueError(f"its {layout} geometry is not a list of points")
+
+    def elements(self, topology: Element) -> Iterator[tuple[str, NDArray]]:
+        topology = self._resolve(topology)
+        name = topology.get("TopologyType", topology.get("Type", ""))
+        known = [entry for entry in _TYPES.values() if re.fullmatch(entry[0], name.lower())]
+        item = topology.find("DataItem")
+        if item is None or not (known or name.lower() == "mixed"):
+            raise ValueError(f"it has {name} cells, but only simplices are supported")
+        data = self._array(item).astype(np.int64)
+        if not known:
+            yield from _split_mixed(data.ravel())
+            return
+        _, kind, size = known[0]
+        if data.ndim == 2 and data.shape[1] != size:
+            raise ValueError(f"its {name} cells have {data.shape[1]} nodes instead of {size}")
+        yield kind, data.reshape(-1, size) - int(topology.get("BaseOffset", 0))
+
+    def cell_data(self, grid: Element, count: int) -> dict[str, NDArray]:
+        """The scalar attributes on the cells of a grid."""
+        data = {}
+        for attribute in grid.findall("Attribute"):
+            item = attribute.find("DataItem")
+            if attribute.get("Center") != "Cell" or item is None:
+                continue
+            values, label = self._array(item), attribute.get("Name", "")
+            if values.shape not in ((count,), (count, 1)):
+                if values.size < count:
+                    raise ValueError(f"{label!r} has {values.size} values for {count} cells")
+                continue
+            # DOLFINx does not say that its inline tags are integers.
+            untyped = not {"NumberType", "DataType"} & set(item.attrib)
+            if untyped and item.get("Format", "XML") == "XML" and np.all(values % 1 == 0):
+                values = values.astype(np.int64)
+            data[label] = values.ravel()
+        return data
+
+    def _resolve(self, element: Element) -> Element:
+        """The element that this one refers to, if it is a reference."""
+        reference = element.get("Reference")
+        if reference is None:
+            return element
+        xpath = ((element.text or "") if reference == "XML" else reference).strip()
+        target = self.root.find("." + xpath.removeprefix("/Xdmf"))
+        if target is None or "Reference" in target.attrib:
+            raise ValueError(f"its reference {xpath!r} does not lead to data")
+        return target
+
+    def _array(self, item: Element) -> NDArray:
+        item = self._resolve(item)
+        shape = [int(size) for size in item.get("Dimensions", "").split()]
+        storage, text = item.get("Format", "XML"), (item.text or "").strip()
+        number = item.get("NumberType", item.get("DataType", "Float"))
+        code = {"Int": "i", "UInt": "u", "Char": "i", "UChar": "u"}.get(number, "f")
+        if item.get("ItemType", "Uniform") != "Uniform":
+            raise ValueError(f"it has a {item.get('ItemType')} DataItem, which is not supported")
+        if storage == "XML":
+            values = access.numbers(text, np.float64 if code == "f" else np.int64)
+        elif storage == "HDF":
+            values = self._dataset(text)
+        elif storage == "Binary":
+            order = {"Big": ">", "Little": "<"}.get(item.get("Endian", ""), "=")
+            width = 1 if "Char" in number else item.get("Precision", "4")
+            offset = int(item.get("Seek", 0))
+            data = self._companion(text).read_bytes()[offset:]
+            values = np.frombuffer(data, f"{order}{code}{width}", int(np.prod(shape)))
+        else:
+            raise ValueError(f"it has a DataItem in the unknown format {storage!r}")
+        if shape and values.size != np.prod(shape):
+            raise ValueError(f"a DataItem announces {np.prod(shape)} values but has {values.size}")
+        return values.reshape(shape) if shape else values
+
+    def _dataset(self, address: str) -> NDArray:
+        name, _, key = address.rpartition(":")
+        h5py, path = access.import_h5py(), self._companion(name)
+        try:
+            with h5py.File(path, "r") as file:
+                return file[key][()]
+        except (OSError, KeyError) as error:
+            raise ValueError(f"its data file '{path}' is truncated or damaged ({error})") from error
+
+    def _companion(self, name: str) -> Path:
+        # meshio names a binary file by the path it was given, not relative to the XDMF file.
+        for path in (self.folder / name, self.folder / Path(name).name):
+            if path.is_file():
+                return path
+        raise FileNotFoundError(f"its data file '{self.folder / name}' does not exist")

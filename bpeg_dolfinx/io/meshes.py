@@ -1,0 +1,201 @@
+"""Read a mesh file, with its groups, onto any number of ranks."""
+
+import os
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx.mesh
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+from scipy import sparse
+
+from bpeg_dolfinx.io import simplices
+from bpeg_dolfinx.io.formats import abaqus, med, medit, msh, vtk, xdmf
+from bpeg_dolfinx.io.formats.contents import Group, normal_name
+from bpeg_dolfinx.parallel import together
+
+_READERS = {
+    ".msh": msh.read,
+    ".xdmf": xdmf.read,
+    ".xmf": xdmf.read,
+    ".vtu": vtk.read_vtu,
+    ".vtk": vtk.read_legacy,
+    ".mesh": medit.read_text,
+    ".meshb": medit.read_binary,
+    ".med": med.read,
+    ".inp": abaqus.read,
+}
+_LISTED = 50
+
+
+class _MissingFileError(FileNotFoundError, ValueError):
+    """A missing file, which is bad input like any other."""
+
+
+class TaggedMesh:
+    """A mesh and the groups of its file, as `read_mesh` returns them.
+
+    Attributes:
+        mesh: The DOLFINx mesh, with a layer of ghost cells.
+        groups: The `(dimension, number, name)` of each group, as named tuples, the same on every
+            rank. The number or the name is None if the file gives none.
+    """
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, members: dict[Group, NDArray[np.int32]]) -> None:
+        self.mesh = mesh
+        self.groups = tuple(members)
+        self._members = members
+
+    def facets(self, group: str | int) -> NDArray[np.int32]:
+        """The sorted local indices of a group's facets, ghosts included. Does not communicate.
+
+        Args:
+            group: The name or number of a group of facets.
+
+        Raises:
+            ValueError: If there is no such group. The message lists those there are.
+        """
+        return self._select(group, self.mesh.topology.dim - 1)
+
+    def cells(self, group: str | int) -> NDArray[np.int32]:
+        """The sorted local indices of a group's cells, ghosts included. Does not communicate.
+
+        Args:
+            group: The name or number of a group of cells.
+
+        Raises:
+            ValueError: If there is no such group. The message lists those there are.
+        """
+        return self._select(group, self.mesh.topology.dim)
+
+    def __repr__(self) -> str:
+        topology = self.mesh.topology
+        count = topology.index_map(topology.dim).size_global
+        return f"<TaggedMesh of {count} {topology.cell_type.name} cells. {self._listing()}>"
+
+    def _select(self, group: str | int, dimension: int) -> NDArray[np.int32]:
+        candidates = [own for own in self.groups if own.dimension == dimension]
+        if isinstance(group, str):
+            matches = [own for own in candidates if own.name == normal_name(group)]
+        elif isinstance(group, int | np.integer) and not isinstance(group, bool):
+            group = int(group)
+            matches = [own for own in candidates if own.number == group]
+            if len(matches) > 1:
+                names = " or ".join(repr(own.name) for own in matches)
+                raise ValueError(f"group {group} is ambiguous: ask for {names}.")
+        else:
+            raise TypeError(f"group must be a name or an integer, not {group!r}.")
+        if not matches:
+            kind = self._kind(dimension)
+            raise ValueError(f"group {group!r} is not a group of {kind}. {self._listing()}")
+        return np.unique(np.concatenate([self._members[own] for own in matches]))
+
+    def _kind(self, dimension: int) -> str:
+        tdim = self.mesh.topology.dim
+        return {0: "points", 1: "edges", tdim - 1: "facets", tdim: "cells"}[dimension]
+
+    def _listing(self) -> str:
+        sentences = []
+        for dimension in sorted({group.dimension for group in self.groups}, reverse=True):
+            own = [group for group in self.groups if group.dimension == dimension]
+            listed = ", ".join(map(simplices.describe, own[:_LISTED]))
+            more = f" and {len(own) - _LISTED} more in `groups`" if len(own) > _LISTED else ""
+            sentences.append(f"Groups of {self._kind(dimension)}: {listed}{more}.")
+        return " ".join(sentences) or "The file has no groups."
+
+
+def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> TaggedMesh:
+    """Read a mesh of intervals, triangles or tetrahedra, with its groups. Collective.
+
+    Rank 0 reads the file. A constant z (and y, for intervals) is dropped, nodes that no cell uses
+    are left out, and higher-order cells are straightened with a warning. Errors and warnings are
+    raised on every rank.
+
+    Args:
+        path: A Gmsh (.msh), XDMF (.xdmf, .xmf), VTK (.vtu, .vtk), Medit (.mesh, .meshb),
+            MED (.med) or Abaqus (.inp) file.
+        comm: The ranks to distribute the mesh over.
+
+    Returns:
+        The mesh, and its groups of facets and cells.
+
+    Raises:
+        ValueError: If the file is missing, truncated, in another format or not a simplex mesh.
+            For a missing file the error is also a `FileNotFoundError`.
+        ImportError: If the file's data is in HDF5 and h5py is not installed.
+    """
+    if not isinstance(comm, MPI.Intracomm):
+        raise TypeError(f"comm must be an MPI communicator, not {comm!r}.")
+    whole = None
+    with together(comm):
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"path must be a string or a Path, not {path!r}.")
+        if comm.rank == 0:
+            whole = _load(Path(path))
+    tdim, gdim, groups, notes = comm.bcast(
+        whole and (whole.cells.shape[1] - 1, whole.points.shape[1], whole.groups, whole.notes)
+    )
+    with together(comm):  # A filter can turn a warning into an error on some ranks only.
+        for note in notes:
+            warnings.warn(f"Mesh file '{path}': {note}.", stacklevel=2)
+
+    element = basix.ufl.element("Lagrange", simplices.CELL_TYPES[tdim], 1, shape=(gdim,))
+    mesh = dolfinx.mesh.create_mesh(
+        comm,
+        whole.cells if whole else np.empty((0, tdim + 1), dtype=np.int64),
+        ufl.Mesh(element),
+        whole.points if whole else np.empty((0, gdim)),
+        dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2),
+    )
+    return TaggedMesh(mesh, _distribute(mesh, groups, whole.members if whole else None))
+
+
+def _load(path: Path) -> simplices.Simplices:
+    """Read and check a file on this rank. Whatever goes wrong, the error names the file."""
+    prefix = f"Cannot read the mesh file '{path}'"
+    try:
+        path = path.expanduser()
+        if not path.exists():
+            raise FileNotFoundError("the path does not exist")
+        if not path.is_file():
+            raise ValueError("the path is not a file")
+        if path.suffix.lower() not in _READERS:
+            raise ValueError(f"its suffix is not one of {', '.join(_READERS)}")
+        if path.stat().st_size == 0:
+            raise ValueError("it is empty")
+        return simplices.build(_READERS[path.suffix.lower()](path))
+    except FileNotFoundError as error:
+        raise _MissingFileError(f"{prefix}: {error}.") from None
+    except ImportError as error:
+        raise ImportError(f"{prefix}: {error}.") from error
+    except (ValueError, OSError) as error:
+        raise ValueError(f"{prefix}: {error}.") from error
+    except Exception as error:
+        raise ValueError(f"{prefix}: it is damaged ({type(error).__name__}: {error}).") from error
+
+
+def _distribute(
+    mesh: dolfinx.mesh.Mesh, groups: tuple[Group, ...], members: sparse.csr_array | None
+) -> dict[Group, NDArray[np.int32]]:
+    """The local members of each group, from rank 0's `Simplices.members`. Collective.
+
+    Each rank gets the rows of its own and its ghost cells. Unlike `MeshTags`, this lets an entity
+    be in several groups.
+    """
+    topology, tdim = mesh.topology, mesh.topology.dim
+    topology.create_entities(tdim - 1)
+    topology.create_connectivity(tdim, tdim - 1)
+    topology.create_connectivity(tdim - 1, tdim)
+    wanted = mesh.comm.gather(topology.original_cell_index)
+    local = mesh.comm.scatter(None if members is None else [members[rows] for rows in wanted])
+
+    facets = topology.connectivity(tdim, tdim - 1).array.reshape(-1, tdim + 1)
+    entities = np.column_stack([facets, np.arange(len(facets))]).astype(np.int32)
+    width, columns = tdim + 2, local.tocsc()
+    slots = np.repeat(np.arange(columns.shape[1]) % width, np.diff(columns.indptr))
+    parts = np.split(entities[columns.indices, slots], columns.indptr[width::width])
+    return dict(zip(groups, parts[:-1], strict=True))
