@@ -1,0 +1,31 @@
+"""Writes functions for ParaView, in the format that the path's suffix names."""
+
+from collections.abc import Mapping
+
+from dolfinx import fem
+
+from bpeg_dolfinx.io.files import PathLike, shared_path
+from bpeg_dolfinx.io.pvd import Collection
+from bpeg_dolfinx.io.vtx import write_bp
+
+
+def write_fields(path: PathLike, fields: Mapping[str, fem.Function], t: float = 0.0) -> None:
+    """Write functions on one mesh, replacing earlier output at that path. Collective.
+
+    Args:
+        path: Ends in `.pvd` or `.bp`. Missing folders are created.
+        fields: Scalar or vector functions, at most linear in each cell, by their names in the
+            file. DG0 functions become cell data, the others point data that keeps its jumps.
+        t: The time that ParaView shows.
+
+    Raises:
+        ValueError: The suffix is unknown, or the path cannot be written (then also an OSError).
+    """
+    meshes = [u.function_space.mesh for u in fields.values()]
+    if not meshes or any(mesh is not meshes[0] for mesh in meshes):
+        raise ValueError("fields must hold at least one function, and all on the same mesh.")
+    target = shared_path(meshes[0].comm, path, (".pvd", ".bp"))
+    if target.suffix == ".pvd":
+        Collection(target).append(fields, float(t))
+    else:
+        write_bp(target, fields, float(t))

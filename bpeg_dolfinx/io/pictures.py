@@ -1,0 +1,61 @@
+"""Saves a picture of a function, without pyplot and without a display."""
+
+from typing import TYPE_CHECKING
+
+from dolfinx import fem
+
+from bpeg_dolfinx.io.corners import cell_values
+from bpeg_dolfinx.io.files import PathLike, make_room, replacing, shared_path, writing
+from bpeg_dolfinx.io.samples import Samples, gather
+from bpeg_dolfinx.parallel import largest, smallest
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+def plot_field(
+    path: PathLike, u: fem.Function, bounds: tuple[float | None, float | None] = (None, None)
+) -> None:
+    """Save a line in 1D, a colour map in 2D, or a cut through the middle in 3D. Collective.
+
+    Args:
+        path: Ends in `.png`, `.pdf`, `.svg` or `.jpg`. Missing folders are created.
+        u: A scalar P1 or DG1 function.
+        bounds: Dashed lines in 1D. In a colour map, values beyond them get colours of their own.
+
+    Raises:
+        ValueError: The suffix is unknown, or the path cannot be written (then also an OSError).
+    """
+    comm = u.function_space.mesh.comm
+    target = shared_path(comm, path, _SUFFIXES)
+    samples = gather(u)
+    values = cell_values(u)
+    title = f"u from {smallest(comm, values) + 0.0:.6g} to {largest(comm, values) + 0.0:.6g}"
+    with writing(comm, target):
+        if samples is not None:
+            make_room(target)
+            with replacing(target) as draft:
+                _figure(samples, bounds, title).savefig(draft, dpi=150, bbox_inches="tight")
+
+
+def _figure(samples: Samples, bounds: tuple[float | None, float | None], title: str) -> "Figure":
+    # Imported late: matplotlib is slow to load, and only one rank needs it.
+    from matplotlib.figure import Figure
+
+    from bpeg_dolfinx.io.drawing import Scale, aspect, draw_flat, draw_line
+
+    figure = Figure(figsize=(7, 5), layout="compressed")
+    axes = figure.add_subplot()
+    scale = Scale.of(samples, bounds=bounds)
+    if len(samples.labels) == 1:
+        draw_line(axes, samples, scale)
+        axes.set_ylabel("u")
+    else:
+        draw_flat(axes, samples, scale)
+        side = "bottom" if aspect(samples) < 0.45 else "right"
+        scale.colorbar(axes, label="u", location=side, aspect=30)
+    # Raised to clear the power of ten that matplotlib puts above the axis.
+    axes.set_title(f"{title}; cut at {samples.plane}" if samples.plane else title, pad=16)
+    return figure

@@ -1,0 +1,158 @@
+"""The `.pvd` format: an index of steps, each made of one `.vtu` piece a rank.
+
+DOLFINx's `VTKFile` is not used: it writes text, includes ghost cells, and replaces its files in
+place, so that an interrupted write loses the earlier ones.
+"""
+
+import os
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from xml.sax.saxutils import quoteattr
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from bpeg_dolfinx.io.corners import cell_values, corner_points
+from bpeg_dolfinx.io.files import make_room, replacing, writing
+from bpeg_dolfinx.parallel import Floats
+
+_HEAD = b'<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
+_TAIL = b"</Collection>\n</VTKFile>\n"
+_PIECE = re.compile(r"run(\d+)_step\d+(?:\.pvtu|_rank\d+\.vtu)")
+_CELL_TYPES = {2: "line", 3: "triangle", 4: "tetra"}
+_PAGE = 4096
+
+
+class Collection:
+    """A `.pvd` file that is complete at every moment.
+
+    Pieces get names that no earlier run has on disk, and enter the index only when all ranks have
+    finished them. An earlier run's pieces are removed once the index no longer lists them.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._folder = path.with_name(f"{path.stem}_data")
+        self._run = 0
+        self._steps = 0
+        self._last_entry = b""
+
+    def append(self, fields: Mapping[str, fem.Function], t: float) -> None:
+        """Add a step; the first replaces the file. Collective."""
+        mesh = next(iter(fields.values())).function_space.mesh
+        comm = mesh.comm
+        points = corner_points(mesh)
+        arrays = {name: cell_values(u) for name, u in fields.items()}
+        if self._steps == 0:
+            self._start(comm)
+        stem = f"run{self._run}_step{self._steps:06d}"
+        piece = f"{stem}_rank{comm.rank}.vtu" if len(points) else None
+        pieces = comm.gather(piece)
+        entry = "<DataSet timestep={} part={} file={}/>\n".format(
+            *map(quoteattr, [repr(t), "0", f"{self._folder.name}/{stem}.pvtu"])
+        ).encode()
+        try:
+            with writing(comm, self._path):
+                if piece is not None:
+                    _write_piece(self._folder / piece, points, arrays)
+            with writing(comm, self._path):
+                if pieces is not None:
+                    (self._folder / f"{stem}.pvtu").write_bytes(_list_pieces(pieces, arrays))
+                    self._enter(entry)
+        except Exception:
+            # Give the space back: a full disk is the usual cause.
+            for name in filter(None, [piece, f"{stem}.pvtu"]):
+                with suppress(OSError):
+                    (self._folder / name).unlink()
+            raise
+        self._steps += 1
+        self._last_entry = entry
+        if self._steps == 1:
+            with writing(comm, self._path):
+                if comm.rank == 0:
+                    self._remove_earlier_runs()
+
+    def _start(self, comm: MPI.Comm) -> None:
+        """Make the folder and number this run. Collective."""
+        with writing(comm, self._path):
+            if comm.rank == 0:
+                make_room(self._path)
+                self._folder.mkdir(exist_ok=True)
+                self._run = 1 + max(self._runs_on_disk().values(), default=0)
+        self._run = comm.bcast(self._run)
+
+    def _runs_on_disk(self) -> dict[str, int]:
+        """The run that each piece belongs to. Other files in the folder are the user's."""
+        matches = map(_PIECE.fullmatch, os.listdir(self._folder))
+        return {match[0]: int(match[1]) for match in matches if match}
+
+    def _remove_earlier_runs(self) -> None:
+        for name, run in self._runs_on_disk().items():
+            if run != self._run:
+                (self._folder / name).unlink(missing_ok=True)
+
+    def _enter(self, entry: bytes) -> None:
+        """Add a line to the index, wholly or not at all."""
+        before = _HEAD
+        if self._steps > 0:
+            with self._path.open("r+b", buffering=0) as index:
+                size = index.seek(0, os.SEEK_END)
+                ending = self._last_entry + _TAIL
+                if os.pread(index.fileno(), len(ending), max(size - len(ending), 0)) != ending:
+                    raise OSError("something else has changed it since the last step")
+                start = size - len(_TAIL)
+                # A kill can cut a write short only between two pages. Appending in place within
+                # a page spares most steps a copy of the whole index.
+                if start // _PAGE == (size + len(entry) - 1) // _PAGE:
+                    os.pwrite(index.fileno(), entry + _TAIL, start)
+                    return
+            before = self._path.read_bytes()[:start]
+        with replacing(self._path) as draft:
+            draft.write_bytes(before + entry + _TAIL)
+
+
+def _write_piece(path: Path, points: Floats, arrays: Mapping[str, Floats]) -> None:
+    """Write cells that share no points, so that jumps between them are kept."""
+    import meshio
+
+    count, corners = points.shape[:2]
+    cells = np.arange(count * corners).reshape(count, corners)
+    # DOLFINx does not orient its cells, and VTK gives an inverted tetrahedron a negative volume.
+    inverted = np.linalg.det((points[:, 1:] - points[:, :1])[..., : corners - 1]) < 0
+    cells[inverted, :2] = cells[inverted, 1::-1]
+    grid = meshio.Mesh(
+        points.reshape(-1, 3),
+        [(_CELL_TYPES[corners], cells)],
+        point_data={k: v.reshape(-1, *v.shape[2:]) for k, v in arrays.items() if v.shape[1] > 1},
+        cell_data={k: [v[:, 0]] for k, v in arrays.items() if v.shape[1] == 1},
+    )
+    meshio.vtu.write(path, grid, header_type="UInt64")
+
+
+def _list_pieces(pieces: list[str | None], arrays: Mapping[str, Floats]) -> bytes:
+    """The `.pvtu` file that joins the pieces of one step."""
+
+    def declare(name: str, components: int) -> str:
+        return f'<PDataArray type="Float64" Name="{name}" NumberOfComponents="{components}"/>'
+
+    on_points: list[str] = []
+    on_cells: list[str] = []
+    for name, values in arrays.items():
+        group = on_cells if values.shape[1] == 1 else on_points
+        group.append(declare(name, 3 if values.ndim == 3 else 1))
+    lines = [
+        '<?xml version="1.0"?>',
+        '<VTKFile type="PUnstructuredGrid" version="1.0">',
+        '<PUnstructuredGrid GhostLevel="0">',
+        *["<PPoints>", declare("Points", 3), "</PPoints>"],
+        *["<PPointData>", *on_points, "</PPointData>"],
+        *["<PCellData>", *on_cells, "</PCellData>"],
+        *[f'<Piece Source="{piece}"/>' for piece in pieces if piece is not None],
+        "</PUnstructuredGrid>",
+        "</VTKFile>\n",
+    ]
+    return "\n".join(lines).encode()

@@ -1,0 +1,90 @@
+"""A ParaView time series that can be opened while the run goes on, or after it was killed."""
+
+import math
+from numbers import Real
+from typing import Protocol, Self
+
+from dolfinx import fem
+
+from bpeg_dolfinx.io.files import PathLike, output_path
+from bpeg_dolfinx.io.pvd import Collection
+from bpeg_dolfinx.parallel import together
+
+
+class _Step(Protocol):
+    """What a series reads of a solution."""
+
+    @property
+    def t(self) -> float | None: ...
+    @property
+    def u(self) -> fem.Function: ...
+    @property
+    def flux(self) -> fem.Function: ...
+
+
+class TimeSeries:
+    """Writes solutions to a `.pvd` file, one step at a time.
+
+    The file is complete after every `write` and nothing is held open, so `with` is optional. The
+    first `write` replaces earlier output at that path.
+
+    Args:
+        path: Ends in `.pvd`. Missing folders are created.
+        flux: Also write the flux, which in a time step can cost more than the step itself.
+
+    Example::
+
+        with TimeSeries("results/heat.pvd") as series:
+            for solution in stepper.run(1.0):
+                series.write(solution)
+    """
+
+    def __init__(self, path: PathLike, *, flux: bool = False) -> None:
+        self._path = output_path(path, (".pvd",))
+        self._flux = flux
+        self._collection: Collection | None = None
+        self._last_time = -math.inf
+
+    def write(self, solution: _Step, t: float | None = None) -> None:
+        """Append a step. If that fails the series stays as it was. Collective.
+
+        Args:
+            solution: The result of a solve or of a time step.
+            t: Its time, later than the last one written. The default is `solution.t`, which a
+                steady solution does not have.
+
+        Raises:
+            ValueError: The time is missing or out of order, or the path cannot be written (then
+                also an OSError).
+        """
+        if not isinstance(getattr(solution, "u", None), fem.Function):
+            raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
+        fields = {"u": solution.u}
+        comm = solution.u.function_space.mesh.comm
+        with together(comm):
+            time = self._checked(solution.t if t is None else t)
+        if self._flux:
+            fields["flux"] = solution.flux
+        if self._collection is None:
+            self._collection = Collection(comm.bcast(self._path))
+        self._collection.append(fields, time)
+        self._last_time = time
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        """Nothing is left to write or to close."""
+
+    def _checked(self, t: object) -> float:
+        if t is None:
+            raise ValueError("A steady solution has no time: call write(solution, t=...).")
+        if not isinstance(t, Real):
+            raise TypeError(f"t must be a number, not {type(t).__name__}.")
+        time = float(t)
+        if not math.isfinite(time):
+            raise ValueError(f"t must be finite; got {time}.")
+        # ParaView would draw two steps with one time on top of each other.
+        if time <= self._last_time:
+            raise ValueError(f"t must increase; got {time} after {self._last_time}.")
+        return time
