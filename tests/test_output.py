@@ -130,6 +130,16 @@ def test_bp_holds_each_cell_once_and_replaces_the_old_data(folder, dim, n):
     assert list(path.parent.iterdir()) == [path]
 
 
+def test_bp_is_not_begun_without_the_space_to_finish(folder, monkeypatch):
+    fields = {"u": step(0).u}
+    write_fields(folder / "out.bp", fields)
+    before = contents(folder)
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=100))
+    with pytest.raises(OSError, match=r"out\.bp.*no space"):
+        write_fields(folder / "out.bp", fields)
+    assert contents(folder) == before
+
+
 def test_unknown_suffixes_are_refused(folder):
     with pytest.raises(ValueError, match=r"\.pvd or \.bp.*out\.xdmf"):
         write_fields(folder / "out.xdmf", {"u": step(0).u})
@@ -156,7 +166,7 @@ def test_an_unwritable_path_is_named_on_every_rank(folder, name, suffix):
 
 def test_a_full_disk_on_one_rank_loses_nothing(folder, monkeypatch):
     def fail_halfway(path, *_):
-        path.write_text("<VTKFi")
+        Path(path).write_text("<VTKFi")
         raise OSError(errno.ENOSPC, "No space left on device")
 
     path = folder / "out.pvd"

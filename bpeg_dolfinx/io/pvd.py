@@ -58,16 +58,17 @@ class Collection:
         try:
             with writing(comm, self._path):
                 if piece is not None:
-                    _write_piece(self._folder / piece, points, arrays)
+                    _write_piece(self._file(piece), points, arrays)
             with writing(comm, self._path):
                 if pieces is not None:
-                    (self._folder / f"{stem}.pvtu").write_bytes(_list_pieces(pieces, arrays))
+                    with open(self._file(f"{stem}.pvtu"), "wb") as joined:
+                        joined.write(_list_pieces(pieces, arrays))
                     self._enter(entry)
         except Exception:
             # Give the space back: a full disk is the usual cause.
             for name in filter(None, [piece, f"{stem}.pvtu"]):
                 with suppress(OSError):
-                    (self._folder / name).unlink()
+                    os.unlink(self._file(name))
             raise
         self._steps += 1
         self._last_entry = entry
@@ -75,6 +76,10 @@ class Collection:
             with writing(comm, self._path):
                 if comm.rank == 0:
                     self._remove_earlier_runs()
+
+    def _file(self, name: str) -> str:
+        # Not a Path: in Python 3.12 the name of every Path stays in memory for good.
+        return os.path.join(self._folder, name)
 
     def _start(self, comm: MPI.Comm) -> None:
         """Make the folder and number this run. Collective."""
@@ -115,7 +120,7 @@ class Collection:
             draft.write_bytes(before + entry + _TAIL)
 
 
-def _write_piece(path: Path, points: Floats, arrays: Mapping[str, Floats]) -> None:
+def _write_piece(path: str, points: Floats, arrays: Mapping[str, Floats]) -> None:
     """Write cells that share no points, so that jumps between them are kept."""
     import meshio
 

@@ -1,5 +1,6 @@
 """The `.bp` format: a folder written by ADIOS2 through DOLFINx's `VTXWriter`."""
 
+import re
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,6 +11,10 @@ from dolfinx import fem
 
 from bpeg_dolfinx.io.corners import cell_values, owned_cells
 from bpeg_dolfinx.io.files import draft_of, make_room, writing
+from bpeg_dolfinx.parallel import total
+
+# Coordinates, connectivity and numbering take under this many bytes for each corner of a cell.
+_MESH_BYTES = 48
 
 
 def write_bp(path: Path, fields: Mapping[str, fem.Function], t: float) -> None:
@@ -17,7 +22,10 @@ def write_bp(path: Path, fields: Mapping[str, fem.Function], t: float) -> None:
     if not dolfinx.has_adios2:
         raise ValueError(f"This DOLFINx has no ADIOS2 to write path '{path}' with: use .pvd.")
     copies = _without_ghosts(fields)
-    comm = copies[0].function_space.mesh.comm
+    mesh = copies[0].function_space.mesh
+    comm = mesh.comm
+    sizes = [u.x.array.nbytes for u in copies]
+    needed = total(comm, [*sizes, _MESH_BYTES * owned_cells(mesh) * (mesh.topology.dim + 1)])
     draft = draft_of(path)
     with writing(comm, path):
         if comm.rank == 0:
@@ -31,12 +39,15 @@ def write_bp(path: Path, fields: Mapping[str, fem.Function], t: float) -> None:
             probe = draft / f"rank{comm.rank}"
             probe.write_bytes(b"\0")
             probe.unlink()
+            if shutil.disk_usage(draft).free < needed:
+                raise OSError(f"no space left for its {needed / 1e6:.3g} MB")
         failure = None
         try:
             with dolfinx.io.VTXWriter(comm, draft, copies) as writer:
                 writer.write(t)
         except (RuntimeError, ValueError, OSError) as error:
-            failure = " ".join(str(error).split())
+            # ADIOS2 colours its messages with terminal escapes.
+            failure = " ".join(re.sub(r"\x1b\[[\d;]*m", "", str(error)).split())
         with writing(comm, path):
             if failure is not None:
                 raise OSError(failure)
