@@ -11,7 +11,6 @@ import dolfinx.mesh
 import numpy as np
 import ufl
 from numpy.typing import NDArray
-from scipy import sparse
 
 from bpeg_dolfinx.io import simplices
 from bpeg_dolfinx.io.formats import abaqus, med, medit, msh, vtk, xdmf
@@ -151,7 +150,7 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
         whole.points if whole else np.empty((0, gdim)),
         dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2),
     )
-    return TaggedMesh(mesh, _distribute(mesh, groups, whole.members if whole else None))
+    return TaggedMesh(mesh, _distribute(mesh, groups, whole))
 
 
 def _load(path: Path) -> simplices.Simplices:
@@ -179,9 +178,9 @@ def _load(path: Path) -> simplices.Simplices:
 
 
 def _distribute(
-    mesh: dolfinx.mesh.Mesh, groups: tuple[Group, ...], members: sparse.csr_array | None
+    mesh: dolfinx.mesh.Mesh, groups: tuple[Group, ...], whole: simplices.Simplices | None
 ) -> dict[Group, NDArray[np.int32]]:
-    """The local members of each group, from rank 0's `Simplices.members`. Collective.
+    """The local members of each group, from the whole mesh on rank 0. Collective.
 
     Each rank gets the rows of its own and its ghost cells. Unlike `MeshTags`, this lets an entity
     be in several groups.
@@ -191,7 +190,7 @@ def _distribute(
     topology.create_connectivity(tdim, tdim - 1)
     topology.create_connectivity(tdim - 1, tdim)
     wanted = mesh.comm.gather(topology.original_cell_index)
-    local = mesh.comm.scatter(None if members is None else [members[rows] for rows in wanted])
+    local = mesh.comm.scatter(whole and [whole.members[rows] for rows in wanted])
 
     facets = topology.connectivity(tdim, tdim - 1).array.reshape(-1, tdim + 1)
     entities = np.column_stack([facets, np.arange(len(facets))]).astype(np.int32)

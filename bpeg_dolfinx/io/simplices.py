@@ -1,13 +1,16 @@
 """From the contents of a file to a checked simplex mesh, on one rank."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import basix
 import numpy as np
-from scipy import sparse
 
 from bpeg_dolfinx.io.formats.contents import Contents, Group, Integers, simplex_dimension
 from bpeg_dolfinx.parallel import Floats
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 CELL_TYPES = {
     1: basix.CellType.interval,
@@ -36,7 +39,7 @@ class Simplices:
     points: Floats
     cells: Integers
     groups: tuple[Group, ...]
-    members: sparse.csr_array
+    members: "csr_array"
     notes: list[str]
 
 
@@ -166,11 +169,13 @@ def _check_measures(points: Floats, cells: Integers) -> None:
         )
 
 
-def _membership(slots: list[Integers], count: int, width: int) -> sparse.csr_array:
+def _membership(slots: list[Integers], count: int, width: int) -> "csr_array":
+    from scipy.sparse import csr_array
+
     rows, slot = np.divmod(np.concatenate([np.empty(0, dtype=np.int64), *slots]), width)
     columns = np.repeat(np.arange(len(slots)), [len(own) for own in slots]) * width + slot
     entries = np.ones(len(rows), dtype=bool)
-    return sparse.csr_array((entries, (rows, columns)), shape=(count, len(slots) * width))
+    return csr_array((entries, (rows, columns)), shape=(count, len(slots) * width))
 
 
 def _at(point: Floats) -> str:

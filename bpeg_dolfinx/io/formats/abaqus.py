@@ -48,12 +48,17 @@ def read(path: Path) -> Contents:
     contents = deck.contents()
 
     # The format has neither counts nor an end mark, so a cut can only be suspected.
+    if keywords[-1].startswith(b"END"):
+        return contents
     used = np.concatenate([nodes.ravel() for _, nodes in contents.elements])
-    if not text.rstrip(b" \t").endswith((b"\n", b"\r")) and not keywords[-1].startswith(b"END"):
+    if not text.rstrip(b" \t").endswith(b"\n"):
         contents.notes.append(access.NO_LAST_NEWLINE)
-    elif keywords[-1] == b"ELEMENT" and (unused := len(contents.points) - len(np.unique(used))):
+    elif unused := len(contents.points) - np.count_nonzero(np.bincount(used)):
+        contents.notes.append(f"no element uses {unused} of its nodes, so it may be truncated")
+    elif keywords[-1] == b"ELEMENT":
         contents.notes.append(
-            f"it ends in a list of elements with {unused} nodes unused, so it may be truncated"
+            "it ends with a list of elements, and the format has no end mark, so nothing shows "
+            "whether it is truncated (an *ELSET after the elements would)"
         )
     return contents
 
@@ -119,15 +124,18 @@ class _Deck:
                 raise ValueError(f"it has {name!r} elements, but only simplices are supported")
             if not body:
                 raise ValueError("it is truncated: an *ELEMENT keyword has no data")
-            rows = _table(body, known[0][2] + 1, np.int64)
+            first, width = body.partition(b"\n")[0].strip(), known[0][2] + 1
+            if not first.endswith(b",") and first.count(b",") + 1 != width:
+                raise ValueError(f"it is truncated, or its {name} elements are mislabelled")
+            rows = _table(body, width, np.int64)
             self.elements.append((known[0][1], rows))
             self._extend(b"ELSET", options, rows[:, 0])
         elif keyword == b"NSET" and b"ELSET" in options:
             return
         elif keyword in (b"NSET", b"ELSET") and b"GENERATE" in options:
             for line in filter(bytes.strip, body.splitlines()):
-                first, last, step = [*_table(line, 1, np.int64).ravel(), 1][:3]
-                self._extend(keyword, options, np.arange(first, last + 1, step))
+                start, stop, step = [*_table(line, 1, np.int64).ravel(), 1][:3]
+                self._extend(keyword, options, np.arange(start, stop + 1, step))
         elif keyword in (b"NSET", b"ELSET"):
             self._extend(keyword, options, self._labels(keyword, body))
         elif keyword == b"SURFACE":

@@ -18,10 +18,12 @@ NO_LAST_NEWLINE = (
 
 
 def read_bytes(path: Path) -> bytes:
-    """A file without its byte-order mark, and in UTF-8 if the mark said UTF-16."""
+    """A file without its byte-order mark, in UTF-8 if the mark said UTF-16, and with lines."""
     data = path.read_bytes()
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16").encode()
+        data = data.decode("utf-16").encode()
+    if b"\n" not in data:  # Even the binary forms have a line feed in their headers
+        data = data.replace(b"\r", b"\n")
     return data.removeprefix(codecs.BOM_UTF8)
 
 

@@ -141,6 +141,11 @@ def _read_sections(sections: Sections) -> Contents:
                 if number:
                     name = names.get((block.dim, number))
                     contents.add_members(block.type, members, number, name)
+    if old and names and not contents.groups:
+        contents.notes.append(
+            "it names groups, but no element is in one: in version 2 of Gmsh's format, the option "
+            "Mesh.SaveAll discards them"
+        )
     return contents
 
 

@@ -28,7 +28,8 @@ def read_legacy(path: Path) -> Contents:
     import meshio
 
     data = access.read_bytes(path)
-    with access.scratch_copy(data, ".vtk") as copy:
+    # meshio insists on a line ending after binary data, and Gmsh writes none after the last.
+    with access.scratch_copy(data + b"\n", ".vtk") as copy:
         mesh, _ = access.run_meshio(meshio.vtk.read, copy)
     announced = re.search(rb"\nCELLS\s+\d+\s+(\d+)\s+(OFFSETS)?", data)
     if announced:
@@ -37,6 +38,6 @@ def read_legacy(path: Path) -> Contents:
         if size != int(announced[1]):
             raise ValueError("it is truncated, or has cells of a type that meshio cannot read")
     contents = from_meshio(mesh)
-    if data[-1:].isdigit():
+    if data[-1:].isdigit() and data.split(b"\n", 3)[2].strip().upper() == b"ASCII":
         contents.notes.append(access.NO_LAST_NEWLINE)
     return contents
