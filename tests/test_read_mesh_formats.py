@@ -1,0 +1,220 @@
+"""What is particular to each mesh format."""
+
+import importlib.util
+import sys
+
+from mpi4py import MPI
+
+import dolfinx
+import meshio
+import numpy as np
+import pytest
+from dolfinx.io import XDMFFile
+from mesh_files import (
+    ABAQUS,
+    CELLS,
+    COMM,
+    FACETS,
+    POINTS,
+    SAMPLES,
+    TRIANGLES,
+    holds,
+    msh2,
+    msh4,
+    plate,
+    size,
+    write,
+)
+
+from bpeg_dolfinx.io.meshes import read_mesh
+
+# Only rank 0 parses a file, so more ranks would repeat the same work.
+pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("error:Mesh file")]
+
+HAS_GMSH = importlib.util.find_spec("gmsh") is not None
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    ("name", "text"), [("2.msh", msh2().decode()), ("4.msh", msh4().decode()), ("a.inp", ABAQUS)]
+)
+def test_text_saved_on_windows(folder, name, text, encoding):
+    text = text.replace("wood", "chêne").replace("\n", "\r\n")
+    tagged = read_mesh(write(folder / name, text.encode(encoding)))
+    assert holds(tagged, 2, tagged.cells("chêne"), CELLS[2])
+    assert holds(tagged, 1, tagged.facets("floor"), FACETS[2])
+
+
+def test_carriage_returns_alone_end_lines(folder):
+    tagged = read_mesh(write(folder / "plate.msh", msh2().replace(b"\n", b"\r")))
+    assert holds(tagged, 2, tagged.cells("wood"), CELLS[2])
+
+
+def test_a_guessed_encoding_is_announced(folder):
+    path = write(folder / "old.msh", msh2().replace(b"wood", "chêne".encode("cp1252")))
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        tagged = read_mesh(path)
+    assert holds(tagged, 2, tagged.cells("chêne"), CELLS[2])
+
+
+def test_groups_lost_to_save_all_are_announced(folder):
+    groups = [(2, 1, "steel", []), (2, 0, None, TRIANGLES)]
+    with pytest.warns(UserWarning, match="Mesh.SaveAll"):
+        read_mesh(write(folder / "all.msh", msh2(groups=groups)))
+
+
+def test_binary_vtk_with_no_last_line_ending(folder):
+    path = write(folder / "gmsh.vtk", SAMPLES["binary42.vtk"])
+    tagged = read_mesh(write(path, path.read_bytes().removesuffix(b"\n")))
+    assert holds(tagged, 2, tagged.cells(2), CELLS[2])
+
+
+@pytest.mark.skipif(not HAS_GMSH, reason="needs the gmsh module")
+def test_gmsh_converts_what_meshio_cannot_read_and_runs_no_script(folder):
+    write(folder / "plate.msh.opt", f'Printf("ran") > "{folder / "ran"}";\n')
+    tagged = read_mesh(write(folder / "plate.msh", msh4(parametric=True)))
+    assert holds(tagged, 1, tagged.facets("floor"), FACETS[2])
+    assert holds(tagged, 2, tagged.cells("wood"), CELLS[2])
+    assert not (folder / "ran").exists()
+
+
+@pytest.mark.parametrize("content", [msh4(parametric=True), msh2(labels=range(6))])
+def test_without_gmsh_the_error_says_how_to_go_on(folder, monkeypatch, content):
+    monkeypatch.setitem(sys.modules, "gmsh", None)
+    with pytest.raises(ValueError, match=r"(parametric nodes|from 0).*pip install gmsh"):
+        read_mesh(write(folder / "plate.msh", content))
+
+
+@pytest.mark.parametrize("encoding", [XDMFFile.Encoding.HDF5, XDMFFile.Encoding.ASCII])
+@pytest.mark.parametrize("tdim", [1, 2, 3])
+def test_xdmf_from_dolfinx(folder, tdim, encoding):
+    def save(path):
+        create = [
+            dolfinx.mesh.create_unit_interval,
+            dolfinx.mesh.create_unit_square,
+            dolfinx.mesh.create_unit_cube,
+        ][tdim - 1]
+        mesh = create(MPI.COMM_SELF, *[2] * tdim)
+        mesh.name = "any name"
+        mesh.topology.create_connectivity(tdim - 1, tdim)
+        with XDMFFile(mesh.comm, path, "w", encoding=encoding) as file:
+            facets = dolfinx.mesh.locate_entities(mesh, tdim - 1, lambda x: x[0] == 0.5)
+            cells = dolfinx.mesh.locate_entities(mesh, tdim, lambda x: x[0] <= 0.5)
+            mesh.geometry.x[:] /= 3  # Single precision would spoil these
+            file.write_mesh(mesh)
+            for dimension, entities in [(tdim - 1, facets), (tdim, cells)]:
+                tags = dolfinx.mesh.meshtags(mesh, dimension, entities, np.full_like(entities, 7))
+                tags.name = f"tags{dimension}"
+                file.write_meshtags(tags, mesh.geometry)
+            file.write_function(dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0))))
+
+    tagged = read_mesh(write(folder / "box.xdmf", save))
+    mesh = tagged.mesh
+    assert mesh.geometry.dim == tdim
+    assert size(tagged) == ([2, 8, 48][tdim - 1], pytest.approx(3.0**-tdim, rel=1e-13))
+    assert tagged.groups == ((tdim - 1, 7, None), (tdim, 7, None))
+    middle = dolfinx.mesh.locate_entities(mesh, tdim - 1, lambda x: np.isclose(x[0], 1 / 6))
+    left = dolfinx.mesh.locate_entities(mesh, tdim, lambda x: x[0] < 0.2)
+    right = np.array_equal(tagged.facets(7), middle) and np.array_equal(tagged.cells(7), left)
+    assert all(COMM.allgather(right))
+
+
+NESTED = """<Xdmf Version="2.0"><Domain>
+<DataItem Name="xy" Dimensions="6 2">0 0 1 0 3 0 0 1 1 1 3 1</DataItem>
+<Grid GridType="Tree"><Grid GridType="Collection" CollectionType="Temporal">
+  <Grid Name="first step">
+    <Geometry Type="XY"><DataItem Reference="/Xdmf/Domain/DataItem[@Name='xy']"/></Geometry>
+    <Topology Type="Triangle">
+      <DataItem DataType="Int" Dimensions="12">0 1 4 0 3 4 1 2 5 5 4 1</DataItem>
+    </Topology>
+    <Attribute Name="parts" Center="Cell">
+      <DataItem DataType="Int" Dimensions="4">1 1 2 2</DataItem>
+    </Attribute>
+    <Information><![CDATA[<main><map key="wood" dim="2">2</map></main>]]></Information>
+  </Grid>
+</Grid></Grid></Domain></Xdmf>
+"""
+
+
+def test_xdmf_with_nested_grids_references_and_names(folder):
+    tagged = read_mesh(write(folder / "nested.xdmf", NESTED))
+    assert size(tagged) == (4, pytest.approx(3))
+    assert holds(tagged, 2, tagged.cells("wood"), CELLS[2])
+
+
+def test_xdmf_with_two_meshes_is_refused(folder):
+    other = NESTED[NESTED.index("<Grid Name") : NESTED.index("</Grid>")] + "</Grid></Domain>"
+    moved = other.replace("'xy'", "'far'").replace("first step", "other")
+    far = '<DataItem Name="far" Dimensions="6 2">0 5 1 5 3 5 0 6 1 6 3 6</DataItem>'
+    with pytest.raises(ValueError, match=r"several meshes \('first step', 'other'\)"):
+        read_mesh(write(folder / "two.xdmf", NESTED.replace("</Domain>", far + moved)))
+
+
+def test_several_arrays_of_integers_are_told_apart(folder):
+    data = {"zone": [[1, 1, 2, 2]], "batch": [[1, 5, 5, 5]], "heat": [[1.0, 2, 3, 4]]}
+    mesh = meshio.Mesh(POINTS, [("triangle", TRIANGLES)], cell_data=data)
+    tagged = read_mesh(write(folder / "zones.vtu", mesh.write))
+    assert [group.name for group in tagged.groups] == ["batch=1", "zone=1", "zone=2", "batch=5"]
+    assert holds(tagged, 2, tagged.cells("zone=1"), CELLS[1])
+    assert holds(tagged, 2, tagged.cells(2), CELLS[2])
+    with pytest.raises(ValueError, match="ambiguous: ask for 'batch=1' or 'zone=1'"):
+        tagged.cells(1)
+
+
+def test_a_known_array_wins_over_the_others(folder):
+    mesh = plate("MaterialIDs")
+    mesh.cell_data["other"] = [np.arange(4), np.arange(4)]
+    tagged = read_mesh(write(folder / "materials.vtu", mesh.write))
+    assert holds(tagged, 2, tagged.cells(1), CELLS[1])
+
+
+def test_medit_keeps_its_digits_and_marks_the_ends_of_a_rod(folder):
+    text = (
+        "# A rod\nMeshVersionFormatted 1\nDimension\n2\nVertices 3\n0 0 4\n0.05 0 0\n0.1 0 5\n"
+        "Edges 2\n1 2 0\n2 3 0\nRequiredEdges\n1\n1\nEnd"
+    )
+    tagged = read_mesh(write(folder / "rod.mesh", text))
+    assert holds(tagged, 0, tagged.facets(5), {(0.1,)})
+
+
+def test_med_groups_gather_their_families(folder):
+    def save(path):
+        import h5py
+
+        mesh = plate("cell_tags")
+        mesh.cell_data["cell_tags"] = [np.array([0, -8, -8, -9]), np.array([-6, -6, -7, -7])]
+        mesh.cell_tags = {-6: ["all", "steel"], -7: ["all"], -8: ["floor"], -9: ["none"]}
+        mesh.write(path)
+        with h5py.File(path, "r+") as file:
+            families = {f.attrs["NUM"]: f for f in file["FAS/mesh/ELEME"].values()}
+            families[-8]["GRO/NOM"][0] = np.frombuffer("côté".encode().ljust(80), np.int8)
+            del families[-9]["GRO"]
+
+    tagged = read_mesh(write(folder / "salome.med", save))
+    assert tagged.groups == ((1, -9, None), (1, 3, "côté"), (2, 1, "all"), (2, 2, "steel"))
+    assert holds(tagged, 2, tagged.cells("all"), CELLS[1] | CELLS[2])
+    assert holds(tagged, 2, tagged.cells("steel"), CELLS[1])
+    assert holds(tagged, 1, tagged.facets("côté"), FACETS[2])
+
+
+def test_abaqus_sets_and_surfaces_through_an_include(folder):
+    write(folder / "plate.inc", ABAQUS)
+    tagged = read_mesh(write(folder / "job.inp", "*Include, input=plate.inc\n"))
+    assert size(tagged) == (4, pytest.approx(3))
+    for name, expected in {"inlet": FACETS[1], "floor": FACETS[2], "joint": FACETS[13]}.items():
+        assert holds(tagged, 1, tagged.facets(name), expected)
+    for name, expected in {"steel": CELLS[1], "whole plate": CELLS[1] | CELLS[2]}.items():
+        assert holds(tagged, 2, tagged.cells(name), expected)
+
+
+def test_abaqus_faces_of_a_tetrahedron(folder):
+    text = "*NODE\n1,0,0,0\n2,1,0,0\n3,0,1,0\n4,0,0,1\n*ELEMENT,TYPE=DC3D4\n1,1,2,3,4\n"
+    text += "".join(f"*SURFACE,NAME=S{face}\n1,S{face}\n" for face in (1, 2, 3, 4))
+    tagged = read_mesh(write(folder / "one.inp", text))
+    for name, centre in {
+        "S1": (1, 1, 0),
+        "S2": (1, 0, 1),
+        "S3": (1, 1, 1),
+        "S4": (0, 1, 1),
+    }.items():
+        assert holds(tagged, 2, tagged.facets(name), {centre})
