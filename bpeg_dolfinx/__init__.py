@@ -1,5 +1,38 @@
-"""Bound-preserving, locally conservative enriched Galerkin finite elements for FEniCSx."""
+"""Bound-preserving, locally conservative enriched Galerkin finite elements for FEniCSx.
+
+The names below are the public interface; the modules that hold them are not.
+"""
+
+from bpeg_dolfinx import environment as _environment
+
+_environment.check()
 
 from bpeg_dolfinx.errors import BoundsWarning, ConvergenceError
+from bpeg_dolfinx.io.meshes import TaggedMesh, read_mesh
+from bpeg_dolfinx.io.time_series import TimeSeries
+from bpeg_dolfinx.model.conditions import Dirichlet, Neumann, Robin
+from bpeg_dolfinx.model.problem import Problem
+from bpeg_dolfinx.solution import Report, Solution
+from bpeg_dolfinx.solvers.standard import standard_eg
+from bpeg_dolfinx.solvers.steady import Solver, solve
+from bpeg_dolfinx.solvers.stepper import TimeStepper
 
-__all__ = ["BoundsWarning", "ConvergenceError"]
+__version__ = "0.1.0"
+
+__all__ = [
+    "BoundsWarning",
+    "ConvergenceError",
+    "Dirichlet",
+    "Neumann",
+    "Problem",
+    "Report",
+    "Robin",
+    "Solution",
+    "Solver",
+    "TaggedMesh",
+    "TimeSeries",
+    "TimeStepper",
+    "read_mesh",
+    "solve",
+    "standard_eg",
+]

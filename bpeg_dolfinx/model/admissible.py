@@ -1,0 +1,68 @@
+"""What values the data may take. Each check is local, and takes points on the last axes."""
+
+import numpy as np
+
+from bpeg_dolfinx.model.data import real_number
+from bpeg_dolfinx.parallel import Floats
+
+Bounds = tuple[float | None, float | None]
+
+ROUND_OFF = 1e-12
+"""Data may miss a bound, or symmetry, by this fraction of its size: sin(pi) is not 0."""
+
+
+def check_positive(name: str, values: Floats) -> None:
+    if (values <= 0).any():
+        raise ValueError(f"{name} must be positive, but reaches {values.min():g}")
+
+
+def check_not_negative(name: str, values: Floats) -> None:
+    if (values < 0).any():
+        raise ValueError(f"{name} must not be negative, but reaches {values.min():g}")
+
+
+def check_diffusion(name: str, values: Floats) -> None:
+    """A positive scalar `(points, cells)` or a symmetric positive definite `(d, d, ...)`."""
+    if values.ndim == 2:
+        check_positive(name, values)
+        return
+    matrices = np.moveaxis(values, (0, 1), (-2, -1))
+    size = np.abs(matrices).max(axis=(-2, -1), keepdims=True)
+    if (np.abs(matrices - matrices.swapaxes(-2, -1)) > ROUND_OFF * size).any():
+        raise ValueError(f"{name} must be symmetric positive definite, but is not symmetric")
+    try:
+        np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            f"{name} must be symmetric positive definite, but has the eigenvalue "
+            f"{np.linalg.eigvalsh(matrices).min():g}"
+        ) from None
+
+
+def checked_bounds(bounds: object) -> Bounds:
+    """`bounds` as a pair of floats, with `None` for a side that is open."""
+    if not isinstance(bounds, tuple | list | np.ndarray) or np.shape(bounds) != (2,):
+        raise TypeError(f"bounds must be None or a pair (a, b), not {bounds!r}")
+    a = -np.inf if bounds[0] is None else real_number("the lower of the bounds", bounds[0])
+    b = np.inf if bounds[1] is None else real_number("the upper of the bounds", bounds[1])
+    if a >= b:
+        raise ValueError(f"bounds (a, b) need a < b, but are ({a:g}, {b:g})")
+    return as_bounds(a, b)
+
+
+def as_bounds(a: float, b: float) -> Bounds:
+    return (None if a == -np.inf else a, None if b == np.inf else b)
+
+
+def as_interval(bounds: Bounds) -> tuple[float, float]:
+    a, b = bounds
+    return (-np.inf if a is None else a, np.inf if b is None else b)
+
+
+def check_within(name: str, low: float, high: float, bounds: Bounds) -> None:
+    """Data that spans `[low, high]` has to respect the bounds, up to round-off."""
+    a, b = as_interval(bounds)
+    slack = ROUND_OFF * max((abs(v) for v in (low, high, a, b) if np.isfinite(v)), default=0.0)
+    if low < a - slack or high > b + slack:
+        worst = low if low < a - slack else high
+        raise ValueError(f"{name} reaches {worst:.15g}, outside the bounds {bounds}")

@@ -1,0 +1,205 @@
+"""The boundary value problem."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields
+
+import numpy as np
+import ufl
+from dolfinx.mesh import CellType, Mesh
+
+from bpeg_dolfinx.model import admissible
+from bpeg_dolfinx.model.admissible import Bounds
+from bpeg_dolfinx.model.conditions import Condition, Dirichlet, Robin, select_facets
+from bpeg_dolfinx.model.data import Data, Datum
+from bpeg_dolfinx.parallel import Indices, anywhere, together
+
+
+@dataclass(frozen=True)
+class PlacedCondition:
+    """A boundary condition with its facets found and its data checked."""
+
+    given: Condition
+    facets: Indices
+    data: dict[str, Datum]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A problem's data as the discretisation reads it."""
+
+    diffusion: Datum
+    reaction: Datum
+    source: Datum
+    velocity: Datum | None
+    nonlinear_source: Callable[[ufl.core.expr.Expr], ufl.core.expr.Expr] | None
+    conditions: tuple[PlacedCondition, ...]
+
+
+class Problem:
+    """`div(velocity u - diffusion grad u) + reaction u = source + nonlinear_source(u)`.
+
+    Data is a number, `fem.Constant`, `fem.Function`, UFL expression, or a callable on points of
+    shape `(3, n)`. It is read again at every solve, so change a Constant or Function in place
+    to change the problem. Making a problem is collective.
+
+    Args:
+        mesh: Intervals, triangles or tetrahedra; in parallel, with ghost cells.
+        diffusion: A positive scalar, or a symmetric positive definite d x d matrix.
+        reaction: Not negative.
+        source: Any scalar data.
+        bcs: `Dirichlet`, `Neumann` and `Robin` conditions. Other facets have no diffusive flux.
+        bounds: `(a, b)`, either of which may be `None`. `None` derives them from the data.
+        velocity: A vector of d components.
+        nonlinear_source: Maps a UFL `u` to a UFL expression in `u`, without its derivatives.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        *,
+        diffusion: Data,
+        reaction: Data = 0.0,
+        source: Data = 0.0,
+        bcs: Iterable[Condition] = (),
+        bounds: Bounds | None = None,
+        velocity: Data | None = None,
+        nonlinear_source: Callable[[ufl.core.expr.Expr], ufl.core.expr.Expr] | None = None,
+    ) -> None:
+        _check_mesh(mesh)
+        self._mesh = mesh
+        d = mesh.topology.dim
+        with together(mesh.comm):
+            self._bounds = None if bounds is None else admissible.checked_bounds(bounds)
+            conditions = _checked_conditions(bcs)
+            data = [_condition_data(f"bcs[{i}]", bc, mesh) for i, bc in enumerate(conditions)]
+            vector = ((d,), ()) if d == 1 else ((d,),)
+            cell_data = (
+                Datum("diffusion", diffusion, mesh, ((), (d, d))),
+                Datum("reaction", reaction, mesh),
+                Datum("source", source, mesh),
+            )
+            flow = None if velocity is None else Datum("velocity", velocity, mesh, vector)
+            if nonlinear_source is not None:
+                _check_nonlinear_source(nonlinear_source, self._bounds)
+        placed = tuple(
+            PlacedCondition(
+                bc,
+                select_facets(mesh, bc.where, f"bcs[{i}] ({type(bc).__name__})"),
+                data[i],
+            )
+            for i, bc in enumerate(conditions)
+        )
+        self._terms = Terms(*cell_data, flow, nonlinear_source, placed)
+        with together(mesh.comm):
+            _check_disjoint(placed)
+            _check_numbers(self._terms, self._bounds)
+
+    @property
+    def mesh(self) -> Mesh:
+        """The mesh."""
+        return self._mesh
+
+    @property
+    def bounds(self) -> Bounds | None:
+        """The bounds as given; `Solution.report.bounds` has the derived ones."""
+        return self._bounds
+
+
+def check_problem(problem: object) -> Problem:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a bpeg_dolfinx.Problem, not {type(problem).__name__}")
+    return problem
+
+
+def _check_mesh(mesh: Mesh) -> None:
+    if not isinstance(mesh, Mesh):
+        hint = "; pass its .mesh" if hasattr(mesh, "mesh") else ""
+        raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}{hint}")
+    topology = mesh.topology
+    cell_types = topology.entity_types[topology.dim]
+    simplices = (CellType.interval, CellType.triangle, CellType.tetrahedron)
+    if len(cell_types) != 1 or cell_types[0] not in simplices:
+        raise ValueError(
+            f"mesh has the unsupported cell type {' and '.join(c.name for c in cell_types)}; "
+            "use intervals, triangles or tetrahedra"
+        )
+    if mesh.geometry.dim != topology.dim:
+        raise ValueError(
+            f"mesh is a {topology.dim}D curve or surface in {mesh.geometry.dim}D space, which is "
+            "not supported: its geometric and topological dimensions must be equal"
+        )
+    if mesh.geometry.cmaps[0].degree != 1:
+        raise ValueError("mesh has curved cells (geometry of degree > 1), which are not supported")
+    if mesh.geometry.x.dtype != np.float64:
+        raise ValueError("mesh must have float64 coordinates")
+    if topology.index_map(topology.dim).size_global == 0:
+        raise ValueError("mesh has no cells")
+    if mesh.comm.size > 1:
+        topology.create_connectivity(topology.dim - 1, topology.dim)
+        neighbours = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
+        if anywhere(mesh.comm, neighbours[topology.interprocess_facets()] < 2):
+            raise ValueError(
+                "mesh is distributed without ghost cells. Make it with "
+                "ghost_mode=GhostMode.shared_facet, or with "
+                "partitioner=create_cell_partitioner(GhostMode.shared_facet, 2), "
+                "or read it with bpeg_dolfinx.read_mesh"
+            )
+
+
+def _checked_conditions(bcs: Iterable[Condition]) -> tuple[Condition, ...]:
+    conditions = tuple(bcs) if isinstance(bcs, Iterable) else (bcs,)
+    for bc in conditions:
+        if not isinstance(bc, Condition):
+            raise TypeError(
+                "bcs must hold bpeg_dolfinx's Dirichlet, Neumann or Robin conditions, "
+                f"not {type(bc).__name__}"
+            )
+    return conditions
+
+
+def _condition_data(name: str, bc: Condition, mesh: Mesh) -> dict[str, Datum]:
+    return {
+        field.name: Datum(
+            f"{type(bc).__name__} {field.name} in {name}", getattr(bc, field.name), mesh
+        )
+        for field in fields(bc)
+        if field.name != "where"
+    }
+
+
+def _check_nonlinear_source(function: object, bounds: Bounds | None) -> None:
+    if not callable(function) or isinstance(function, ufl.core.expr.Expr):
+        raise TypeError("nonlinear_source must be a function that maps u to a UFL expression")
+    if bounds is None:
+        raise ValueError(
+            "bounds cannot be derived for a nonlinear_source; give bounds=(a, b), "
+            "with None for a side that is open"
+        )
+
+
+def _check_disjoint(conditions: tuple[PlacedCondition, ...]) -> None:
+    for j, later in enumerate(conditions):
+        for i, earlier in enumerate(conditions[:j]):
+            if np.isin(earlier.facets, later.facets).any():
+                raise ValueError(
+                    f"bcs[{i}] and bcs[{j}] overlap: they put two conditions on one facet "
+                    "(where=None selects the whole boundary)"
+                )
+
+
+def _check_numbers(terms: Terms, bounds: Bounds | None) -> None:
+    """Plain numbers can be refused now; other data is checked each time that it is read."""
+    checks = [
+        (terms.diffusion, admissible.check_diffusion),
+        (terms.reaction, admissible.check_not_negative),
+    ]
+    for condition in terms.conditions:
+        if isinstance(condition.given, Robin):
+            checks.append((condition.data["coefficient"], admissible.check_not_negative))
+        elif isinstance(condition.given, Dirichlet) and bounds is not None:
+            datum = condition.data["value"]
+            if datum.number is not None:
+                admissible.check_within(datum.name, *[float(datum.number)] * 2, bounds)
+    for datum, check in checks:
+        if datum.number is not None:
+            check(datum.name, datum.number[..., None, None])

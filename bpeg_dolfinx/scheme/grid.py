@@ -1,0 +1,174 @@
+"""The mesh as arrays: cells, facets and their geometry."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import combinations
+from math import factorial
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh, exterior_facet_indices
+
+from bpeg_dolfinx.parallel import Floats, Indices, reduce, together
+from bpeg_dolfinx.scheme.ghosts import Ghosts
+from bpeg_dolfinx.scheme.spaces import spaces_of
+
+_FLAT = 1e-14
+"""A cell is degenerate if its height is below this fraction of its size or its coordinates."""
+
+
+def blocks(count: int, size: int = 16384) -> Iterator[slice]:
+    """Slices that cover `count` entries, short enough for temporaries to stay in the cache."""
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+class Grid:
+    """Geometry and connectivity of the local cells, ghosts included. Making one is collective.
+
+    The cell is the last axis of every array, and vertices are numbered as the P1 space numbers
+    them. Facet `i` of a cell lies opposite its corner `i`; the pair is a *side*, numbered
+    `i * cells + cell`. Fluxes and jumps on a facet count out of its `first` side.
+
+    Attributes:
+        x: Coordinates, `(d, vertices)`.
+        corners: The vertices of each cell, `(d + 1, cells)`.
+        volume: Of each cell.
+        normals: Outward normals as long as their facet is large, `(d + 1, d, cells)`.
+        mirrored: Whether the map from the reference cell turns it over.
+        facets: The facet of each side, `(d + 1, cells)`.
+        first, second: The two sides of each facet; the same where only one cell is local.
+        outward: +1 on first sides and -1 on second sides, `(d + 1, cells)`.
+        exterior: The boundary facets of the owned cells.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
+        self.comm: MPI.Comm = mesh.comm
+        self.dim: int = mesh.topology.dim
+        d, topology = self.dim, mesh.topology
+        topology.create_connectivity(d - 1, d)
+        self.spaces = spaces_of(mesh)
+        self.vertices = Ghosts(self.comm, self.spaces.p1.dofmap.index_map)
+        self.cells = Ghosts(self.comm, topology.index_map(d))
+        self.owned = slice(self.cells.owned)
+
+        self.corners = np.ascontiguousarray(self.spaces.p1.dofmap.list.T, dtype=np.intp)
+        node = np.zeros(self.vertices.local, dtype=np.intp)
+        node[self.spaces.p1.dofmap.list] = mesh.geometry.dofmaps[0]
+        self.x = np.ascontiguousarray(mesh.geometry.x[node, :d].T)
+        self.volume = np.empty(self.cells.local)
+        self.mirrored = np.empty(self.cells.local, dtype=bool)
+        self.normals = np.empty((d + 1, d, self.cells.local))
+        with together(self.comm):
+            for block in blocks(self.cells.local):
+                self._measure(block)
+
+        facets = topology.connectivity(d, d - 1).array.reshape(-1, d + 1)
+        # An interval's facet i is its corner i, not the one opposite.
+        self.facets = np.ascontiguousarray((facets[:, ::-1] if d == 1 else facets).T, dtype=np.intp)
+        facet_map = topology.index_map(d - 1)
+        sides = np.arange(self.facets.size)
+        self.first = np.empty(facet_map.size_local + facet_map.num_ghosts, dtype=np.intp)
+        self.second = np.empty_like(self.first)
+        self.first[self.facets.ravel()[::-1]] = sides[::-1]
+        self.second[self.facets.ravel()] = sides
+        self.outward = np.full(self.facets.shape, -1, dtype=np.int8)
+        self.outward.ravel()[self.first] = 1
+        self.exterior = exterior_facet_indices(topology)
+
+    def _measure(self, block: slice) -> None:
+        d = self.dim
+        x = self.x.take(self.corners[:, block], axis=1)
+        edges = (x[:, 1:] - x[:, :1]).swapaxes(0, 1)
+        normals = self.normals[:, :, block]
+        if d == 1:
+            normals[1] = 1.0
+        elif d == 2:
+            normals[1] = edges[1, 1], -edges[1, 0]
+            normals[2] = -edges[0, 1], edges[0, 0]
+        else:
+            for i in range(3):
+                a, b = edges[(i + 1) % 3], edges[(i + 2) % 3]
+                for k in range(3):
+                    normals[i + 1, k] = a[k - 2] * b[k - 1] - a[k - 1] * b[k - 2]
+        determinant = np.einsum("kn,kn->n", normals[1], edges[0])
+        widest = np.abs(normals[1:]).max(axis=(0, 1))
+        flat = ~(np.abs(determinant) > _FLAT * widest * np.abs(x).max(axis=(0, 1)))
+        if flat.any():
+            corners = x[:, :, np.argmax(flat)].T.tolist()
+            raise ValueError(f"mesh has a degenerate cell, without volume, with corners {corners}")
+        self.mirrored[block] = determinant < 0
+        self.volume[block] = np.abs(determinant) / factorial(d)
+        normals[1:] *= -np.sign(determinant) / factorial(d - 1)
+        normals[0] = -normals[1:].sum(axis=0)
+
+    @cached_property
+    def neighbours(self) -> tuple[Indices, Indices]:
+        """The cells of each facet's first and second side."""
+        cells = np.tile(np.arange(self.cells.local, dtype=np.int32), self.dim + 1)
+        return cells[self.first], cells[self.second]
+
+    @cached_property
+    def area(self) -> Floats:
+        """The measure of each facet."""
+        return np.sqrt(np.einsum("ikn,ikn->in", self.normals, self.normals).ravel()[self.first])
+
+    @cached_property
+    def facet_size(self) -> Floats:
+        """`h_F`: the diameter of each facet; in 1D the mean length of its cells."""
+        if self.dim == 1:
+            return self.facet_mean(self.volume)
+        if self.dim == 2:
+            return self.area
+        return self.mesh.h(2, np.arange(self.first.size, dtype=np.int32))
+
+    @cached_property
+    def cell_size(self) -> Floats:
+        """`h_T`: the diameter of each cell."""
+        return self.mesh.h(self.dim, np.arange(self.cells.local, dtype=np.int32))
+
+    @cached_property
+    def vertex_order(self) -> Indices:
+        """The mesh's global number of each vertex, by which DOLFINx orients facets."""
+        topology = self.mesh.topology
+        local = np.zeros(self.vertices.local, dtype=np.int32)
+        local[self.spaces.p1.dofmap.list.ravel()] = topology.connectivity(self.dim, 0).array
+        return topology.index_map(0).local_to_global(local)
+
+    def diameter(self) -> float:
+        """The diagonal of the bounding box. Collective."""
+        reach = np.max(np.concatenate([self.x, -self.x]), axis=1, initial=-np.inf)
+        return float(np.linalg.norm(reduce(self.comm, reach, MPI.MAX).reshape(2, -1).sum(axis=0)))
+
+    def split_sides(self, sides: Indices) -> tuple[Indices, Indices]:
+        """The opposite corner and the cell of each side."""
+        return np.divmod(sides, max(self.cells.local, 1))
+
+    def facet_vertices(self, facets: Indices | slice) -> Indices:
+        """The vertices of facets, `(d, facets)`, in the order that both their cells agree on."""
+        opposite, cells = self.split_sides(self.first[facets])
+        others = np.array(list(combinations(range(self.dim + 1), self.dim))[::-1])
+        vertices = self.corners[others[opposite].T, cells]
+        return np.take_along_axis(vertices, np.argsort(self.vertex_order[vertices], axis=0), 0)
+
+    def facet_mean(self, cell_values: Floats) -> Floats:
+        """The mean over each facet's cells. One value for all cells stays one value."""
+        if cell_values.size == 1:
+            return cell_values
+        a, b = self.neighbours
+        return 0.5 * (cell_values[a] + cell_values[b])
+
+    def outflows(self, facet_flux: Floats) -> Floats:
+        """What leaves each owned cell through each of its facets, `(d + 1, cells)`."""
+        return facet_flux[self.facets[:, self.owned]] * self.outward[:, self.owned]
+
+    def add_up(self, vertices: Indices, values: Floats) -> Floats:
+        """The sum, at each owned vertex, of what all ranks give to it. Collective."""
+        weights = np.broadcast_to(values, vertices.shape).ravel()
+        sums = np.bincount(vertices.ravel(), weights, minlength=self.vertices.local)
+        return self.vertices.collect(sums.astype(np.float64, copy=False))
+
+    def add_corners(self, values: Floats) -> Floats:
+        """The sum over the cells around each owned vertex of corner values. Collective."""
+        return self.add_up(self.corners[:, self.owned], values[..., self.owned])

@@ -1,0 +1,60 @@
+"""The function spaces of a mesh, and Functions made in them without communication."""
+
+from weakref import WeakValueDictionary
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from bpeg_dolfinx.parallel import Floats, Indices, anywhere
+
+
+class Spaces:
+    """P1, DG0, DG1 and the flux space.
+
+    Every space, and every Function made from scratch, takes MPI communicators, of which there
+    are only about two thousand. So all solvers on a mesh share the spaces, and Functions are
+    copies of one template a space: users can then keep any number of solutions.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
+        dim = mesh.topology.dim
+        self.p1 = fem.functionspace(mesh, ("Lagrange", 1))
+        self.dg0 = fem.functionspace(mesh, ("DG", 0))
+        self.dg1 = fem.functionspace(mesh, ("DG", 1))
+        self.flux = fem.functionspace(mesh, ("RT", 1) if dim > 1 else ("Lagrange", 1, (1,)))
+        self._templates = {
+            id(space): fem.Function(space) for space in (self.p1, self.dg0, self.dg1, self.flux)
+        }
+        if mesh.comm.size > 1:
+            # Otherwise the first evaluation of a flux does this, and hangs if on one rank alone.
+            mesh.topology.create_entity_permutations()
+
+    def function(
+        self, space: fem.FunctionSpace, name: str, values: Floats, dofs: Indices | None = None
+    ) -> fem.Function:
+        """A new Function with `values` at `dofs` (default: all). Does not communicate."""
+        function = self._templates[id(space)].copy()
+        function.name = name
+        function.x.array[slice(None) if dofs is None else dofs] = values
+        return function
+
+    def reference_outflow(self) -> Floats:
+        """The flux of each Raviart-Thomas basis function out of the reference cell."""
+        element = self.flux.element.basix_element
+        dim = self.mesh.topology.dim
+        derivatives = element.tabulate(1, np.zeros((1, dim)))[1:, 0]
+        return np.einsum("kik->i", derivatives) * basix.cell.volume(element.cell_type)
+
+
+_in_use: WeakValueDictionary[int, Spaces] = WeakValueDictionary()
+
+
+def spaces_of(mesh: Mesh) -> Spaces:
+    """The mesh's spaces, made anew if nobody holds them any more. Collective."""
+    spaces = _in_use.get(id(mesh))
+    if anywhere(mesh.comm, spaces is None) or spaces is None:
+        spaces = _in_use[id(mesh)] = Spaces(mesh)
+    return spaces

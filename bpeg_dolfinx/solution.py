@@ -1,0 +1,160 @@
+"""The result of a solve or a time step, and its report."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+
+from dolfinx import fem
+
+from bpeg_dolfinx.io.paraview import write_fields
+from bpeg_dolfinx.io.pictures import plot_field
+from bpeg_dolfinx.model.admissible import Bounds
+from bpeg_dolfinx.model.conditions import Where, select_facets
+from bpeg_dolfinx.parallel import Floats, total
+from bpeg_dolfinx.scheme.flux import Balanced, flux_function
+from bpeg_dolfinx.scheme.grid import Grid
+
+
+class LazyBalance:
+    """Step 2, run when it is first needed. Running it is collective."""
+
+    def __init__(self, outcome: Callable[[], Balanced] | Balanced) -> None:
+        self._outcome = outcome
+
+    @property
+    def ready(self) -> bool:
+        return isinstance(self._outcome, Balanced)
+
+    def get(self) -> Balanced:
+        if not isinstance(self._outcome, Balanced):
+            self._outcome = self._outcome()
+        return self._outcome
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """Figures about a solution, the same on every rank. Printing it never communicates.
+
+    Attributes:
+        min, max: The extremes of `u` over all points of all cells.
+        bounds: As given or derived; `None` on an open side.
+        limited_vertices: How many vertices the limiter holds at a bound.
+        limited_mass: The net amount that the limiter sends out through the Dirichlet boundary,
+            in the units of `Solution.boundary_flux`.
+        outer_iterations: Passes through step 1 and step 2.
+        inner_iterations: Newton or Richardson steps in all passes.
+        nonlinear_iterations: Linearisations of the nonlinear source.
+        linear_iterations: Krylov iterations on both blocks.
+        gamma: The penalty parameter, as given or chosen.
+    """
+
+    min: float
+    max: float
+    bounds: Bounds
+    limited_vertices: int
+    limited_mass: float
+    outer_iterations: int
+    inner_iterations: int
+    nonlinear_iterations: int
+    linear_iterations: int
+    gamma: float
+    _balance: float | LazyBalance = field(repr=False)
+
+    @property
+    def conservation_error(self) -> float:
+        """The largest cell imbalance over the largest sum of absolute terms in a cell's balance.
+
+        In a time step whose flux is deferred, the first use of this is collective.
+        """
+        return (
+            self._balance.get().error if isinstance(self._balance, LazyBalance) else self._balance
+        )
+
+    def __str__(self) -> str:
+        a, b = ("none" if bound is None else f"{bound:.6g}" for bound in self.bounds)
+        waiting = isinstance(self._balance, LazyBalance) and not self._balance.ready
+        balance = "computed with the flux" if waiting else f"{self.conservation_error:.1e}"
+        nonlinear = f"{self.nonlinear_iterations} nonlinear, " if self.nonlinear_iterations else ""
+        return (
+            f"min, max            {self.min:.6g}, {self.max:.6g}\n"
+            f"bounds              {a}, {b}\n"
+            f"conservation error  {balance}\n"
+            f"limiter             {self.limited_vertices} vertices, mass {self.limited_mass:.3g}\n"
+            f"iterations          {self.outer_iterations} outer, {nonlinear}"
+            f"{self.inner_iterations} inner, {self.linear_iterations} linear\n"
+            f"gamma               {self.gamma:.3g}"
+        )
+
+
+class Solution:
+    """A bounded, conservative solution. Solvers make it; later solves never change it.
+
+    Ghost values are up to date. Reading an attribute does not communicate, except for the first
+    use of `flux` or `constant` in a time step whose flux is deferred.
+
+    Attributes:
+        report: Its extremes, cell balance and iteration counts.
+        t: The time reached, or `None` for a steady solution.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        u1: Floats,
+        u0: Floats | None,
+        balance: LazyBalance,
+        report: Report,
+        t: float | None = None,
+    ) -> None:
+        self._grid, self._u1, self._u0, self._balance = grid, u1, u0, balance
+        self.report, self.t = report, t
+        self._flux = flux_function(grid, balance.get().facet_flux) if balance.ready else None
+
+    @cached_property
+    def u(self) -> fem.Function:
+        """The bounded solution `continuous + constant`, in DG1.
+
+        Under the automatic penalty `constant` is below the round-off of the solution and is left
+        out of the sum, so that a bound of zero holds exactly, and not just to 1e-30.
+        """
+        spaces = self._grid.spaces
+        return spaces.function(spaces.dg1, "u", self._corner_values(), spaces.dg1.dofmap.list.T)
+
+    def _corner_values(self) -> Floats:
+        values = self._u1[self._grid.corners]
+        return values if self._u0 is None else values + self._u0
+
+    @cached_property
+    def continuous(self) -> fem.Function:
+        """The limited P1 part, Dirichlet data included."""
+        spaces = self._grid.spaces
+        return spaces.function(spaces.p1, "continuous", self._u1)
+
+    @cached_property
+    def constant(self) -> fem.Function:
+        """The DG0 part."""
+        spaces = self._grid.spaces
+        u0 = self._balance.get().u0
+        return spaces.function(spaces.dg0, "constant", u0, spaces.dg0.dofmap.list[:, 0])
+
+    @property
+    def flux(self) -> fem.Function:
+        """The conservative total flux, in lowest-order Raviart-Thomas; in 1D a P1 vector."""
+        if self._flux is None:
+            self._flux = flux_function(self._grid, self._balance.get().facet_flux)
+        return self._flux
+
+    def boundary_flux(self, where: Where = None) -> float:
+        """The outward flux through the boundary facets that `where` selects. Collective."""
+        facets = select_facets(self._grid.mesh, where, "boundary_flux")
+        return total(self._grid.comm, self._balance.get().facet_flux[facets])
+
+    def write(self, path: str | PathLike[str]) -> None:
+        """Write `u`, its two parts and the flux for ParaView, as `.pvd` or `.bp`. Collective."""
+        names = ("u", "continuous", "constant", "flux")
+        write_fields(path, {name: getattr(self, name) for name in names}, self.t or 0.0)
+
+    def plot(self, path: str | PathLike[str]) -> None:
+        """Draw `u` with matplotlib, in the format of the suffix; in 3D, on a cut. Collective."""
+        plot_field(path, self.u, self.report.bounds)

@@ -1,0 +1,96 @@
+"""Telling the user when the data and the bounds do not fit together. All of it is collective."""
+
+import warnings
+
+import numpy as np
+
+from bpeg_dolfinx.errors import BoundsWarning
+from bpeg_dolfinx.parallel import Floats, reduce
+from bpeg_dolfinx.scheme.coefficients import Coefficients, Loads
+from bpeg_dolfinx.scheme.nonlinear_source import NonlinearSource
+from bpeg_dolfinx.scheme.parts import Parts
+from bpeg_dolfinx.solvers.box import Iterate
+
+
+class NoRoomError(ValueError):
+    """The bounds cannot hold the mass of a closed part."""
+
+
+def check_not_singular(c: Coefficients, parts: Parts) -> None:
+    """Refuse a steady problem that fixes `u` only up to a constant on some part."""
+    if not parts.closed.any():
+        return
+    (absorbed,) = parts.vertices.sums(c.add_up(c.reaction_moments, c.robin_moments))
+    if (parts.closed & (absorbed == 0)).any():
+        where = "the domain" if parts.count == 1 else "a connected part of the mesh"
+        raise ValueError(
+            f"The steady problem is singular: {where} has no reaction and no Dirichlet or Robin "
+            "condition, so u is fixed only up to a constant. Add one of them, or use TimeStepper"
+        )
+
+
+def check_room(weights: Floats, rhs: Floats, parts: Parts, interval: tuple[float, float]) -> None:
+    """Refuse bounds that leave out the mean value that a closed part's total balance demands."""
+    absorbed, supplied, size = parts.vertices.sums(weights, rhs, np.abs(rhs))
+    applies = parts.closed & (absorbed > 0)
+    mean, slack = supplied[applies] / absorbed[applies], 1e-11 * size[applies] / absorbed[applies]
+    outside = (mean < interval[0] - slack) | (mean > interval[1] + slack)
+    if outside.any():
+        raise NoRoomError(
+            f"The bounds ({interval[0]:g}, {interval[1]:g}) cannot hold the mass of a closed part "
+            "of the mesh (one without a Dirichlet facet): its total balance needs a mean value "
+            f"of {mean[outside][0]:.12g}. Widen the bounds or check the sources"
+        )
+
+
+def warn_if_contradicted(
+    c: Coefficients,
+    loads: Loads,
+    inertia: Floats | None,
+    source: NonlinearSource | None,
+    state: Iterate,
+    push: Floats,
+    interval: tuple[float, float],
+) -> None:
+    """Warn if the limiter holds vertices against the data, not just against oscillations.
+
+    That is where the sources exceed what the reaction takes at the bound, and diffusion and
+    convection carry next to none of the excess away. The data alone cannot tell: a source far
+    above `reaction * b` is harmless where diffusion is strong.
+
+    Args:
+        c, loads: The data, without the old solution of a time step.
+        inertia: The time derivative's share of `c.reaction_moments`.
+        source: The nonlinear source.
+        state: The solution of step 1.
+        push: Its residual, with which the equations press on the limits.
+        interval: The bounds.
+    """
+    grid = c.grid
+    held = reduce(grid.comm, [np.count_nonzero(state.side == side) for side in (-1, 1)])
+    for side, count, name, bound in zip((-1, 1), held, ("lower", "upper"), interval, strict=True):
+        if not count:
+            continue
+        moments = loads.moments
+        if source is not None:
+            samples = source.value(np.full(grid.corners.shape, bound))
+            moments = moments + source.rule.moments(np.nan_to_num(samples), grid.volume)
+        supplied = c.add_up(moments, loads.boundary_moments(c.boundary))
+        taken = stored = np.zeros_like(supplied)
+        if bound:
+            taken = bound * c.add_up(c.uptake_moments, c.robin_moments)
+            if inertia is not None:
+                stored = bound * grid.add_corners(inertia)
+        excess = side * (supplied - taken + stored)
+        clear = excess > 1e-3 * (np.abs(supplied) + np.abs(taken - stored)) + 1e-8 * np.abs(stored)
+        against = (state.side == side) & clear & (side * push > 0.9 * excess)
+        if source is not None:
+            against &= excess > 1e-8 * reduce(grid.comm, np.abs(push).max(initial=0.0))[0]
+        if reduce(grid.comm, np.count_nonzero(against))[0]:
+            warnings.warn(
+                f"The data contradicts the {name} bound {bound:g}: the sources drive the solution "
+                "through it. The result is held at the bound, so it does not solve the equation "
+                "there. Check the bounds and the data",
+                BoundsWarning,
+                stacklevel=2,
+            )

@@ -1,0 +1,147 @@
+"""Step 1: the limited P1 part for a given DG0 part, with the mass correction."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bpeg_dolfinx.errors import ConvergenceError
+from bpeg_dolfinx.parallel import Floats, Mask, anywhere, max_norm
+from bpeg_dolfinx.scheme.boundary import Boundary
+from bpeg_dolfinx.scheme.grid import Grid
+from bpeg_dolfinx.scheme.limiter import patch_max
+from bpeg_dolfinx.scheme.parts import Parts
+from bpeg_dolfinx.solvers.box import Box, Iterate, MassConstraint
+from bpeg_dolfinx.solvers.monitor import Monitor
+from bpeg_dolfinx.solvers.newton import Newton
+from bpeg_dolfinx.solvers.options import Options
+from bpeg_dolfinx.solvers.p1_solver import P1Solver
+from bpeg_dolfinx.solvers.richardson import Richardson
+
+
+@dataclass(frozen=True)
+class Limited:
+    """The outcome of step 1.
+
+    Attributes:
+        plain: The solution with the mass constraint on closed parts alone.
+        final: The solution with the correction on open parts too, if that is on.
+        box: The problem that `final` solves.
+        tail: Digits of `final.u` below its round-off, if the flux needs them.
+    """
+
+    plain: Iterate
+    final: Iterate
+    box: Box | None = None
+    tail: Floats | None = None
+
+    @staticmethod
+    def guess(u: Floats, parts: Parts) -> "Limited":
+        start = Iterate(u, np.zeros(u.size, dtype=np.int8), np.zeros(parts.count))
+        return Limited(start, start)
+
+
+class StepOne:
+    """Solves the box problem by the chosen method. Every method is collective."""
+
+    def __init__(
+        self, grid: Grid, boundary: Boundary, parts: Parts, options: Options, monitor: Monitor
+    ) -> None:
+        self._grid, self._parts, self._monitor = grid, parts, monitor
+        self._linear = P1Solver(grid.comm, options, monitor)
+        self._inner: Newton | Richardson = (
+            Newton(self._linear, monitor, options.max_inner_iterations)
+            if options.method == "newton"
+            else Richardson(self._linear, monitor, options)
+        )
+        self._beside_wall: Mask | None = None
+        if options.mass_correction and not parts.closed.all():
+            wall = np.zeros(grid.vertices.owned)
+            wall[boundary.fixed] = 1.0
+            touching = grid.vertices.extend(wall)[grid.corners].max(axis=0)
+            self._beside_wall = patch_max(grid, touching) > 0
+
+    def __call__(self, box: Box, start: Limited, rtol: float) -> Limited:
+        parts = self._parts
+        if parts.closed.any():
+            # Constants are test functions on a closed part, so its total balance is known at once.
+            box = self._constrained(box, parts.closed, parts.vertices.sums(box.rhs)[0])
+        plain = final = self._inner(box, start.plain, rtol)
+        if self._beside_wall is not None:
+            box, final = self._correct(box, plain, start, rtol)
+        final, tail = self._refine(box, final, rtol)
+        return Limited(plain, final, box, tail)
+
+    def _constrained(self, box: Box, applies: Mask, target: Floats) -> Box:
+        direction, weights = box.matrix.free_sums
+        mass = MassConstraint(self._parts.vertices, applies, weights, direction, target)
+        return replace(box, mass=mass)
+
+    def _correct(
+        self, box: Box, plain: Iterate, start: Limited, rtol: float
+    ) -> tuple[Box, Iterate]:
+        """Solve again, such that the limiter adds no net mass away from the Dirichlet boundary."""
+        parts, matrix = self._parts, box.matrix
+        weights = matrix.free_sums[1]
+        added = matrix.apply(plain.u) - box.rhs
+        added[matrix.coefficients.boundary.fixed] = 0.0
+        # What is cut off beside a wall may leave through it: that is an unresolved boundary layer.
+        added[self._beside_wall & (plain.side != 0)] = 0.0
+        with np.errstate(invalid="ignore"):
+            ends = np.where(weights != 0, weights * np.stack([box.lower, box.upper]), 0.0)
+        held, defect, least, most, pivot = parts.vertices.sums(
+            weights * plain.u, added, np.minimum(*ends), np.maximum(*ends), weights
+        )
+        target = held - defect
+        if box.mass is not None:
+            target = np.where(parts.closed, box.mass.target, target)
+        # An open part whose bounds leave no room for the mass keeps the plain scheme.
+        room = (least < target) & (target < most) & (pivot > 0)
+        box = self._constrained(box, parts.closed | room, target)
+        settled = box.settle(plain)
+        if np.abs(settled.shift - plain.shift).max() <= rtol * max_norm(matrix.comm, plain.u):
+            return box, settled
+        return box, self._inner(box, plain, rtol)
+
+    def _refine(self, box: Box, state: Iterate, rtol: float) -> tuple[Iterate, Floats | None]:
+        """Make the differences of `u` accurate too, where its values alone are not enough.
+
+        In a layer that conducts 1e12 times better than the rest, the whole flux is in the last
+        digits of `u` and beyond. Iterative refinement finds those digits as a second array.
+        """
+        matrix, comm, grid = box.matrix, self._grid.comm, self._grid
+        held, load = box.pinned | (state.side != 0), box.load(state.shift)
+        cells_across = grid.mesh.topology.index_map(0).size_global ** (1 / grid.dim)
+        allowed = rtol * max(cells_across, 10.0)
+        residual = np.where(held, 0.0, load - matrix.apply(state.u))
+        error = max_norm(comm, residual)
+        if error <= allowed * max_norm(comm, np.where(held, 0.0, load)):
+            return state, None
+
+        u, tail = state.u, np.zeros_like(state.u)
+        size = max_norm(comm, u)
+        history: list[float] = []
+        while error > allowed * (scale := max_norm(comm, matrix.terms(u) + np.abs(load))):
+            history.append(error / scale)
+            self._monitor("refinement", history[-1])
+            d = self._linear.solve(matrix, held, residual, 1e-6)[0]
+            tail += d
+            u, tail = u + tail, tail - ((u + tail) - u)
+            residual = np.where(held, 0.0, load - matrix.apply(u) - matrix.apply(tail))
+            error, previous, allowed = max_norm(comm, residual), error, rtol
+            change = max_norm(comm, d)
+            slow = error > 0.5 * previous and len(history) > 2
+            if change <= 1e-28 * size or (slow and change <= rtol * size):
+                break
+            if len(history) % 20 == 0 and not self._linear.rescue():
+                raise ConvergenceError(
+                    "The P1 equations are too ill-conditioned for double precision: iterative "
+                    "refinement does not converge. Reduce the contrast of the diffusion",
+                    history,
+                )
+        if not history:
+            return state, None
+        state = replace(state, u=box.limit(u))
+        if box.mass is not None:
+            state = box.settle(state)
+        tail += u - state.u
+        return state, tail if anywhere(comm, tail != 0) else None

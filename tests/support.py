@@ -1,0 +1,170 @@
+"""Meshes for the tests, and measurements that use only UFL and the returned functions."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, graph, mesh
+
+import bpeg_dolfinx as bpeg
+
+COMM = MPI.COMM_WORLD
+
+
+def unit_mesh(dim, n, comm=COMM):
+    if dim == 1:
+        return mesh.create_unit_interval(comm, n)
+    return mesh.create_unit_square(comm, n, n) if dim == 2 else mesh.create_unit_cube(comm, n, n, n)
+
+
+def arrays(domain):
+    """The points and cells of a mesh that lives on one rank."""
+    return domain.geometry.x[:, : domain.geometry.dim].copy(), domain.geometry.dofmaps[0].copy()
+
+
+def mesh_from(x, cells, comm=COMM, owner=None):
+    """A ghosted mesh. `owner` gives each cell's rank, in place of the partitioner."""
+    dim = cells.shape[1] - 1
+    name = ("interval", "triangle", "tetrahedron")[dim - 1]
+    element = ufl.Mesh(basix.ufl.element("Lagrange", name, 1, shape=(x.shape[1],)))
+    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    if owner is not None and comm.size > 1:
+        ranks = [
+            [mine, *{owner[j] for j, b in enumerate(cells) if len({*a} & {*b}) == dim} - {mine}]
+            for a, mine in zip(cells, owner, strict=True)
+        ][: len(cells) if comm.rank == 0 else 0]
+        offsets = np.cumsum([0, *map(len, ranks)], dtype=np.int32)
+        destinations = np.array([r for row in ranks for r in row], dtype=np.int32)
+
+        def partitioner(*args):
+            return graph.adjacencylist(destinations, offsets)._cpp_object
+
+    if comm.rank > 0:
+        x, cells = x[:0], cells[:0]
+    return mesh.create_mesh(comm, cells.astype(np.int64), element, x, partitioner=partitioner)
+
+
+def jittered(dim, n, seed=0, comm=COMM):
+    """The unit box with its inner vertices moved, and each cell's vertices in random order."""
+    random = np.random.default_rng(seed)
+    x, cells = arrays(unit_mesh(dim, n, MPI.COMM_SELF))
+    x += random.uniform(-0.2, 0.2, x.shape) / n * ((x > 1e-9) & (x < 1 - 1e-9))
+    return mesh_from(x, random.permuted(cells, axis=1), comm)
+
+
+def hollow_square(n, comm=COMM):
+    """The unit square without [4/9, 5/9]^2; n is a multiple of 9."""
+    x, cells = arrays(unit_mesh(2, n, MPI.COMM_SELF))
+    cells = cells[(abs(x[cells].mean(axis=1) - 0.5) > 1 / 18).any(axis=1)]
+    used, cells = np.unique(cells, return_inverse=True)
+    return mesh_from(x[used], cells.reshape(-1, 3), comm)
+
+
+def cellwise(domain, values):
+    """A DG0 Function from a callable, or from one value for each cell of the input."""
+    f = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    if callable(values):
+        f.interpolate(values)
+    else:
+        f.x.array[f.function_space.dofmap.list[:, 0]] = values[domain.topology.original_cell_index]
+    return f
+
+
+def nodal(domain, values):
+    """A P1 Function from a callable, or from one value for each vertex of the input."""
+    f = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
+    if callable(values):
+        f.interpolate(values)
+    else:
+        nodes = domain.geometry.input_global_indices[domain.geometry.dofmaps[0]]
+        f.x.array[f.function_space.dofmap.list] = values[nodes]
+    return f
+
+
+def at(axis, position):
+    return lambda x: np.isclose(x[axis], position, rtol=1e-9, atol=1e-15)
+
+
+def layer_source(dim, width=1.0):
+    return lambda x: 1.0 * (abs(x[:dim] / width - 0.5) > 0.25).any(axis=0)
+
+
+def interior_layer(domain, diffusion=1e-7):
+    source = layer_source(domain.topology.dim)
+    bcs = [bpeg.Dirichlet(0.0)]
+    return bpeg.Problem(
+        domain, diffusion=diffusion, reaction=1.0, source=source, bcs=bcs, bounds=(0, 1)
+    )
+
+
+def peak(values, comm=COMM):
+    return comm.allreduce(float(np.max(values, initial=-np.inf)), MPI.MAX)
+
+
+def span(u):
+    """The extremes of a P1 or DG1 Function, which it takes at vertices."""
+    comm = u.function_space.mesh.comm
+    return -peak(-u.x.array, comm), peak(u.x.array, comm)
+
+
+def distance(f, g):
+    return peak(abs(f.x.array - g.x.array), f.function_space.mesh.comm)
+
+
+def integral(expression, domain, measure=None):
+    form = fem.form(expression * (measure or ufl.dx(domain)))
+    return domain.comm.allreduce(fem.assemble_scalar(form))
+
+
+def l2(expression, domain):
+    return np.sqrt(integral(ufl.inner(expression, expression), domain, ufl.dx(domain, degree=6)))
+
+
+def rates(errors):
+    return np.log2(np.divide(errors[:-1], errors[1:]))
+
+
+def cell_integrals(expression, domain):
+    space = fem.functionspace(domain, ("DG", 0))
+    vector = fem.assemble_vector(fem.form(expression * ufl.TestFunction(space) * ufl.dx(domain)))
+    return vector.array[: space.dofmap.index_map.size_local].copy()
+
+
+def imbalance(solution, *gains):
+    """How far `div flux = sum of gains` misses in a cell, over the largest sum of its terms."""
+    q, domain = solution.flux, solution.flux.function_space.mesh
+    terms = [cell_integrals(gain, domain) for gain in gains]
+    residual = cell_integrals(ufl.div(q), domain) - sum(terms)
+    # |q| h^(d-1) is, to a factor of order 1, the sum of the cell's facet fluxes.
+    through = cell_integrals(ufl.sqrt(ufl.dot(q, q)) / ufl.CellDiameter(domain), domain)
+    return peak(abs(residual), domain.comm) / peak(through + sum(map(abs, terms)), domain.comm)
+
+
+def assert_bounded(solution, a, b):
+    low, high = span(solution.u)
+    slack = 1e-12 * max(abs(low), abs(high))
+    assert a is None or low >= a - slack
+    assert b is None or high <= b + slack
+    assert (solution.report.min, solution.report.max) == (low, high)
+
+
+def assert_guarantees(solution, bounds, *gains):
+    assert_bounded(solution, *bounds)
+    assert imbalance(solution, *gains) < 1e-10
+    assert solution.report.conservation_error < 1e-10
+
+
+def constant(domain, value):
+    """Numbers go into forms as Constants, so that all tests share the compiled code."""
+    return fem.Constant(domain, np.asarray(value, dtype=float))
+
+
+def by_position(f):
+    """All values of a P1 or DG0 Function, in an order that does not depend on the partition."""
+    space = f.function_space
+    n = space.dofmap.index_map.size_local
+    rows = np.column_stack([space.tabulate_dof_coordinates()[:n], f.x.array[:n]])
+    rows = np.vstack(space.mesh.comm.allgather(rows))
+    keys = np.round(rows[:, :3] / abs(rows[:, :3]).max(), 9)
+    return rows[np.lexsort(keys.T), 3]

@@ -1,0 +1,34 @@
+"""Both methods against solutions from an independent implementation."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import cellwise, constant, distance, imbalance, mesh_from, nodal
+
+import bpeg_dolfinx as bpeg
+
+CASES = ["layer_2d", "layer_3d", "boundary_data_2d", "closed_2d", "anisotropic_2d"]
+
+
+@pytest.mark.parametrize("method", ["newton", "richardson"])
+@pytest.mark.parametrize("name", CASES)
+def test_matches_reference(name, method):
+    data = np.load(Path(__file__).parent / "reference" / f"{name}.npz")
+    domain = mesh_from(data["x"], data["cells"])
+    source = cellwise(domain, data["source"])
+    problem = bpeg.Problem(
+        domain,
+        diffusion=data["diffusion"],
+        reaction=data["reaction"],
+        source=source,
+        bcs=[bpeg.Dirichlet(nodal(domain, data["dirichlet"]))] if "dirichlet" in data else [],
+        bounds=data["bounds"],
+    )
+    solution = bpeg.solve(problem, method=method, gamma=10, length_scale=1)
+
+    u1, u0 = data["continuous"], data["constant"]
+    assert distance(solution.continuous, nodal(domain, u1)) < 1e-7 * abs(u1).max()
+    assert distance(solution.constant, cellwise(domain, u0)) < 1e-4 * abs(u0).max()
+    assert imbalance(solution, source, -constant(domain, data["reaction"]) * solution.u) < 1e-10
+    assert solution.report.gamma == 10
