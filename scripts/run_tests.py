@@ -43,6 +43,8 @@ def run_as_rank(logs: Path, arguments: list[str]) -> None:
     if MPI.COMM_WORLD.rank > 0:
         with (logs / f"rank {MPI.COMM_WORLD.rank}").open("w") as log:
             os.dup2(log.fileno(), sys.stdout.fileno())
+    # With pytest's shared default, the ranks would race to clear out old temporary folders.
+    arguments = [f"--basetemp={logs}/tmp{MPI.COMM_WORLD.rank}", *arguments]
     if pytest.main(arguments, plugins=[AbortOnFailure()]) != 0:
         abort()
 
@@ -65,7 +67,7 @@ def launch(ranks: int, seconds: float, arguments: list[str]) -> bool:
                 print(f"\nStopped after the limit of {seconds:g} s.")
             finally:
                 stop(process)
-        for log in sorted(Path(logs).iterdir()):
+        for log in sorted(Path(logs).glob("rank *")):
             print(f"\n===== Output of {log.name} of {ranks} =====\n{log.read_text()}")
     forget_unfinished_forms(started)
     return False
