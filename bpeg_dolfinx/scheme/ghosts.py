@@ -29,10 +29,6 @@ class Ghosts:
             self._forest = PETSc.SF().create(comm)
             self._forest.setGraph(self.owned, None, remote.astype(PETSc.IntType).ravel())
 
-    def __del__(self) -> None:
-        if self._forest is not None:
-            self._forest.destroy()
-
     def global_indices(self) -> Indices:
         """The global number of each local entry. Does not communicate."""
         owned = np.arange(self._start, self._start + self.owned)

@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from bpeg_dolfinx.parallel import Floats, Indices, reduce, together
 from bpeg_dolfinx.scheme.ghosts import Ghosts
+from bpeg_dolfinx.scheme.petsc_comm import lasting_comm
 from bpeg_dolfinx.scheme.spaces import spaces_of
 
 _FLAT = 1e-14
@@ -44,7 +45,7 @@ class Grid:
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
-        self.comm: MPI.Comm = mesh.comm
+        self.comm = lasting_comm(mesh.comm)
         self.dim: int = mesh.topology.dim
         d, topology = self.dim, mesh.topology
         topology.create_connectivity(d - 1, d)
@@ -135,6 +136,11 @@ class Grid:
         local = np.zeros(self.vertices.local, dtype=np.int32)
         local[self.spaces.p1.dofmap.list.ravel()] = topology.connectivity(self.dim, 0).array
         return topology.index_map(0).local_to_global(local)
+
+    @property
+    def cells_across(self) -> float:
+        """About how many cells a line across the mesh meets."""
+        return float(self.mesh.topology.index_map(0).size_global ** (1 / self.dim))
 
     def diameter(self) -> float:
         """The diagonal of the bounding box. Collective."""

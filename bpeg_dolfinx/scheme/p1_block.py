@@ -42,6 +42,7 @@ class P1Matrix:
         stiffness: The largest diagonal entry over its row sum: about the condition number
             that Jacobi leaves, and infinite without a reaction.
         contrast: The largest diagonal entry over the smallest.
+        condition: A rough upper estimate of the condition number after diagonal scaling.
     """
 
     def __init__(
@@ -55,6 +56,7 @@ class P1Matrix:
         self.pattern, self.entries, self.coefficients = pattern, entries, coefficients
         self.row_sums, self.column_sums = row_sums, column_sums
         comm = self.comm = pattern.grid.comm
+        PETSc.garbage_cleanup(comm)
         size = (row_sums.size, PETSc.DETERMINE)
         csr = (pattern.rows, pattern.ghosts.global_indices()[pattern.columns], entries)
         self.petsc = PETSc.Mat().createAIJ((size, size), csr=csr, comm=comm)
@@ -68,11 +70,7 @@ class P1Matrix:
         self.stiffness = 1 / weakest if weakest > 0 else np.inf
         self.largest = largest(comm, np.abs(self.diagonal))
         self.contrast = self.largest / smallest(comm, np.abs(self.diagonal))
-
-    def __del__(self) -> None:
-        for name in ("petsc", "_x", "_y"):
-            if hasattr(self, name):
-                getattr(self, name).destroy()
+        self.condition = min(self.stiffness, self.contrast * pattern.grid.cells_across**2)
 
     @property
     def symmetric(self) -> bool:

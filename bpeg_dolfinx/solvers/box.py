@@ -71,6 +71,15 @@ class Box:
     def residual(self, u: Floats, shift: Floats) -> Floats:
         return self.load(shift) - self.matrix.apply(u)
 
+    def floating(self, held: Mask) -> Mask:
+        """The constrained parts on which no vertex is held.
+
+        The limiter adds no mass there, so their multiplier is zero; any other value would only
+        make up for the linear solver's error in a nearly singular direction.
+        """
+        assert self.mass is not None
+        return self.mass.applies & (self.mass.labels.sums(1.0 * held)[0] == 0)
+
     def mass_step(self, w: Floats, y: Floats) -> Floats:
         """The step `t` on each part for which `limit(w - t y)` has the right mass.
 

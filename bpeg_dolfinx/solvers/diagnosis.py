@@ -1,15 +1,20 @@
 """Telling the user when the data and the bounds do not fit together. All of it is collective."""
 
+import contextlib
 import warnings
+from pathlib import Path
 
 import numpy as np
 
 from bpeg_dolfinx.errors import BoundsWarning
-from bpeg_dolfinx.parallel import Floats, reduce
+from bpeg_dolfinx.parallel import Floats, anywhere, max_norm, reduce
 from bpeg_dolfinx.scheme.coefficients import Coefficients, Loads
+from bpeg_dolfinx.scheme.limiter import patch_min
 from bpeg_dolfinx.scheme.nonlinear_source import NonlinearSource
 from bpeg_dolfinx.scheme.parts import Parts
 from bpeg_dolfinx.solvers.box import Iterate
+
+_OUR_FRAMES = (str(Path(__file__).parents[1] / "solvers"), contextlib.__file__.removesuffix("y"))
 
 
 class NoRoomError(ValueError):
@@ -83,14 +88,26 @@ def warn_if_contradicted(
                 stored = bound * grid.add_corners(inertia)
         excess = side * (supplied - taken + stored)
         clear = excess > 1e-3 * (np.abs(supplied) + np.abs(taken - stored)) + 1e-8 * np.abs(stored)
-        against = (state.side == side) & clear & (side * push > 0.9 * excess)
+        at_bound = state.side == side
+        against = at_bound & clear & (side * push > 0.9 * excess)
         if source is not None:
-            against &= excess > 1e-8 * reduce(grid.comm, np.abs(push).max(initial=0.0))[0]
-        if reduce(grid.comm, np.count_nonzero(against))[0]:
+            # At a root of the source, its round-off is all there is to compare with.
+            against &= excess > 1e-8 * max_norm(grid.comm, push)
+        if c.flow is not None:
+            # On a smooth crest the source and the discretisation error are equally small.
+            corners = grid.vertices.extend(1.0 * at_bound)[grid.corners]
+            against &= patch_min(grid, corners.min(axis=0)) > 0
+        if c.boundary.has_natural:
+            # Diffusion carries off much of what comes in through a wall, even if it is too much.
+            inflow = loads.boundary_moments(c.boundary) - bound * c.robin_moments
+            inflow = side * grid.add_up(c.boundary.vertices, inflow)
+            against |= at_bound & clear & (inflow > 0.5 * excess) & (side * push > 0.25 * excess)
+        if anywhere(grid.comm, against):
             warnings.warn(
                 f"The data contradicts the {name} bound {bound:g}: the sources drive the solution "
                 "through it. The result is held at the bound, so it does not solve the equation "
                 "there. Check the bounds and the data",
                 BoundsWarning,
                 stacklevel=2,
+                skip_file_prefixes=_OUR_FRAMES,
             )

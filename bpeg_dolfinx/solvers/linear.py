@@ -1,6 +1,6 @@
 """One reusable PETSc KSP, with our defaults under the user's options."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 from mpi4py import MPI
@@ -19,6 +19,23 @@ _BLOCKS = ("p1_", "dg0_", "coupled_")
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if isinstance(v, int)}
 _DIRECT_REDUCTION = 1e-11
 """What a solver that computes no residual norm is taken to achieve."""
+
+
+FRAGILE_CONDITION = 1e11
+"""Beyond this condition number, the round-off of a matrix's entries changes its solution."""
+
+DIAGONAL_BOOST = 1e-14
+"""Raising the diagonal by this fraction keeps such a matrix definite, as a preconditioner."""
+
+
+class _Shell:
+    """A function as the context of a PETSc matrix."""
+
+    def __init__(self) -> None:
+        self.product: Callable[[Floats], Floats] = np.copy
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self.product(x.array_r.copy())
 
 
 class LinearSolver:
@@ -43,12 +60,10 @@ class LinearSolver:
         self._recipe: Recipe = {}
         self._settings: Recipe = {}
         self._rescued = False
+        self._shell = _Shell()
+        self._exact: Callable[[Floats], Floats] | None = None
         self.ksp = PETSc.KSP().create(comm)
         self._vectors: tuple[PETSc.Vec, ...] = ()
-
-    def __del__(self) -> None:
-        for item in (self.ksp, *self._vectors):
-            item.destroy()
 
     @property
     def customised(self) -> bool:
@@ -58,7 +73,14 @@ class LinearSolver:
             for word in (name.removeprefix("ksp_").split("_")[0] for name in self._given)
         )
 
-    def set_matrix(self, matrix: PETSc.Mat, recipe: Recipe, *, similar: bool) -> None:
+    def set_matrix(
+        self,
+        matrix: PETSc.Mat,
+        recipe: Recipe,
+        *,
+        similar: bool,
+        exact: Callable[[Floats], Floats] | None = None,
+    ) -> None:
         """Use this matrix from now on.
 
         Args:
@@ -66,11 +88,17 @@ class LinearSolver:
             recipe: Our default options for it.
             similar: It is the previous matrix with new values, for which multigrid can keep
                 its coarse spaces.
+            exact: The product with a fragile matrix, computed from differences. The Krylov
+                method then uses this, and the assembled matrix only preconditions.
         """
         if self._rescued:
             recipe = recipes.DIRECT
         elif "pc_type" in self._given:
             recipe = recipes.around_users_choice(recipe, self._given)
+        self._exact = exact
+        if exact is not None:
+            self._shell.product = exact
+            recipe = recipes.with_exact_product(recipe)
         if similar and recipe == self._recipe:
             return
         if self._recipe:
@@ -79,7 +107,13 @@ class LinearSolver:
         self._recipe, self._settings = recipe, recipe | self._given
         self._vectors = self._vectors or matrix.createVecs()
         self.ksp.setOptionsPrefix(self._prefix)
-        self.ksp.setOperators(matrix)
+        if exact is None:
+            self.ksp.setOperators(matrix)
+        else:
+            shell = PETSc.Mat().createPython(matrix.getSizes(), self._shell, comm=self._comm)
+            shell.setUp()
+            self.ksp.setOperators(shell, matrix)
+            shell.destroy()
         with self._options_in_place():
             try:
                 self.ksp.setFromOptions()
@@ -131,11 +165,14 @@ class LinearSolver:
 
     def rescue(self) -> bool:
         """Change to a direct solver for good, unless that is tried or not ours to decide."""
-        if self.customised or self._recipe == recipes.DIRECT:
+        if self.customised or self._recipe.get("pc_type") == "lu":
             return False
         self._rescued = True
         self._monitor("direct", 1.0)
-        self.set_matrix(self.ksp.getOperators()[0], recipes.DIRECT, similar=False)
+        shell, matrix = self.ksp.getOperators()
+        self.set_matrix(matrix, recipes.DIRECT, similar=False, exact=self._exact)
+        shell.destroy()
+        matrix.destroy()
         return True
 
     @contextmanager

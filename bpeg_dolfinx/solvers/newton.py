@@ -5,6 +5,7 @@ import numpy as np
 from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.parallel import Floats, Mask, largest, max_norm, reduce
 from bpeg_dolfinx.solvers.box import Box, Iterate
+from bpeg_dolfinx.solvers.linear import FRAGILE_CONDITION
 from bpeg_dolfinx.solvers.monitor import Monitor
 from bpeg_dolfinx.solvers.p1_solver import P1Solver
 
@@ -37,6 +38,8 @@ class Newton:
         floor = 1e-8 * max_norm(comm, u)
         # Letting a vertex go moves its neighbours too, the more so the more diffusion dominates.
         leverage = min(1 + matrix.stiffness, 100.0)
+        if matrix.condition > FRAGILE_CONDITION:
+            leverage *= matrix.contrast
         y = 1.0 * ~box.pinned
         random = np.random.default_rng(comm.rank)
         history: list[float] = []
@@ -46,6 +49,8 @@ class Newton:
             at = np.flatnonzero(side)
             u[at] = np.where(side[at] < 0, box.lower[at], box.upper[at])
             held = box.pinned | (side != 0)
+            if box.mass is not None:
+                shift = np.where(box.floating(held), 0.0, shift)
             residual = box.residual(u, shift)
             d, reduction = self._linear.solve(matrix, held, residual, tolerance)
             noise = reduction * max_norm(comm, d)

@@ -1,18 +1,46 @@
 """Step 1 with a nonlinear source: a safeguarded Newton iteration over box problems."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.parallel import Floats, anywhere, max_norm, total
+from bpeg_dolfinx.scheme.coefficients import Coefficients
 from bpeg_dolfinx.scheme.nonlinear_source import NonlinearSource
 from bpeg_dolfinx.scheme.p1_block import P1Assembler
 from bpeg_dolfinx.scheme.parts import Parts
 from bpeg_dolfinx.solvers.box import Box
 from bpeg_dolfinx.solvers.monitor import Monitor
 from bpeg_dolfinx.solvers.step_one import Limited, StepOne
+
+
+@dataclass(frozen=True)
+class _AtVertices:
+    """The source's share of the P1 equations, for a fixed DG0 part. Collective."""
+
+    source: NonlinearSource
+    c: Coefficients
+    u0: Floats | float
+
+    def value(self, u: Floats) -> Floats:
+        return self._tested(self.source.value(self._corners(u) + self.u0))
+
+    def slope(self, u: Floats, size: float) -> Floats:
+        """`g'` at the quadrature points."""
+        slope = self.source.slope(self._corners(u) + self.u0, size)
+        return np.where(np.isfinite(slope), slope, 0.0)
+
+    def reaction(self, samples: Floats, u: Floats) -> Floats:
+        """What a reaction with these samples does to `u`."""
+        return self._tested(samples * (self.source.rule.points @ self._corners(u)))
+
+    def _corners(self, u: Floats) -> Floats:
+        return self.c.grid.vertices.extend(u)[self.c.grid.corners]
+
+    def _tested(self, samples: Floats) -> Floats:
+        grid = self.c.grid
+        return grid.add_corners(self.c.stabilised(self.source.rule.moments(samples, grid.volume)))
 
 
 class NonlinearStepOne:
@@ -36,83 +64,59 @@ class NonlinearStepOne:
         self._source, self._step_one, self._assembler = source, step_one, assembler
         self._parts, self._monitor, self._max_iterations = parts, monitor, max_iterations
 
+    @np.errstate(invalid="ignore", over="ignore")
     def __call__(self, box: Box, start: Limited, rtol: float, u0: Floats | None) -> Limited:
         """Solve `box` with the source at `u + u0` added to its right-hand side. Collective."""
-        c, source = box.matrix.coefficients, self._source
-        grid, rule, comm = c.grid, source.rule, c.grid.comm
-        offset = 0.0 if u0 is None else u0
-
-        def corners(u: Floats) -> Floats:
-            return grid.vertices.extend(u)[grid.corners]
-
-        def load(samples: Floats) -> Floats:
-            return grid.add_corners(c.stabilised(rule.moments(samples, grid.volume)))
-
-        def source_load(u: Floats) -> Floats:
-            with np.errstate(invalid="ignore", over="ignore"):
-                return load(source.value(corners(u) + offset))
-
+        c, comm = box.matrix.coefficients, box.matrix.comm
+        source = _AtVertices(self._source, c, 0.0 if u0 is None else u0)
         state, u = start, box.limit(start.final.u)
-        g = source_load(u)
+        g = source.value(u)
         if max_norm(comm, g) == np.inf:
             raise ValueError("nonlinear_source is NaN or infinite at values within the bounds")
         floor = 1e-8 * max_norm(comm, u)
-        caution, history = 1.0, [np.inf]
+        caution, error = 1.0, np.inf
+        history: list[float] = []
+        reason = f"reached max_nonlinear_iterations={self._max_iterations}"
 
         for _ in range(self._max_iterations):
-            values, size = corners(u), max(max_norm(comm, u), floor)
-            slope = source.slope(values + offset, size)
-            slope[~np.isfinite(slope)] = 0.0
+            size = max(max_norm(comm, u), floor)
+            slope = source.slope(u, size)
             growth = np.maximum(slope - c.mean_reaction, 0.0)
             extra = self._definite(box, 2 * caution * growth - slope, g, size)
-            matrix = self._assembler.with_reaction(box.matrix, extra, rule)
-            linear = replace(
-                box, matrix=matrix, rhs=box.rhs + g + load(extra * (rule.points @ values))
-            )
-            tolerance = max(min(1e-4, 1e-2 * history[-1] ** 2), 1e-3 * rtol)
+            matrix = self._assembler.with_reaction(box.matrix, extra, self._source.rule)
+            linear = replace(box, matrix=matrix, rhs=box.rhs + g + source.reaction(extra, u))
+            tolerance = max(min(1e-4, 1e-2 * min(error, 1.0) ** 2), 1e-3 * rtol)
             try:
                 state = self._step_one(linear, state, tolerance)
-            except ConvergenceError:
+            except ConvergenceError as failure:
                 if caution == 1 or not anywhere(comm, growth > 0):
-                    raise
+                    reason = f"could not solve its linearisation ({failure})"
+                    break
                 caution = min(16 * caution + 0.01, 1.0)
                 continue
-            d = state.final.u - u
-            g_new = source_load(state.final.u)
+
+            d, g_new = state.final.u - u, source.value(state.final.u)
             size = max(max_norm(comm, state.final.u), floor)
             # A steep source makes small steps long before its own value has settled.
-            mismatch = (g_new - g + load(extra * (rule.points @ corners(d)))) * ~box.pinned
+            mismatch = np.where(box.pinned, 0.0, g_new - g + source.reaction(extra, d))
             terms = max_norm(comm, box.matrix.terms(u) + np.abs(box.rhs) + np.abs(g))
-            error = max(
-                _ratio(max_norm(comm, d), size), 1e-2 * _ratio(max_norm(comm, mismatch), terms)
-            )
+            previous, error = error, _ratio(max_norm(comm, d), size)
+            error = max(error, 1e-2 * _ratio(max_norm(comm, mismatch), terms))
+            history.append(error)
             self._monitor("nonlinear", error)
             if error <= rtol and tolerance <= rtol:
                 return state
-            caution = caution / 4 if error < history[-1] else min(2 * caution, 1.0)
-            history.append(error)
-
-            assert state.box is not None
-            fixed = box.rhs + (state.box.load(state.final.shift) - state.box.rhs)
-            before, after = (total(comm, (fixed - box.matrix.apply(v)) * d) for v in (u, u + d))
-
-            def descent(
-                t: float, g: Floats, d: Floats = d, a: float = before, b: float = after
-            ) -> float:
-                with np.errstate(invalid="ignore", over="ignore"):
-                    return (1 - t) * a + t * b + total(comm, g * d)
-
-            t, g = _search(descent, lambda t, u=u, d=d: source_load(u + t * d), g, g_new)
-            u = state.final.u if t == 1 else box.limit(u + t * d)
+            caution = caution / 4 if error < previous else min(2 * caution, 1.0)
+            u, g = _search(box, source, state, u, g, g_new)
             if max_norm(comm, g) == np.inf:
+                reason = "ran into values where the source is not finite"
                 break
 
         raise ConvergenceError(
-            f"The iteration for the nonlinear_source did not converge in {len(history) - 1} steps "
-            f"(max_nonlinear_iterations={self._max_iterations}): its relative change is "
-            f"{history[-1]:.1e}. There may be no solution within the bounds; try another "
-            "initial_guess, or time stepping with a smaller step",
-            history[1:],
+            f"The iteration for the nonlinear_source {reason}; its relative change is {error:.1e}. "
+            "There may be no solution within the bounds. Try another initial_guess, or time "
+            "stepping with a smaller step",
+            history,
         )
 
     def _definite(self, box: Box, extra: Floats, g: Floats, size: float) -> Floats:
@@ -137,26 +141,29 @@ def _ratio(error: float, size: float) -> float:
 
 
 def _search(
-    descent: Callable[[float, Floats], float],
-    source_at: Callable[[float], Floats],
-    g_old: Floats,
-    g_new: Floats,
-) -> tuple[float, Floats]:
-    """A step length at which the residual has stopped pushing along the step, and the source there.
+    box: Box, source: _AtVertices, goal: Limited, u: Floats, g: Floats, g_goal: Floats
+) -> tuple[Floats, Floats]:
+    """The point between `u` and the goal where the residual stops pushing, and the source there.
 
     Without a velocity, that is a minimum of the energy along the step. It needs no norm of the
-    residual, which would weigh diffusion and source differently on every mesh.
+    residual, which would weigh diffusion and source differently on every mesh. Collective.
     """
-    initial, t, g = descent(0.0, g_old), 1.0, g_new
-    short, long = 0.0, 1.0
+    assert goal.box is not None
+    comm, end = box.matrix.comm, goal.final.u
+    d = end - u
+    load = box.rhs + (goal.box.load(goal.final.shift) - goal.box.rhs)
+    first, last = (total(comm, (load - box.matrix.apply(v)) * d) for v in (u, end))
+    initial = first + total(comm, g * d)
+    t, short, long, trial, g = 1.0, 0.0, 1.0, end, g_goal
     for _ in range(40):
-        current = descent(t, g)
-        if np.isfinite(current) and (initial <= 0 or current >= -0.5 * initial):
-            if t == 1 or current <= 0.5 * initial:
-                break
+        push = (1 - t) * first + t * last + total(comm, g * d)
+        if not np.isfinite(push) or push < -0.5 * initial < 0:
+            long = t
+        elif t < 1 and push > 0.5 * initial > 0:
             short = t
         else:
-            long = t
+            break
         t = 0.5 * (short + long)
-        g = source_at(t)
-    return t, g
+        trial = box.limit(u + t * d)
+        g = source.value(trial)
+    return trial, g

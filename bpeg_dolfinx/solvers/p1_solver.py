@@ -9,7 +9,7 @@ from bpeg_dolfinx.parallel import Floats, Mask, anywhere, largest
 from bpeg_dolfinx.scheme.coefficients import Coefficients
 from bpeg_dolfinx.scheme.p1_block import P1Matrix
 from bpeg_dolfinx.solvers import recipes
-from bpeg_dolfinx.solvers.linear import LinearSolver
+from bpeg_dolfinx.solvers.linear import DIAGONAL_BOOST, FRAGILE_CONDITION, LinearSolver
 from bpeg_dolfinx.solvers.monitor import Monitor
 from bpeg_dolfinx.solvers.options import Options
 
@@ -21,17 +21,13 @@ class P1Solver:
     never change, so one KSP and one multigrid hierarchy serve every active set and time step.
     """
 
-    def __init__(self, comm: MPI.Comm, options: Options, monitor: Monitor) -> None:
-        self._comm = comm
+    def __init__(self, comm: MPI.Comm, options: Options, monitor: Monitor, *, closed: bool) -> None:
+        self._comm, self._closed = comm, closed
         self._linear = LinearSolver(comm, "p1", options, monitor)
         self._masked: PETSc.Mat | None = None
         self._source: P1Matrix | None = None
         self._held: Mask = np.zeros(0, dtype=bool)
         self._recipe: recipes.Recipe = {}
-
-    def __del__(self) -> None:
-        if self._masked is not None:
-            self._masked.destroy()
 
     def solve(
         self, matrix: P1Matrix, held: Mask, residual: Floats, rtol: float
@@ -39,11 +35,14 @@ class P1Solver:
         """`d`, which is zero where held, and an estimate of its relative error."""
         if matrix is not self._source or anywhere(self._comm, held != self._held):
             self._mask(matrix, held)
+        fragile = matrix.condition > FRAGILE_CONDITION
+        # The preconditioner of a fragile matrix understates just the errors that matter.
+        rtol = min(rtol, 1e-10) if fragile else rtol
         d, reduction = self._linear.solve(np.where(held, 0.0, residual), rtol)
         d *= _scale(matrix)
         d[held] = 0.0
-        # With a large contrast, the round-off of large entries is a real change to small ones.
-        return d, min(max(reduction, 1e-13 * matrix.contrast), 1.0)
+        rounding = (DIAGONAL_BOOST if self._closed else 1e-15) * matrix.condition
+        return d, max(reduction, min(rounding, 1e-3))
 
     def rescue(self) -> bool:
         """Change to a direct solver, if that is still to be tried."""
@@ -62,15 +61,26 @@ class P1Solver:
         vector = self._masked.createVecLeft()
         vector.array[:] = np.where(held, 0.0, np.sqrt(scale))
         self._masked.diagonalScale(vector, vector)
-        vector.array[:] = np.where(held, scale * np.abs(matrix.diagonal), 0.0)
+        fragile = matrix.condition > FRAGILE_CONDITION
+        # A closed part can be singular to round-off; its level is the mass constraint's to fix.
+        boost = DIAGONAL_BOOST if fragile or self._closed else 0.0
+        vector.array[:] = np.where(held, scale, scale * boost) * np.abs(matrix.diagonal)
         self._masked.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
         vector.destroy()
         if matrix is not old:
             self._recipe = recipes.for_p1(matrix.stiffness, matrix.contrast, _peclet(c))
         similar = old is not None and old.coefficients.diffusion is c.diffusion
         self._source = None
-        self._linear.set_matrix(self._masked, self._recipe, similar=similar)
-        self._source, self._held = matrix, held.copy()
+        held = held.copy()
+
+        def exact(x: Floats) -> Floats:
+            product = matrix.apply(np.where(held, 0.0, x))
+            return scale * np.where(held, np.abs(matrix.diagonal) * x, product)
+
+        self._linear.set_matrix(
+            self._masked, self._recipe, similar=similar, exact=exact if fragile else None
+        )
+        self._source, self._held = matrix, held
 
 
 def _scale(matrix: P1Matrix) -> float:

@@ -24,7 +24,8 @@ _MULTIGRID: Recipe = {
 
 _ILU: Recipe = {"pc_type": "asm", "sub_pc_type": "ilu", "sub_pc_factor_levels": 1}
 
-DIRECT: Recipe = {"ksp_type": "preonly", "pc_type": "lu"}
+# With convection MUMPS pivots, and then needs more room than its analysis foresaw.
+DIRECT: Recipe = {"ksp_type": "preonly", "pc_type": "lu", "mat_mumps_icntl_14": 200}
 for _package in ("superlu_dist", "mumps"):
     if PETSc.Sys.hasExternalPackage(_package):
         DIRECT["pc_factor_mat_solver_type"] = _package
@@ -50,6 +51,12 @@ def for_dg0(contrast: float, symmetric: bool) -> Recipe:
     """For the DG0 block, whose residual is the cell imbalance itself."""
     krylov = _CG if symmetric else _GMRES
     return krylov | _multigrid(contrast) | {"ksp_norm_type": "unpreconditioned"}
+
+
+def with_exact_product(recipe: Recipe) -> Recipe:
+    """For a matrix that is only a preconditioner, so that even a direct solver has to iterate."""
+    krylov = _GMRES | {"ksp_max_it": 200} if recipe["ksp_type"] == "preonly" else {}
+    return recipe | krylov | {"pc_use_amat": False}
 
 
 def around_users_choice(recipe: Recipe, given: Recipe) -> Recipe:

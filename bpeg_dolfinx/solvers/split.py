@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from petsc4py import PETSc
 
 from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.model.admissible import as_bounds, as_interval
@@ -55,8 +54,6 @@ class Split:
 
     def __init__(self, discretisation: Discretisation, options: Options) -> None:
         grid, boundary = discretisation.grid, discretisation.boundary
-        # PETSc objects that the garbage collector dropped wait for a collective moment like this.
-        PETSc.garbage_cleanup(grid.comm)
         self.discretisation, self._grid, self._options = discretisation, grid, options
         self.parts = Parts(grid, boundary, separate=bool(options.mass_correction))
         self._monitor = Monitor(grid.comm, options.monitor)

@@ -126,10 +126,6 @@ class _CoupledSystem:
         vector.destroy()
         linear.set_matrix(self._matrix, recipes.DIRECT, similar=False)
 
-    def __del__(self) -> None:
-        if hasattr(self, "_matrix"):
-            self._matrix.destroy()
-
     def solve(self, r1: Floats, r0: Floats) -> tuple[Floats, Floats]:
         rhs = np.concatenate([r1, r0])
         rhs[self._vertices + self._cells] = r0

@@ -47,7 +47,7 @@ class StepOne:
         self, grid: Grid, boundary: Boundary, parts: Parts, options: Options, monitor: Monitor
     ) -> None:
         self._grid, self._parts, self._monitor = grid, parts, monitor
-        self._linear = P1Solver(grid.comm, options, monitor)
+        self._linear = P1Solver(grid.comm, options, monitor, closed=bool(parts.closed.any()))
         self._inner: Newton | Richardson = (
             Newton(self._linear, monitor, options.max_inner_iterations)
             if options.method == "newton"
@@ -108,10 +108,12 @@ class StepOne:
         In a layer that conducts 1e12 times better than the rest, the whole flux is in the last
         digits of `u` and beyond. Iterative refinement finds those digits as a second array.
         """
-        matrix, comm, grid = box.matrix, self._grid.comm, self._grid
-        held, load = box.pinned | (state.side != 0), box.load(state.shift)
-        cells_across = grid.mesh.topology.index_map(0).size_global ** (1 / grid.dim)
-        allowed = rtol * max(cells_across, 10.0)
+        matrix, comm = box.matrix, self._grid.comm
+        held, mass = box.pinned | (state.side != 0), box.mass
+        if mass is not None:
+            floating = box.floating(held)
+            state = replace(state, shift=np.where(floating, 0.0, state.shift))
+        load, allowed = box.load(state.shift), rtol * max(self._grid.cells_across, 10.0)
         residual = np.where(held, 0.0, load - matrix.apply(state.u))
         error = max_norm(comm, residual)
         if error <= allowed * max_norm(comm, np.where(held, 0.0, load)):
@@ -124,6 +126,9 @@ class StepOne:
             history.append(error / scale)
             self._monitor("refinement", history[-1])
             d = self._linear.solve(matrix, held, residual, 1e-6)[0]
+            if mass is not None and floating.any():
+                added, weight = mass.labels.sums(mass.weights * d, mass.weights)
+                d -= mass.labels.spread(floating * added / np.where(floating, weight, 1.0))
             tail += d
             u, tail = u + tail, tail - ((u + tail) - u)
             residual = np.where(held, 0.0, load - matrix.apply(u) - matrix.apply(tail))

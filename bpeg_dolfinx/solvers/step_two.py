@@ -14,7 +14,7 @@ from bpeg_dolfinx.scheme.flux import Balanced, imbalance, relative
 from bpeg_dolfinx.scheme.grid import Grid
 from bpeg_dolfinx.scheme.parts import Parts
 from bpeg_dolfinx.solvers import recipes
-from bpeg_dolfinx.solvers.linear import LinearSolver
+from bpeg_dolfinx.solvers.linear import DIAGONAL_BOOST, FRAGILE_CONDITION, LinearSolver
 from bpeg_dolfinx.solvers.monitor import Monitor
 from bpeg_dolfinx.solvers.options import Options
 
@@ -77,10 +77,6 @@ class StepTwo:
         self._assembled: Coefficients | None = None
         self._scale = 1.0
         self._response = self._gauge = np.ones(grid.cells.owned)
-
-    def __del__(self) -> None:
-        if self._matrix is not None:
-            self._matrix.destroy()
 
     def blocks(self, c: Coefficients) -> FacetBlocks:
         if self._blocks is None or self._blocks.coefficients is not c:
@@ -169,10 +165,12 @@ class StepTwo:
         ground = np.zeros(grid.cells.owned)
         if parts.closed.any():
             ground = grounding(grid, parts, np.maximum(diagonal.array_r, low))
-            diagonal.array[:] = ground
+        fragile = high / low * grid.cells_across**2 > FRAGILE_CONDITION
+        if fragile or parts.closed.any():
+            diagonal.array[:] = ground + fragile * DIAGONAL_BOOST * diagonal.array_r
             matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
         diagonal.destroy()
-        self._scale = float(1 / (np.sqrt(high) * np.sqrt(low)))
+        scale = self._scale = float(1 / (np.sqrt(high) * np.sqrt(low)))
         matrix.scale(self._scale)
 
         symmetric = c.flow is None or self._penalty_only
@@ -186,8 +184,14 @@ class StepTwo:
             matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             matrix.destroy()
         similar = old is not None and old.diffusion is c.diffusion
+
+        def exact(x: Floats) -> Floats:
+            outflows = grid.outflows(blocks.constant_flux(grid.cells.extend(x)))
+            return scale * (outflows.sum(axis=0) + (blocks.cell_reaction + ground) * x)
+
+        recipe = recipes.for_dg0(high / low, symmetric)
         self._linear.set_matrix(
-            self._matrix, recipes.for_dg0(high / low, symmetric), similar=similar
+            self._matrix, recipe, similar=similar, exact=exact if fragile else None
         )
 
         if parts.closed.any():

@@ -1,0 +1,91 @@
+"""PETSc options, reuse of the solvers, and the monitor."""
+
+import pytest
+import support
+from petsc4py import PETSc
+from support import COMM, unit_mesh
+
+import bpeg_dolfinx as bpeg
+from bpeg_dolfinx.solvers import monitor
+
+
+@pytest.fixture(scope="module")
+def problem():
+    return support.interior_layer(unit_mesh(2, 24), diffusion=1e-4)
+
+
+@pytest.fixture
+def database():
+    options = PETSc.Options()
+    before = set(options.getAll())
+    yield options
+    for name in set(options.getAll()) - before:
+        del options[name]
+
+
+def kinds(solver):
+    split = solver._split
+    ksps = split._step_one._linear._linear.ksp, split._step_two._linear.ksp
+    return [(ksp.getType(), ksp.getPC().getType()) for ksp in ksps]
+
+
+def test_defaults_are_iterative_and_leave_no_options_behind(problem, database):
+    before = database.getAll()
+    solver = bpeg.Solver(problem, petsc_options={"ksp_converged_maxits": False})
+    solver.solve()
+    assert [ksp for ksp, _ in kinds(solver)] == ["cg", "cg"]
+    assert database.getAll() == before
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"pc_type": "lu"},
+        {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
+        {"ksp_type": "gmres", "pc_type": "bjacobi"},
+        {"ksp_type": "cg", "pc_type": "none", "ksp_rtol": 1e-3},
+        {"pc_type": "gamg"},
+    ],
+    ids=str,
+)
+def test_users_solvers_give_the_same_answer(problem, options):
+    solver = bpeg.Solver(problem, petsc_options=options)
+    solution = solver.solve()
+    assert [pc for _, pc in kinds(solver)] == [options["pc_type"]] * 2
+    assert support.distance(solution.u, bpeg.solve(problem).u) < 1e-8
+    assert solution.report.conservation_error < 1e-10
+
+
+def test_the_command_line_wins_and_is_kept(problem, database):
+    database["mine_p1_pc_type"] = "sor"
+    database["mine_ksp_type"] = "bcgs"
+    options = {"ksp_type": "gmres", "pc_type": "jacobi", "dg0_pc_type": "gamg"}
+    solver = bpeg.Solver(problem, petsc_options=options, petsc_options_prefix="mine_")
+    solver.solve()
+    assert kinds(solver) == [("bcgs", "sor"), ("bcgs", "gamg")]
+    ours = {name: value for name, value in database.getAll().items() if name.startswith("mine_")}
+    assert ours == {"mine_p1_pc_type": "sor", "mine_ksp_type": "bcgs"}
+
+
+def test_monitor_prints_on_one_rank(problem, capsys):
+    report = bpeg.solve(problem, monitor=True).report
+    lines = capsys.readouterr().out.splitlines()
+    assert sum("newton" in line for line in lines) == (COMM.rank == 0) * report.inner_iterations
+
+
+def test_monitor_speaks_by_itself_only_on_long_solves(problem, capsys, monkeypatch):
+    bpeg.solve(problem)
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setattr(monitor, "_QUIET_SECONDS", -1.0)
+    bpeg.solve(problem, monitor=False)
+    assert capsys.readouterr() == ("", "")
+    bpeg.solve(problem)
+    assert ("newton" in capsys.readouterr().err) == (COMM.rank == 0)
+
+
+def test_an_error_in_the_monitor_reaches_every_rank(problem):
+    def stop(stage, iteration, error):
+        raise KeyError(f"{stage} {iteration}")
+
+    with pytest.raises(KeyError, match="newton 1"):
+        bpeg.solve(problem, monitor=stop)

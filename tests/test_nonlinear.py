@@ -1,0 +1,144 @@
+"""Nonlinear sources."""
+
+import numpy as np
+import pytest
+import support
+import ufl
+from dolfinx import mesh
+from support import COMM, assert_bounded, assert_guarantees, at, constant, integral, span, unit_mesh
+
+import bpeg_dolfinx as bpeg
+
+
+def monod(domain, K, **data):
+    k, K = constant(domain, 50.0), constant(domain, K)
+
+    def uptake(u):
+        return -k * u / (K + u)
+
+    data = {"bcs": [bpeg.Dirichlet(1.0, at(0, 0))], "bounds": (0, 1)} | data
+    return bpeg.Problem(domain, diffusion=1.0, nonlinear_source=uptake, **data), uptake
+
+
+@pytest.mark.parametrize("guess", [None, 0.0, 1.0, lambda x: 5 * np.sin(40 * x[0])])
+@pytest.mark.parametrize("K", [1e-3, 1e-8])
+def test_monod_uptake_has_a_dead_core(K, guess):
+    domain = unit_mesh(2, 32)
+    problem, uptake = monod(domain, K)
+    solution = bpeg.solve(problem, initial_guess=guess)
+    assert span(solution.u)[0] >= 0
+    assert_guarantees(solution, (0, 1), uptake(solution.u))
+    # As K -> 0 the uptake is k wherever u > 0, which gives u = (1 - 5 x)^2 up to x = 1/5.
+    exact = support.nodal(domain, lambda x: np.maximum(1 - 5 * x[0], 0) ** 2)
+    assert support.distance(solution.continuous, exact) < 0.02
+    assert solution.boundary_flux() == pytest.approx(-10.0, rel=0.08)
+
+
+@pytest.mark.parametrize("options", [{"method": "richardson"}, {"gamma": 1e4}], ids=str)
+def test_other_solvers_agree(options):
+    problem, uptake = monod(unit_mesh(2, 8), 1e-2)
+    solution = bpeg.solve(problem, **options)
+    assert support.distance(solution.u, bpeg.solve(problem).u) < 1e-6
+    assert support.imbalance(solution, uptake(solution.u)) < 1e-7
+
+
+def test_closed_domain_with_no_linear_reaction():
+    domain = unit_mesh(2, 8)
+    problem, uptake = monod(domain, 0.1, bcs=[bpeg.Neumann(5.0, at(0, 0))], bounds=(0, None))
+    solution = bpeg.solve(problem)
+    assert integral(uptake(solution.u), domain) == pytest.approx(-5.0, rel=1e-10)
+    assert_guarantees(solution, (0, None), uptake(solution.u))
+
+
+def test_a_root_never_sees_a_negative_value():
+    domain = unit_mesh(1, 100)
+
+    def sink(u):
+        return -48 * ufl.sqrt(u)
+
+    bcs = [bpeg.Dirichlet(1.0, at(0, 0))]
+    problem = bpeg.Problem(domain, diffusion=1.0, nonlinear_source=sink, bcs=bcs, bounds=(0, 1))
+    solution = bpeg.solve(problem)
+    exact = support.nodal(domain, lambda x: np.maximum(1 - 2 * x[0], 0) ** 4)
+    assert support.distance(solution.continuous, exact) < 1e-3
+    assert_guarantees(solution, (0, 1), sink(solution.u))
+
+
+def bratu(strength, **options):
+    domain = unit_mesh(1, 200)
+    problem = bpeg.Problem(
+        domain,
+        diffusion=1.0,
+        nonlinear_source=lambda u: constant(domain, strength) * ufl.exp(u),
+        bcs=[bpeg.Dirichlet(0.0)],
+        bounds=(0, None),
+    )
+    return bpeg.solve(problem, **options)
+
+
+def test_a_growing_source_converges_like_newton():
+    # u(1/2) = 2 ln cosh(theta / 4) solves it for the strength theta^2 / (2 cosh^2(theta / 4)).
+    solution = bratu(8 / np.cosh(1) ** 2)
+    assert span(solution.u)[1] == pytest.approx(2 * np.log(np.cosh(1)), rel=1e-3)
+    assert solution.report.nonlinear_iterations < 15
+
+
+def test_no_solution_raises():
+    with pytest.raises(bpeg.ConvergenceError, match="nonlinear_source"):
+        bratu(4.0)
+    with pytest.raises(bpeg.ConvergenceError, match="max_nonlinear_iterations=2") as error:
+        bratu(3.0, max_nonlinear_iterations=2)
+    assert len(error.value.history) == 2
+
+
+@pytest.mark.parametrize(("dt", "scheme"), [(0.5, "backward_euler"), (0.5, "bdf2"), (3, "bdf2")])
+def test_allen_cahn(dt, scheme):
+    domain = unit_mesh(2, 16)
+
+    def phase(u):
+        return u - u**3
+
+    problem = bpeg.Problem(domain, diffusion=2e-4, nonlinear_source=phase, bounds=(-1, 1))
+    old = support.nodal(domain, lambda x: 0.5 * np.sin(7 * x[0]) * np.cos(5 * x[1]))
+    for solution in bpeg.TimeStepper(problem, old, dt, scheme=scheme).run(9.0):
+        u = solution.u
+        assert_bounded(solution, -1, 1)
+        assert solution.report.conservation_error < 1e-10
+        if scheme == "backward_euler":
+            assert support.imbalance(solution, phase(u), -(u - old) / constant(domain, dt)) < 1e-10
+        old = u
+    assert solution.report.limited_vertices > 0
+    assert integral(u**2, domain) > 0.7
+
+
+def test_fisher_front_approaches_speed_two():
+    domain = mesh.create_interval(COMM, 400, [0, 100])
+    bcs = [bpeg.Dirichlet(1.0, at(0, 0))]
+    problem = bpeg.Problem(
+        domain, diffusion=1.0, nonlinear_source=lambda u: u * (1 - u), bcs=bcs, bounds=(0, 1)
+    )
+    stepper = bpeg.TimeStepper(problem, lambda x: 1.0 * (x[0] < 5), 0.125, scheme="bdf2")
+    positions = []
+    for t in (5, 10, 15, 20):
+        *_, last = stepper.run(t)
+        assert_bounded(last, 0, 1)
+        positions.append(integral(last.u, domain))
+    speeds = np.diff(positions) / 5
+    assert (np.diff(speeds) > 0).all()
+    # The front lags by (3/2) ln t (Bramson).
+    assert speeds[-1] == pytest.approx(2 - 1.5 * np.log(20 / 15) / 5, abs=0.05)
+
+
+def test_with_convection():
+    domain = unit_mesh(2, 16)
+
+    def decay(u):
+        return -3 * u**2
+
+    bcs = [bpeg.Dirichlet(1.0, at(0, 0))]
+    problem = bpeg.Problem(
+        domain, diffusion=1e-8, velocity=[1, 0], nonlinear_source=decay, bcs=bcs, bounds=(0, 1)
+    )
+    solution = bpeg.solve(problem)
+    assert solution.boundary_flux(at(0, 1)) == pytest.approx(1 / 4, rel=0.01)
+    assert_guarantees(solution, (0, 1), decay(solution.u))
