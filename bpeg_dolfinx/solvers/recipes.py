@@ -13,7 +13,6 @@ _GMRES: Recipe = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_max_it": 20
 _MULTIGRID: Recipe = {
     "pc_type": "gamg",
     "pc_gamg_reuse_interpolation": True,
-    "pc_gamg_aggressive_square_graph": False,
     "pc_gamg_coarse_eq_limit": 200,
     # Gauss-Seidel needs no eigenvalue estimates, which would be redone for every new matrix.
     "mg_levels_ksp_type": "richardson",
