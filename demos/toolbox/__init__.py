@@ -1,0 +1,1 @@
+"""What the demos share: their command line, measurements and figures. None of it solves."""

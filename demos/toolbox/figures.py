@@ -1,0 +1,75 @@
+"""Pictures of several functions side by side. Only rank 0 draws, or loads matplotlib."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from bpeg_dolfinx.io.files import make_room, writing
+from bpeg_dolfinx.io.samples import Samples, gather
+from toolbox.measures import extremes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure, FigureBase
+
+Panels = dict[str, Samples]
+Bounds = tuple[float | None, float | None]
+
+
+def collect(functions: Mapping[str, fem.Function], *, ranges: bool = True) -> Panels:
+    """The functions by their titles on rank 0, and nothing on the others. Collective.
+
+    Args:
+        functions: P1 or DG1. In 3D, the cut through the middle across z is taken.
+        ranges: Add the range over the whole mesh to each title.
+    """
+    panels = {}
+    for title, u in functions.items():
+        samples, (low, high) = gather(u, normal=2), extremes(u)
+        if samples is not None:
+            caption = f"{title}\nfrom {low + 0.0:.3g} to {high:.3g}" if ranges else title
+            panels[caption] = samples
+    return panels
+
+
+def save(path: Path, size: tuple[float, float], draw: Callable[["Figure"], object]) -> None:
+    """Let `draw` fill a figure of `size` inches, and save it. Collective."""
+    with writing(MPI.COMM_WORLD, path):
+        if MPI.COMM_WORLD.rank == 0:
+            from matplotlib.figure import Figure
+
+            figure = Figure(figsize=size, layout="constrained")
+            draw(figure)
+            make_room(path.absolute())
+            figure.savefig(path, dpi=120, bbox_inches="tight")
+
+
+def maps(figure: "FigureBase", panels: Panels, bounds: Bounds, label: str = "u") -> None:
+    """A row of colour maps on one scale. Values beyond the bounds are magenta and red."""
+    from bpeg_dolfinx.io.drawing import Scale, draw_flat
+
+    scale = Scale.of(*panels.values(), bounds=bounds)
+    row = figure.subplots(1, len(panels), squeeze=False)[0]
+    for axes, (title, samples) in zip(row, panels.items(), strict=True):
+        draw_flat(axes, samples, scale)
+        axes.set(xlabel="", ylabel="", xticks=[], yticks=[])
+        axes.set_title(title, fontsize=11)
+    scale.colorbar(row[-1], cax=row[-1].inset_axes((1.04, 0, 0.05, 1)), label=label)
+
+
+def surfaces(figure: "FigureBase", panels: Panels, bounds: Bounds) -> None:
+    """A row of surfaces on one scale, cut open along the middle so that the inside shows."""
+    from bpeg_dolfinx.io.drawing import Scale, draw_surface
+
+    scale = Scale.of(*panels.values(), bounds=bounds)
+    row = figure.subplots(1, len(panels), squeeze=False, subplot_kw={"projection": "3d"})[0]
+    for axes, (title, samples) in zip(row, panels.items(), strict=True):
+        y = samples.points[..., 1]
+        draw_surface(axes, samples.select(y.max(axis=1) > np.mean(y) + 1e-9), scale)
+        axes.view_init(elev=24, azim=-68)
+        axes.set_title(title, y=0.92)
+    scale.colorbar(row, label="u", shrink=0.6)
