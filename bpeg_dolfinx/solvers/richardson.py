@@ -12,6 +12,10 @@ from bpeg_dolfinx.solvers.options import Options
 from bpeg_dolfinx.solvers.p1_solver import P1Solver
 
 _LINEAR_RTOL = 1e-4
+_REDUCTION = 1e-2
+"""What an accelerated outer pass gains at least, whatever its tolerance. Acceleration takes each
+pass for a function of `u0`, and a single damped step would mostly depend on the pass before."""
+
 _SAFETY = 1.4
 """The automatic damping is this over `lambda_max`; the iteration is stable below 2."""
 
@@ -22,6 +26,7 @@ class Richardson:
     def __init__(self, linear: P1Solver, monitor: Monitor, options: Options) -> None:
         self._linear, self._monitor, self._options = linear, monitor, options
         self._max_iterations = options.max_inner_iterations or 20000
+        self._accelerated = options.gamma is not None and options.anderson > 0
         self._stabilisation: tuple[Coefficients, Floats] | None = None
 
     def __call__(self, box: Box, start: Iterate, rtol: float) -> Iterate:
@@ -61,7 +66,12 @@ class Richardson:
             size = max(max_norm(comm, u), floor)
             history.append(max_norm(comm, d) / size if size else float(anywhere(comm, d != 0)))
             self._monitor("richardson", history[-1])
-            if history[-1] <= rtol or (size == 0 and max_norm(comm, d) <= rtol * max_norm(comm, w)):
+            done = history[-1] <= rtol
+            spare = self._accelerated and iteration + 1 < self._max_iterations
+            if done and spare and history[-1] > max(_REDUCTION * history[0], 1e-15):
+                # Go on while it pays: round-off may come first.
+                done = iteration > 0 and history[-1] > (1 - 0.1 * damping) * history[-2]
+            if done or (size == 0 and max_norm(comm, d) <= rtol * max_norm(comm, w)):
                 return Iterate(u, np.sign(w - u).astype(np.int8), shift, w)
 
             if history[-1] < 0.99 * history[best]:

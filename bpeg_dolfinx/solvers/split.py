@@ -164,7 +164,12 @@ class Split:
     ) -> State:
         """Alternate the two steps until `u0` settles."""
         grid, options = self._grid, self._options
-        accelerate = Anderson(grid.comm, options.anderson, grid.cells.owned)
+
+        def stiffer(factor: float) -> StepTwo:
+            penalty = replace(self._penalty, gamma=factor * self._penalty.gamma)
+            return StepTwo(grid, self.parts, penalty, options, self._monitor)
+
+        accelerate = Anderson(grid, options.anderson, stiffer)
         limited = start.limited
         u0 = np.zeros(grid.cells.local) if start.u0 is None else start.u0
         history: list[float] = []
@@ -180,7 +185,7 @@ class Split:
             accurate = options.inner_rtol is not None or tolerance <= options.rtol
             if history[-1] <= options.outer_rtol and accurate:
                 return State(limited, u0 + change)
-            u0 = accelerate(u0, change)
+            limited, u0 = accelerate(limited, u0, cells, change, history)
             if options.inner_rtol is None:
                 tolerance = max(min(tolerance, 1e-3 * history[-1]), options.rtol)
             if len(history) > 60 and min(history[-50:]) > 0.9 * min(history[:-50]):
