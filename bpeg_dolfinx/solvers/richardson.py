@@ -59,7 +59,7 @@ class Richardson:
                 damping = min(damping, caution * _SAFETY / eigenvalue)
             d = update(w)
             if box.mass is not None:
-                step = box.mass_step(w + damping * d, damping * free)
+                step = box.mass_step(w + damping * d, np.where(free, damping, 0.0))
                 d, shift = d - box.mass.labels.spread(step) * free, shift + step
             w = w + damping * d
             u = box.limit(w)
