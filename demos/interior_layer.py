@@ -24,7 +24,6 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 import petsc4py
-
 from toolbox import petsc_flags
 
 if __name__ == "__main__":
@@ -32,9 +31,9 @@ if __name__ == "__main__":
     petsc4py.init([sys.argv[0], *petsc_flags.split(sys.argv[1:]).general])
 
 from dolfinx import mesh
+from toolbox import console, figures
 
 import bpeg_dolfinx as bpeg
-from toolbox import console, figures
 
 METHODS = {"standard": "standard EG", "richardson": "Richardson", "newton": "Newton"}
 
