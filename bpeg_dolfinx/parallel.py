@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating]
 Indices = NDArray[np.integer]
 Mask = NDArray[np.bool_]
 
@@ -24,7 +24,7 @@ def reduce(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> Floats:
 
 def total(comm: MPI.Comm, values: ArrayLike) -> float:
     """The sum of all entries on all ranks."""
-    return float(reduce(comm, np.sum(values))[0])
+    return float(reduce(comm, np.sum(np.asarray(values)))[0])
 
 
 def largest(comm: MPI.Comm, values: ArrayLike) -> float:

@@ -25,7 +25,7 @@ def database():
 
 def kinds(solver):
     split = solver._split
-    ksps = split._step_one._linear._linear.ksp, split._step_two._linear.ksp
+    ksps = split._step_one._linear._linear.ksp, split._step_two._linear._linear.ksp
     return [(ksp.getType(), ksp.getPC().getType()) for ksp in ksps]
 
 

@@ -50,9 +50,11 @@ def is_polynomial(expression: ufl.core.expr.Expr) -> bool:
             exponent = node.ufl_operands[1]
             if not isinstance(exponent, ufl.classes.IntValue) or int(exponent) < 0:
                 return False
-        elif isinstance(node, ufl.classes.MathFunction | ufl.classes.Division):
-            if estimate_total_polynomial_degree(node.ufl_operands[-1]) > 0:
-                return False
+        elif (
+            isinstance(node, ufl.classes.MathFunction | ufl.classes.Division)
+            and estimate_total_polynomial_degree(node.ufl_operands[-1]) > 0
+        ):
+            return False
     return True
 
 

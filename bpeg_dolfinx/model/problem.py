@@ -199,7 +199,8 @@ def _check_numbers(terms: Terms, bounds: Bounds | None) -> None:
         elif isinstance(condition.given, Dirichlet) and bounds is not None:
             datum = condition.data["value"]
             if datum.number is not None:
-                admissible.check_within(datum.name, *[float(datum.number)] * 2, bounds)
+                value = float(datum.number)
+                admissible.check_within(datum.name, value, value, bounds)
     for datum, check in checks:
         if datum.number is not None:
             check(datum.name, datum.number[..., None, None])

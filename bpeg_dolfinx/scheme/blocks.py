@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from petsc4py import PETSc
 
 from bpeg_dolfinx.parallel import Floats, largest
 from bpeg_dolfinx.scheme.boundary import Exchange
@@ -150,29 +149,20 @@ class FacetBlocks:
             moments -= np.einsum("ijn,in->jn", c.flow.side_moments, interior) * u0
         return c.add_up(moments, c.robin_moments * u0[c.boundary.cells])
 
-    def assemble_a00(self) -> PETSc.Mat:
-        """The DG0 block: a graph Laplacian of the cells, plus their reaction. Collective."""
+    def a00(self) -> tuple[Floats, Floats]:
+        """The DG0 block, a graph Laplacian of the owned cells plus their reaction.
+
+        Returns:
+            Its diagonal, and minus its entry for the cell across each side, `(d + 1, cells)`.
+        """
         grid = self.grid
-        n, d = grid.cells.owned, grid.dim
-        numbers, (a, b) = grid.cells.global_indices(), grid.neighbours
-        values = np.empty((n, d + 2))
-        columns = np.empty((n, d + 2), dtype=PETSc.IntType)
-        values[:, -1], columns[:, -1] = self.cell_reaction, numbers[:n]
-        both = a + b.astype(np.intp)
-        for i, facets in enumerate(grid.facets[:, :n]):
-            leaving = entering = self.weights[facets]
-            if self._carriers is not None:
-                out, back = (carrier[facets] for carrier in self._carriers)
-                is_first = grid.outward[i, :n] > 0
-                leaving = leaving + np.where(is_first, out, back)
-                entering = entering + np.where(is_first, back, out)
-            values[:, -1] += leaving
-            values[:, i], columns[:, i] = -entering, numbers[both[facets] - np.arange(n)]
-        keep = columns != columns[:, -1:]
-        keep[:, -1] = True
-        rows = np.zeros(n + 1, dtype=PETSc.IntType)
-        np.cumsum(keep.sum(axis=1), out=rows[1:])
-        size = (n, PETSc.DETERMINE)
-        return PETSc.Mat().createAIJ(
-            (size, size), csr=(rows, columns[keep], values[keep]), comm=grid.comm
-        )
+        facets = grid.facets[:, grid.owned]
+        leaving = entering = self.weights[facets]
+        if self._carriers is not None:
+            out, back = (carrier[facets] for carrier in self._carriers)
+            is_first = grid.outward[:, grid.owned] > 0
+            leaving = leaving + np.where(is_first, out, back)
+            entering = entering + np.where(is_first, back, out)
+        diagonal = self.cell_reaction + leaving.sum(axis=0)
+        entering[grid.split_sides(grid.first[grid.exterior])] = 0.0
+        return diagonal, entering

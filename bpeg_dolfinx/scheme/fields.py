@@ -3,10 +3,11 @@
 import basix.ufl
 import numpy as np
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from bpeg_dolfinx.parallel import Floats, anywhere
 from bpeg_dolfinx.scheme.coefficients import Coefficients
-from bpeg_dolfinx.scheme.forms import Expr, FormData
+from bpeg_dolfinx.scheme.forms import FormData
 from bpeg_dolfinx.scheme.grid import Grid
 from bpeg_dolfinx.scheme.quadrature import Rule
 

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 
 import ufl
 from ufl import avg, div, dot, dS, dx, grad, jump
-
-Expr = ufl.core.expr.Expr
+from ufl.core.expr import Expr
 
 
 @dataclass(frozen=True)

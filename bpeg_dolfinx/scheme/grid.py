@@ -45,7 +45,7 @@ class Grid:
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
-        self.comm = lasting_comm(mesh.comm)
+        self.comm: MPI.Intracomm = lasting_comm(mesh.comm)
         self.dim: int = mesh.topology.dim
         d, topology = self.dim, mesh.topology
         topology.create_connectivity(d - 1, d)
@@ -109,6 +109,13 @@ class Grid:
         """The cells of each facet's first and second side."""
         cells = np.tile(np.arange(self.cells.local, dtype=np.int32), self.dim + 1)
         return cells[self.first], cells[self.second]
+
+    @cached_property
+    def across(self) -> Indices:
+        """The cell beyond each side of the owned cells; on the boundary, the cell itself."""
+        a, b = self.neighbours
+        cells = np.arange(self.cells.owned, dtype=np.int32)
+        return (a + b)[self.facets[:, self.owned]] - cells
 
     @cached_property
     def area(self) -> Floats:

@@ -48,7 +48,8 @@ class Parts:
 
     def __init__(self, grid: Grid, boundary: Boundary, *, separate: bool) -> None:
         comm = grid.comm
-        labels, count = np.zeros(grid.cells.owned, dtype=np.int32), 1
+        labels: Indices = np.zeros(grid.cells.owned, dtype=np.int32)
+        count = 1
         if separate or not boundary.all_dirichlet:
             labels, count = _connected(grid)
         self.count = count

@@ -10,10 +10,10 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-_lasting: list[tuple[MPI.Comm, PETSc.Comm]] = []
+_lasting: list[tuple[MPI.Intracomm, PETSc.Comm]] = []
 
 
-def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
+def lasting_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
     """A communicator of the same ranks that is never freed, cleaned of garbage. Collective."""
     for known, _ in _lasting:
         if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):

@@ -33,12 +33,14 @@ class Iterate:
         side: -1 where the limiter holds a vertex at its lower limit, +1 at its upper, else 0.
         shift: The multiplier of the mass constraint on each part.
         w: The unlimited unknown of Richardson's iteration.
+        stride: Newton's first update over the largest value; a similar solve can expect the same.
     """
 
     u: Floats
     side: NDArray[np.int8]
     shift: Floats
     w: Floats | None = None
+    stride: float | None = None
 
 
 @dataclass(frozen=True)

@@ -105,7 +105,7 @@ class LinearSolver:
             self.ksp.destroy()
             self.ksp = PETSc.KSP().create(self._comm)
         self._recipe, self._settings = recipe, recipe | self._given
-        self._vectors = self._vectors or matrix.createVecs()
+        self._vectors = matrix.createVecs()
         self.ksp.setOptionsPrefix(self._prefix)
         if exact is None:
             self.ksp.setOperators(matrix)

@@ -1,9 +1,11 @@
 """Step 1 by the primal-dual active-set method, a semismooth Newton iteration."""
 
+from mpi4py import MPI
+
 import numpy as np
 
 from bpeg_dolfinx.errors import ConvergenceError
-from bpeg_dolfinx.parallel import Floats, Mask, largest, max_norm, reduce
+from bpeg_dolfinx.parallel import Floats, Indices, Mask, anywhere, max_norm, total
 from bpeg_dolfinx.solvers.box import Box, Iterate
 from bpeg_dolfinx.solvers.linear import FRAGILE_CONDITION
 from bpeg_dolfinx.solvers.monitor import Monitor
@@ -15,6 +17,9 @@ _ROUGH = 1e-2
 _MARGIN = 3.0
 """A vertex is caught only if it passes a limit by this many times the linear solver's error.
 Otherwise noise would catch whole plateaus, which are then let go one layer an iteration."""
+
+_DIFFUSIVE = 30.0
+"""Above this stiffness, a wrongly caught region takes many iterations to let go."""
 
 _PATIENCE = 12
 """Iterations without progress before we suspect a cycle."""
@@ -35,64 +40,56 @@ class Newton:
         """
         matrix, comm = box.matrix, box.matrix.comm
         u, side, shift = box.limit(start.u), start.side * ~box.pinned, start.shift
-        floor = 1e-8 * max_norm(comm, u)
+        at = np.flatnonzero(side)
+        u[at] = np.where(side[at] < 0, box.lower[at], box.upper[at])
+        residual, floor = box.residual(u, shift), 1e-8 * max_norm(comm, u)
         # Letting a vertex go moves its neighbours too, the more so the more diffusion dominates.
         leverage = min(1 + matrix.stiffness, 100.0)
         if matrix.condition > FRAGILE_CONDITION:
             leverage *= matrix.contrast
-        y = 1.0 * ~box.pinned
-        random = np.random.default_rng(comm.rank)
+        # Aim straight for the end if the limiter was idle last time, or a wrong catch is costly.
+        idle = start.stride is not None and not anywhere(comm, at.size)
+        direct = idle or matrix.stiffness > _DIFFUSIVE
+        tolerance = _enough(rtol, start.stride or 1.0) if direct else _ROUGH
+        y, stride = 1.0 * ~box.pinned, None
+        guard = _CycleGuard(comm.rank)
         history: list[float] = []
-        tolerance, fewest, waited = _ROUGH, np.inf, 0
 
         for _ in range(self._max_iterations):
-            at = np.flatnonzero(side)
-            u[at] = np.where(side[at] < 0, box.lower[at], box.upper[at])
-            held = box.pinned | (side != 0)
-            if box.mass is not None:
-                shift = np.where(box.floating(held), 0.0, shift)
-            residual = box.residual(u, shift)
+            at, held = np.flatnonzero(side), box.pinned | (side != 0)
+            if box.mass is not None and shift[floating := box.floating(held)].any():
+                shift = np.where(floating, 0.0, shift)
+                residual = box.residual(u, shift)
             d, reduction = self._linear.solve(matrix, held, residual, tolerance)
-            noise = reduction * max_norm(comm, d)
+            update = max_norm(comm, d)
             # The unlimited unknown: beyond its limit by as much as the residual pushes it there.
-            w = u + d
+            w, noise = u + d, reduction * update
             push = (residual[at] - matrix.multiply(d)[at]) / matrix.diagonal[at]
             w[at] += push
-            size = max(max_norm(comm, box.limit(w)), floor)
+            u = box.limit(w)
+            size = max(max_norm(comm, u), floor)
             if box.mass is not None:
                 step, y, error = self._meet_mass(box, w, y, held, max(noise, 0.1 * rtol * size))
                 moved = box.mass.labels.spread(step) * y
                 w, push, shift, noise = w - moved, push - moved[at], shift + step, noise + error
+                u = box.limit(w)
 
-            u = box.limit(w)
             overshoot = np.where(held, 0.0, w - u)
-            caught = np.flatnonzero(np.abs(overshoot) > max(_MARGIN * noise, rtol * size))
             letting_go = push * side[at] < 0
-            freed = at[letting_go]
-            error = largest(
-                comm,
-                [
-                    noise,
-                    np.abs(overshoot).max(initial=0.0),
-                    leverage * np.abs(push[letting_go]).max(initial=0.0),
-                ],
-            )
-            history.append(error / size if size else 0.0)
+            freed, pull = at[letting_go], leverage * max_norm(comm, push[letting_go])
+            history.append(max(noise, pull, max_norm(comm, overshoot)) / size if size else 0.0)
             self._monitor("newton", history[-1])
-
-            changes = reduce(comm, caught.size + freed.size)[0]
-            fewest, waited = (changes, 0) if changes < fewest else (fewest, waited + 1)
-            if waited > _PATIENCE and history[-1] >= min(history[:-_PATIENCE]):
-                # A11 need not be an M-matrix, so the sets can cycle. Taking each change with
-                # probability 1/2 ends for any positive definite matrix.
-                caught, freed = (v[random.random(v.size) < 0.5] for v in (caught, freed))
-            side = side.copy()
-            side[caught], side[freed] = np.sign(overshoot[caught]), 0
+            stride = stride or (update / size if size else 0.0)
             if history[-1] <= rtol:
-                return Iterate(u, side, shift)
-            final = max(0.3 * rtol / history[-1], 1e-12)
-            tolerance = _ROUGH if error > 10 * noise or changes else final
-            tolerance = min(max(tolerance, final), 0.1) if final < 1e-4 else min(final, 0.1)
+                side[freed] = 0
+                return Iterate(u, side, shift, stride=stride)
+
+            residual = box.residual(u, shift)
+            caught = _catch(comm, overshoot, residual, max(_MARGIN * noise, rtol * size))
+            changes = total(comm, caught.size + freed.size)
+            caught, freed = guard(caught, freed, changes, history)
+            side[caught], side[freed] = np.sign(overshoot[caught]), 0
+            tolerance = max(_ROUGH if changes else 0.0, _enough(rtol, history[-1]))
 
         raise ConvergenceError(
             f"The Newton (active-set) iteration reached max_inner_iterations="
@@ -118,3 +115,43 @@ class Newton:
         y[at] = (mass.direction[at] - matrix.multiply(y)[at]) / matrix.diagonal[at]
         step = box.mass_step(w, y)
         return step, y, float(np.abs(step).max()) * reduction * max_norm(matrix.comm, d)
+
+
+def _enough(rtol: float, error: float) -> float:
+    """The linear tolerance that should take a relative error down to `rtol`."""
+    return min(max(0.3 * rtol / error, 1e-12), 0.1)
+
+
+def _catch(comm: MPI.Comm, overshoot: Floats, residual: Floats, threshold: float) -> Indices:
+    """The vertices to hold from now on, given the residual of the limited iterate. Collective.
+
+    Where diffusion dominates, a few vertices drag a whole region past a limit. Only those still
+    press on it once the region is cut off; the others would be let go one layer an iteration.
+    """
+    beyond = np.flatnonzero(overshoot)
+    clear = np.abs(overshoot[beyond]) > threshold
+    pressing = np.sign(residual[beyond]) == np.sign(overshoot[beyond])
+    if anywhere(comm, clear & pressing) or not anywhere(comm, clear):
+        return beyond[clear & pressing]
+    return beyond[pressing]
+
+
+class _CycleGuard:
+    """`A11` need not be an M-matrix, so the active sets can cycle.
+
+    When progress stops, each change is taken with probability 1/2 only. That ends for any
+    positive definite matrix, and the solution is the same whichever way it is reached.
+    """
+
+    def __init__(self, seed: int) -> None:
+        self._seed, self._fewest, self._waited = seed, np.inf, 0
+
+    def __call__(
+        self, caught: Indices, freed: Indices, changes: float, history: list[float]
+    ) -> tuple[Indices, Indices]:
+        self._waited = 0 if changes < self._fewest else self._waited + 1
+        self._fewest = min(self._fewest, changes)
+        if self._waited <= _PATIENCE or history[-1] < min(history[:-_PATIENCE]):
+            return caught, freed
+        random = np.random.default_rng([self._seed, len(history)])
+        return caught[random.random(caught.size) < 0.5], freed[random.random(freed.size) < 0.5]

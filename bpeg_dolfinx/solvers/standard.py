@@ -18,10 +18,11 @@ from bpeg_dolfinx.scheme.p1_block import P1Assembler
 from bpeg_dolfinx.scheme.parts import Parts
 from bpeg_dolfinx.solution import LazyBalance, Report, Solution
 from bpeg_dolfinx.solvers import diagnosis, recipes
+from bpeg_dolfinx.solvers.dg0_solver import grounding
 from bpeg_dolfinx.solvers.linear import LinearSolver
 from bpeg_dolfinx.solvers.monitor import Monitor
 from bpeg_dolfinx.solvers.options import Options
-from bpeg_dolfinx.solvers.step_two import CellProblem, grounding
+from bpeg_dolfinx.solvers.step_two import CellProblem
 from bpeg_dolfinx.solvers.threads import one_thread
 
 
@@ -43,7 +44,7 @@ def standard_eg(
     """
     given = {name: value for name, value in locals().items() if name != "problem"}
     with together(check_problem(problem).mesh.comm):
-        options = Options(**given | {"gamma": positive_number("gamma", gamma)})
+        options, gamma = Options(**given), positive_number("gamma", gamma)
     if problem._terms.nonlinear_source is not None:
         raise ValueError("standard_eg does not take a problem with a nonlinear_source")
     discretisation = Discretisation(problem, quadrature_degree)
@@ -52,7 +53,7 @@ def standard_eg(
     c = discretisation.coefficients(loads)
     parts = Parts(grid, c.boundary, separate=False)
     diagnosis.check_not_singular(c, parts)
-    penalty = Penalty(float(gamma), beta, options.length_scale or grid.diameter())
+    penalty = Penalty(gamma, beta, options.length_scale or grid.diameter())
     monitor = Monitor(grid.comm, False)
     system = _CoupledSystem(c, penalty, parts, LinearSolver(grid.comm, "coupled", options, monitor))
 

@@ -3,18 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-from petsc4py import PETSc
 
 from bpeg_dolfinx.errors import ConvergenceError
-from bpeg_dolfinx.parallel import Floats, largest, max_norm, smallest
+from bpeg_dolfinx.parallel import Floats, max_norm
 from bpeg_dolfinx.scheme.blocks import FacetBlocks, Penalty
 from bpeg_dolfinx.scheme.boundary import Exchange
 from bpeg_dolfinx.scheme.coefficients import Coefficients
 from bpeg_dolfinx.scheme.flux import Balanced, imbalance, relative
 from bpeg_dolfinx.scheme.grid import Grid
 from bpeg_dolfinx.scheme.parts import Parts
-from bpeg_dolfinx.solvers import recipes
-from bpeg_dolfinx.solvers.linear import DIAGONAL_BOOST, FRAGILE_CONDITION, LinearSolver
+from bpeg_dolfinx.solvers.dg0_solver import DG0Solver
 from bpeg_dolfinx.solvers.monitor import Monitor
 from bpeg_dolfinx.solvers.options import Options
 
@@ -59,24 +57,14 @@ class CellProblem:
 
 
 class StepTwo:
-    """Solves with `A00`. Every method is collective.
-
-    On a closed part `A00` is singular or nearly so, and the constant belongs to the P1 part. We
-    ground one cell of each such part, which leaves a well-posed matrix for any solver, and then
-    undo the grounding exactly by the multiple of its own response that meets the gauge.
-    """
+    """Solves the cell balances for the DG0 part. Every method is collective."""
 
     def __init__(
         self, grid: Grid, parts: Parts, penalty: Penalty, options: Options, monitor: Monitor
     ) -> None:
         self._grid, self._parts, self._penalty, self._monitor = grid, parts, penalty, monitor
-        self._penalty_only = options.gamma is None
-        self._linear = LinearSolver(grid.comm, "dg0", options, monitor)
+        self._linear = DG0Solver(grid, parts, options, monitor)
         self._blocks: FacetBlocks | None = None
-        self._matrix: PETSc.Mat | None = None
-        self._assembled: Coefficients | None = None
-        self._scale = 1.0
-        self._response = self._gauge = np.ones(grid.cells.owned)
 
     def blocks(self, c: Coefficients) -> FacetBlocks:
         if self._blocks is None or self._blocks.coefficients is not c:
@@ -87,7 +75,7 @@ class StepTwo:
         """The change of `u0`, with its ghosts, that solves step 2 to `rtol`."""
         blocks = self.blocks(problem.coefficients)
         residual, _ = imbalance(self._grid, *problem.terms(blocks, u0), problem.supplied)
-        return self._solve(blocks, residual, rtol)
+        return self._linear.solve(blocks, residual, rtol)
 
     def balance(self, problem: CellProblem, u0: Floats | None) -> Balanced:
         """Balance every cell to round-off, starting from `u0` (`None` is zero).
@@ -117,7 +105,7 @@ class StepTwo:
                     "rtol or other petsc_options, or reduce the contrast of the coefficients",
                     history,
                 )
-            d = self._solve(blocks, residual, max(0.5 * _AIM / error, 1e-12))
+            d = self._linear.solve(blocks, residual, max(0.5 * _AIM / error, 1e-12))
             if parts.closed.any():
                 shift = self._last_digits(blocks, residual, max_norm(grid.comm, problem.u1))
                 flux += blocks.constant_flux(shift)
@@ -138,75 +126,3 @@ class StepTwo:
         small = self._parts.closed & (np.abs(missing) < 1e-14 * size * absorbed)
         shift = np.where(small, missing, 0.0) / np.where(small, absorbed, 1.0)
         return self._grid.cells.extend(shift[cells.labels])
-
-    def _solve(self, blocks: FacetBlocks, residual: Floats, rtol: float) -> Floats:
-        if self._assembled is not blocks.coefficients:
-            self._assemble(blocks)
-        cells, closed = self._parts.cells, self._parts.closed
-        if closed.any():
-            # A closed part's total is step 1's to balance; what is left of it is round-off.
-            missing, weight = cells.sums(residual, self._gauge)
-            residual = residual - cells.spread(closed * missing / weight) * self._gauge
-        d = self._linear.solve(residual, rtol)[0]
-        d *= self._scale
-        if closed.any():
-            offset, unit = cells.sums(self._gauge * d, self._gauge * self._response)
-            d -= cells.spread(closed * offset / np.where(closed, unit, 1.0)) * self._response
-        return self._grid.cells.extend(d)
-
-    def _assemble(self, blocks: FacetBlocks) -> None:
-        grid, c, parts = self._grid, blocks.coefficients, self._parts
-        old, self._assembled = self._assembled, None
-        matrix = blocks.assemble_a00()
-        diagonal = matrix.getDiagonal()
-        high = largest(grid.comm, diagonal.array_r) or 1.0
-        low = smallest(grid.comm, diagonal.array_r[diagonal.array_r > 0])
-        low = min(low, high)
-        ground = np.zeros(grid.cells.owned)
-        if parts.closed.any():
-            ground = grounding(grid, parts, np.maximum(diagonal.array_r, low))
-        fragile = high / low * grid.cells_across**2 > FRAGILE_CONDITION
-        if fragile or parts.closed.any():
-            diagonal.array[:] = ground + fragile * DIAGONAL_BOOST * diagonal.array_r
-            matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
-        diagonal.destroy()
-        scale = self._scale = float(1 / (np.sqrt(high) * np.sqrt(low)))
-        matrix.scale(self._scale)
-
-        symmetric = c.flow is None or self._penalty_only
-        if self._matrix is None:
-            self._matrix = matrix
-            matrix.setOption(PETSc.Mat.Option.STRUCTURALLY_SYMMETRIC, True)
-            if symmetric:
-                matrix.setOption(PETSc.Mat.Option.SPD, True)
-                matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-        else:
-            matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            matrix.destroy()
-        similar = old is not None and old.diffusion is c.diffusion
-
-        def exact(x: Floats) -> Floats:
-            outflows = grid.outflows(blocks.constant_flux(grid.cells.extend(x)))
-            return scale * (outflows.sum(axis=0) + (blocks.cell_reaction + ground) * x)
-
-        recipe = recipes.for_dg0(high / low, symmetric)
-        self._linear.set_matrix(
-            self._matrix, recipe, similar=similar, exact=exact if fragile else None
-        )
-
-        if parts.closed.any():
-            # The gauge is a_h(u0, 1) = 0, or a mean of zero where that says nothing.
-            absorption = blocks.absorption()
-            absorbs = parts.cells.spread(parts.cells.sums(absorption)[0] > 0)
-            self._gauge = np.where(absorbs, absorption, grid.volume[grid.owned])
-            if not self._penalty_only:
-                self._response = self._linear.solve(ground * self._scale, 1e-12)[0]
-        self._assembled = c
-
-
-def grounding(grid: Grid, parts: Parts, diagonal: Floats) -> Floats:
-    """The diagonal at one cell of each closed part, where it is largest; else 0. Collective."""
-    cells, numbers = parts.cells, grid.cells.global_indices()[grid.owned]
-    candidates = np.where(diagonal == cells.spread(cells.maxima(diagonal)), numbers, -1.0)
-    chosen = candidates == cells.spread(cells.maxima(candidates))
-    return diagonal * (chosen & cells.spread(parts.closed))

@@ -1,0 +1,98 @@
+"""The benchmark problems, stated once for us and for the peers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import mesh
+
+import bpeg_dolfinx as bpeg
+
+Field = Callable[[np.ndarray], np.ndarray]
+
+
+def zero(x: np.ndarray) -> np.ndarray:
+    return np.zeros(x.shape[1])
+
+
+@dataclass(frozen=True)
+class Case:
+    """`-div(K grad u) + mu u = f` with Dirichlet data, or its time steps if `initial` is given."""
+
+    make_mesh: Callable[[int], mesh.Mesh]
+    diffusion: float | np.ndarray
+    reaction: float
+    source: Field | None
+    wall: Field | None
+    bounds: tuple[float, float | None]
+    initial: Field | None = None
+    dt: float = 0.0
+
+    def problem(self, domain: mesh.Mesh) -> bpeg.Problem:
+        return bpeg.Problem(
+            domain,
+            diffusion=self.diffusion,
+            reaction=self.reaction,
+            source=self.source or 0.0,
+            bcs=[bpeg.Dirichlet(self.wall or 0.0)],
+            bounds=self.bounds,
+        )
+
+
+def square(n: int) -> mesh.Mesh:
+    return mesh.create_unit_square(MPI.COMM_WORLD, n, n)
+
+
+def cube(n: int) -> mesh.Mesh:
+    return mesh.create_unit_cube(MPI.COMM_WORLD, n, n, n)
+
+
+def hollow_square(n: int) -> mesh.Mesh:
+    """The unit square without [4/9, 5/9]^2; `n` is a multiple of 9."""
+    x, cells = np.zeros((0, 2)), np.zeros((0, 3), dtype=np.int64)
+    if MPI.COMM_WORLD.rank == 0:
+        whole = mesh.create_unit_square(MPI.COMM_SELF, n, n).geometry
+        x, cells = whole.x[:, :2], whole.dofmaps[0]
+        used, cells = np.unique(
+            cells[~inside(1 / 18, x[cells].mean(axis=1).T)], return_inverse=True
+        )
+        x, cells = x[used], cells.reshape(-1, 3)
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    return mesh.create_mesh(MPI.COMM_WORLD, cells, element, x, partitioner)
+
+
+def inside(half_width: float, x: np.ndarray) -> np.ndarray:
+    """Whether points lie in a box around the centre."""
+    return (abs(x - 0.5) < half_width).all(axis=0)
+
+
+def layer(dim: int, diffusion: float) -> Case:
+    make_mesh = square if dim == 2 else cube
+    return Case(make_mesh, diffusion, 1.0, lambda x: 1.0 * ~inside(0.25, x[:dim]), None, (0, 1))
+
+
+def anisotropic(ratio: float) -> Case:
+    cos, sin = np.cos(np.pi / 6), np.sin(np.pi / 6)
+    turn = np.array([[cos, sin], [-sin, cos]])
+    tensor = turn @ np.diag([ratio, 1.0]) @ turn.T
+    return Case(hollow_square, tensor, 0.0, None, lambda x: 2.0 * inside(0.25, x[:2]), (0, 2))
+
+
+def pulse(dt: float) -> Case:
+    return Case(square, 1e-3, 0.0, None, None, (0, None), lambda x: 1.0 * inside(0.125, x[:2]), dt)
+
+
+CASES = {
+    "layer 1e-7": layer(2, 1e-7),
+    "layer 1e-3": layer(2, 1e-3),
+    "layer 3D": layer(3, 1e-7),
+    "hollow 100": anisotropic(100),
+    "hollow 1000": anisotropic(1000),
+    "pulse 1e-2": pulse(1e-2),
+    "pulse 1e-4": pulse(1e-4),
+}

@@ -1,0 +1,207 @@
+"""Our solver and its peers. Each goes from a fresh mesh to a solution, at the same tolerance."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import count
+
+import numpy as np
+import ufl
+from cases import Case, zero
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+import bpeg_dolfinx as bpeg
+from bpeg_dolfinx.solvers import recipes
+
+RTOL = 1e-10
+STEPS = 20
+
+PRECONDITIONERS: dict[str, dict[str, object]] = {
+    "gamg": {"pc_type": "gamg"},
+    # The peers get our tuning too, so that none of our ratios comes from PETSc options alone.
+    "tuned": recipes.for_p1(np.inf, 1.0, None),
+    "jacobi": {"pc_type": "jacobi"},
+}
+_prefixes = (f"peer{i}_" for i in count())
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A solution with its flux, if the method has one; for time steps, the last of them."""
+
+    u: fem.Function
+    flux: fem.Function | None
+    nonlinear_iterations: int
+    linear_iterations: int
+    step_seconds: float | None = None
+    previous: fem.Function | None = None
+
+
+def outcome(solution: bpeg.Solution) -> Outcome:
+    report = solution.report
+    return Outcome(solution.u, solution.flux, report.inner_iterations, report.linear_iterations)
+
+
+def ours(case: Case, domain: mesh.Mesh) -> Outcome:
+    if case.initial is None:
+        return outcome(bpeg.solve(case.problem(domain), monitor=False))
+    stepper = bpeg.TimeStepper(case.problem(domain), case.initial, case.dt, monitor=False)
+    solution, inner, linear = stepper.step(), 0, 0
+    u, started = solution.u, time.perf_counter()
+    for _ in range(STEPS):
+        solution = stepper.step()
+        previous, u = u, solution.u
+        inner += solution.report.inner_iterations
+        linear += solution.report.linear_iterations
+    seconds = (time.perf_counter() - started) / STEPS
+    return Outcome(u, solution.flux, round(inner / STEPS), round(linear / STEPS), seconds, previous)
+
+
+def paper(case: Case, domain: mesh.Mesh) -> Outcome:
+    """The paper's procedure: a coupled start guess, Richardson, and direct solvers."""
+    problem = case.problem(domain)
+    direct = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+    start = bpeg.standard_eg(problem, beta=4, gamma=10, length_scale=1, petsc_options=direct)
+    return outcome(
+        bpeg.solve(
+            problem,
+            initial_guess=start,
+            method="richardson",
+            gamma=10,
+            length_scale=1,
+            inner_rtol=RTOL,
+            anderson=0,
+            petsc_options=direct,
+            monitor=False,
+        )
+    )
+
+
+def cellwise(domain: mesh.Mesh, field: Callable[[np.ndarray], np.ndarray]) -> fem.Function:
+    function = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    function.interpolate(field)
+    return function
+
+
+class Galerkin:
+    """The plain P1 forms."""
+
+    def __init__(self, case: Case, domain: mesh.Mesh) -> None:
+        space = fem.functionspace(domain, ("Lagrange", 1))
+        self.u, wall = fem.Function(space), fem.Function(space)
+        w, self.v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        rate = case.reaction + (1 / case.dt if case.dt else 0.0)
+        K, mu = (fem.Constant(domain, np.asarray(c, float)) for c in (case.diffusion, rate))
+        self.a = (ufl.dot(K * ufl.grad(w), ufl.grad(self.v)) + mu * w * self.v) * ufl.dx
+        f = cellwise(domain, case.source) if case.source else fem.Constant(domain, 0.0)
+        self.L = (mu * self.u if case.dt else f) * self.v * ufl.dx
+        dim = domain.topology.dim
+        domain.topology.create_connectivity(dim - 1, dim)
+        facets = mesh.exterior_facet_indices(domain.topology)
+        if case.wall is not None:
+            wall.interpolate(case.wall)
+        self.bcs = [fem.dirichletbc(wall, fem.locate_dofs_topological(space, dim - 1, facets))]
+
+
+def krylov(preconditioner: str) -> dict[str, object]:
+    limits = {"ksp_rtol": RTOL, "ksp_max_it": 10**5, "ksp_error_if_not_converged": True}
+    return PRECONDITIONERS[preconditioner] | {"ksp_type": "cg"} | limits
+
+
+def plain(preconditioner: str, case: Case, domain: mesh.Mesh) -> Outcome:
+    """DOLFINx's `LinearProblem`: neither guarantee."""
+    p1 = Galerkin(case, domain)
+    if case.initial is not None:
+        return plain_steps(preconditioner, case, p1)
+    prefix, options = next(_prefixes), krylov(preconditioner)
+    problem = petsc.LinearProblem(p1.a, p1.L, bcs=p1.bcs, u=p1.u, petsc_options_prefix=prefix)
+    configure(problem.solver, prefix, options)
+    problem.A.setOption(PETSc.Mat.Option.SPD, True)
+    problem.A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+    problem.solve()
+    return Outcome(p1.u, None, 0, problem.solver.getIterationNumber())
+
+
+def configure(solver: PETSc.KSP | PETSc.SNES, prefix: str, options: dict[str, object]) -> None:
+    """Leave the options in the database: multigrid reads some only when it is set up."""
+    database = PETSc.Options(prefix)
+    for name, value in options.items():
+        database[name] = value
+    solver.setOptionsPrefix(prefix)
+    solver.setFromOptions()
+
+
+def plain_steps(preconditioner: str, case: Case, p1: Galerkin) -> Outcome:
+    """Backward Euler with one matrix and one preconditioner, each solve started from the last."""
+    p1.u.interpolate(case.initial or zero)
+    a, L = fem.form(p1.a), fem.form(p1.L)
+    A = petsc.assemble_matrix(a, bcs=p1.bcs)
+    A.assemble()
+    ksp = PETSc.KSP().create(A.comm)
+    ksp.setOperators(A)
+    configure(ksp, next(_prefixes), krylov(preconditioner) | {"ksp_initial_guess_nonzero": True})
+    b, previous = petsc.assemble_vector(L), p1.u.copy()
+    for step in range(STEPS + 1):
+        if step <= 1:
+            started, linear = time.perf_counter(), 0
+        if step == STEPS:
+            previous.x.array[:] = p1.u.x.array
+        with b.localForm() as local:
+            local.set(0.0)
+        # The walls are at zero, so there is nothing to lift.
+        petsc.assemble_vector(b, L)
+        b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        petsc.set_bc(b, p1.bcs)
+        ksp.solve(b, p1.u.x.petsc_vec)
+        p1.u.x.scatter_forward()
+        linear += ksp.getIterationNumber()
+    seconds = (time.perf_counter() - started) / STEPS
+    return Outcome(p1.u, None, 0, round(linear / STEPS), seconds, previous)
+
+
+def variational_inequality(preconditioner: str, case: Case, domain: mesh.Mesh) -> Outcome:
+    """PETSc's SNESVI on P1: bounds only. The matrix is constant, and is assembled once."""
+    p1 = Galerkin(case, domain)
+    a = fem.form(p1.a)
+    A, b = petsc.assemble_matrix(a, bcs=p1.bcs), petsc.assemble_vector(fem.form(p1.L))
+    A.assemble()
+    A.setOption(PETSc.Mat.Option.SPD, True)
+    petsc.apply_lifting(b, [a], bcs=[p1.bcs])
+    b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    petsc.set_bc(b, p1.bcs)
+
+    def residual(_: PETSc.SNES, x: PETSc.Vec, r: PETSc.Vec) -> None:
+        A.mult(x, r)
+        r.axpy(-1.0, b)
+
+    x, lower, upper = (A.createVecRight() for _ in range(3))
+    petsc.set_bc(x, p1.bcs)
+    lower.set(case.bounds[0])
+    upper.set(case.bounds[1])
+    snes = PETSc.SNES().create(A.comm)
+    snes.setFunction(residual, A.createVecLeft())
+    snes.setJacobian(lambda *_: None, A)
+    newton = {
+        "snes_type": "vinewtonrsls",
+        "snes_linesearch_type": "basic",
+        "snes_rtol": RTOL,
+        "snes_atol": 0,
+        "snes_stol": 0,
+        "snes_max_it": 1000,
+        "snes_error_if_not_converged": True,
+    }
+    configure(snes, next(_prefixes), krylov(preconditioner) | newton)
+    snes.setVariableBounds(lower, upper)
+    snes.solve(None, x)
+    p1.u.x.array[: x.getLocalSize()] = x.array_r
+    p1.u.x.scatter_forward()
+    return Outcome(p1.u, None, snes.getIterationNumber(), snes.getLinearSolveIterations())
+
+
+METHODS: dict[str, Callable[[Case, mesh.Mesh], Outcome]] = {"ours": ours, "C": paper}
+for _name in PRECONDITIONERS:
+    METHODS[f"A {_name}"] = partial(plain, _name)
+    METHODS[f"B {_name}"] = partial(variational_inequality, _name)
