@@ -1,0 +1,83 @@
+"""The code in the how-tos runs as it is printed, and does what the text says."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import COMM, assert_bounded, assert_guarantees, integral, span
+
+import bpeg_dolfinx as bpeg
+
+ROOT = Path(__file__).parents[1]
+SAMPLE = Path("demos/meshes/lagged_pipe.msh")
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.M | re.S)
+
+
+def run(page):
+    """The page's variables after each of its blocks."""
+    names, states = {}, []
+    for block in blocks(page):
+        exec(compile(block, page, "exec"), names)
+        states.append(dict(names))
+    return states
+
+
+@pytest.fixture(autouse=True)
+def workplace(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    if COMM.rank == 0:
+        text = (ROOT / SAMPLE).read_text()
+        SAMPLE.parent.mkdir(parents=True)
+        SAMPLE.write_text(text)
+        Path("part.msh").write_text(text.replace('"inside"', '"inlet"'))
+    COMM.barrier()
+
+
+def test_own_mesh():
+    page = run("own-mesh.md")[-1]
+    outflow = page["outflow"]
+    assert page["exact"] == pytest.approx(12.92, abs=0.005)
+    assert outflow["outside"] == pytest.approx(page["exact"], rel=1e-3)
+    assert outflow["inside"] == pytest.approx(-outflow["outside"], rel=1e-10)
+    assert outflow["symmetry"] == 0
+    assert page["solution"].report.bounds == (20, 150)
+    assert_guarantees(page["solution"], (20, 150))
+    assert Path("results/pipe.pvd").is_file() and Path("results/pipe.png").is_file()
+
+
+def test_own_mesh_quotes_the_geo_file():
+    quoted = re.findall(r"^Physical .*", (ROOT / "docs/own-mesh.md").read_text(), re.M)
+    assert quoted == (ROOT / SAMPLE).with_suffix(".geo").read_text().splitlines()[-5:]
+
+
+def test_reading_meshes():
+    (page,) = run("meshes.md")
+    inflow = -bpeg.solve(page["problem"]).boundary_flux(page["part"].facets("inlet"))
+    assert inflow == pytest.approx(np.pi / 2 / np.log(9 / 4), rel=5e-3)
+
+
+def test_time_stepping():
+    first, growing, heated, flux, balance, retried = run("time-stepping.md")
+    assert first["solution"].t == 0.1
+    assert Path("results/pulse.pvd").read_text().count("<DataSet") == 10
+    assert growing["late"].t >= 10
+    for solution in (first["solution"], growing["late"]):
+        assert solution.report.bounds == (0, 1)
+        assert_bounded(solution, 0, 1)
+        assert integral(solution.u, first["domain"]) == pytest.approx(1 / 16, rel=1e-10)
+
+    assert span(heated["solutions"][-1].u)[1] == pytest.approx(1 - np.exp(-2.5), rel=1e-12)
+    assert flux["error"] < 1e-10
+    assert balance["stored"] > 0
+    assert balance["stored"] == pytest.approx(balance["supplied"], rel=1e-10)
+
+    # 4 dt u > 1 for dt = 0.4 at u = 1, and for dt = 0.2 at the u = 1.38 that follows.
+    u = 1.0
+    for dt in (0.2, 0.1):
+        u = (1 - np.sqrt(1 - 4 * dt * u)) / (2 * dt)
+    assert (retried["stepper"].dt, retried["stepper"].t) == pytest.approx((0.1, 0.3))
+    assert span(retried["solution"].u) == pytest.approx((u, u), rel=1e-8)
