@@ -32,7 +32,7 @@ import bpeg_dolfinx as bpeg
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating]
 DIFFUSION = 1e-6
 
 

@@ -26,7 +26,7 @@ import bpeg_dolfinx as bpeg
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating]
 BOUNDS = (0.0, 2.0)
 
 

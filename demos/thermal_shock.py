@@ -39,7 +39,7 @@ class History:
     ours: list[tuple[float, float]] = field(default_factory=list)
 
 
-def cold_wall(x: NDArray[np.float64]) -> NDArray[np.bool_]:
+def cold_wall(x: NDArray[np.floating]) -> NDArray[np.bool_]:
     return np.isclose(x[0], 0)
 
 
