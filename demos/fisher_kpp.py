@@ -35,11 +35,7 @@ def fisher_kpp(length: float, n: int, dt: float) -> bpeg.TimeStepper:
         bcs=[bpeg.Dirichlet(1.0, lambda x: np.isclose(x[0], 0))],
         bounds=(0, 1),
     )
-    # The mass correction shifts u everywhere, if only by round-off. Ahead of the front that shift
-    # would grow like exp(t), and be plain to see by t = 30.
-    return bpeg.TimeStepper(
-        problem, lambda x: 1.0 * (x[0] < 5), dt, scheme="bdf2", mass_correction=False
-    )
+    return bpeg.TimeStepper(problem, lambda x: 1.0 * (x[0] < 5), dt, scheme="bdf2")
 
 
 def known_position(t: float) -> float:

@@ -42,6 +42,12 @@ def test_other_solvers_agree(options):
     assert support.imbalance(solution, uptake(solution.u)) < 1e-7
 
 
+def test_a_steep_sink_does_not_move_its_front_one_cell_an_iteration():
+    solution = bpeg.solve(monod(unit_mesh(1, 500), 1e-8)[0], initial_guess=0.0)
+    assert solution.boundary_flux() == pytest.approx(-10.0, rel=1e-2)
+    assert solution.report.nonlinear_iterations < 20
+
+
 def test_closed_domain_with_no_linear_reaction():
     domain = unit_mesh(2, 8)
     problem, uptake = monod(domain, 0.1, bcs=[bpeg.Neumann(5.0, at(0, 0))], bounds=(0, None))
@@ -111,9 +117,9 @@ def test_allen_cahn(dt, scheme):
     assert integral(u**2, domain) > 0.7
 
 
-def test_fisher_front_approaches_speed_two():
-    domain = mesh.create_interval(COMM, 400, [0, 100])
-    bcs = [bpeg.Dirichlet(1.0, at(0, 0))]
+@pytest.mark.parametrize("bcs", [[], [bpeg.Dirichlet(1.0, at(0, 0))]], ids=["closed", "open"])
+def test_fisher_front_approaches_speed_two(bcs):
+    domain = mesh.create_interval(COMM, 200, [0, 100])
     problem = bpeg.Problem(
         domain, diffusion=1.0, nonlinear_source=lambda u: u * (1 - u), bcs=bcs, bounds=(0, 1)
     )
@@ -125,8 +131,34 @@ def test_fisher_front_approaches_speed_two():
         positions.append(integral(last.u, domain))
     speeds = np.diff(positions) / 5
     assert (np.diff(speeds) > 0).all()
+    # The state 0 is unstable: a uniform shift of 1e-14 would have grown to 5e-6 by now.
+    assert last.report.min < 1e-20
     # The front lags by (3/2) ln t (Bramson).
     assert speeds[-1] == pytest.approx(2 - 1.5 * np.log(20 / 15) / 5, abs=0.05)
+
+
+def test_a_step_without_a_solution_fails_and_a_smaller_one_succeeds():
+    problem = bpeg.Problem(
+        unit_mesh(2, 4), diffusion=1.0, nonlinear_source=lambda u: u**2, bounds=(0, None)
+    )
+    stepper = bpeg.TimeStepper(problem, 1.0, 0.4)
+    with pytest.raises(bpeg.ConvergenceError, match="nonlinear_source"):
+        stepper.step()
+    # u - 1 = u^2 / 8.
+    assert span(stepper.step(0.125).u) == pytest.approx((4 - 8**0.5,) * 2, rel=1e-9)
+
+
+def test_steady_allen_cahn_interface():
+    domain = unit_mesh(2, 32)
+    bcs = [bpeg.Dirichlet(-1.0, at(0, 0)), bpeg.Dirichlet(1.0, at(0, 1))]
+    problem = bpeg.Problem(
+        domain, diffusion=5e-3, nonlinear_source=lambda u: u - u**3, bcs=bcs, bounds=(-1, 1)
+    )
+    solution = bpeg.solve(problem)
+    exact = support.nodal(domain, lambda x: np.tanh((x[0] - 0.5) / 0.1))
+    # The profile changes by 0.3 across a cell, so this is a sixth of one.
+    assert support.distance(solution.continuous, exact) < 0.05
+    assert_guarantees(solution, (-1, 1), solution.u - solution.u**3)
 
 
 def test_with_convection():

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from bpeg_dolfinx.model.data import Data
 from bpeg_dolfinx.parallel import Floats, Indices, anywhere, together
 
-Where = Callable[[Floats], Any] | ArrayLike | None
+Where = Callable[[Any], Any] | ArrayLike | None
 """A locator as in `locate_entities_boundary`, facet indices, or `None` for the whole boundary."""
 
 

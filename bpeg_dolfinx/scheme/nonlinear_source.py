@@ -9,10 +9,6 @@ from bpeg_dolfinx.parallel import Floats, together
 from bpeg_dolfinx.scheme.discretisation import Discretisation
 from bpeg_dolfinx.scheme.quadrature import chosen_rule
 
-_INSET = 1e-14
-"""The derivative is taken this far inside the bounds, relative to the solution's size, since
-a root or a logarithm has none on them."""
-
 
 class NonlinearSource:
     """Evaluates `g(u)` and `g'(u)`, never outside the bounds. Making one is collective.
@@ -46,8 +42,10 @@ class NonlinearSource:
         # One floating-point number inside the bounds, so that u log u has a value on them.
         return self._evaluate(self._value, corners, np.finfo(float).tiny)
 
-    def slope(self, corners: Floats, size: float) -> Floats:
-        return self._evaluate(self._slope, corners, max(_INSET * size, np.finfo(float).tiny))
+    def slope(self, corners: Floats, inset: float) -> Floats:
+        """Taken at least `inset` inside the bounds, since a root has no derivative on them."""
+        inset = min(inset, 0.25 * (self._bounds[1] - self._bounds[0]))
+        return self._evaluate(self._slope, corners, max(inset, np.finfo(float).tiny))
 
     def _evaluate(self, expression: fem.Expression, corners: Floats, inset: float) -> Floats:
         grid, (a, b) = self._grid, self._bounds

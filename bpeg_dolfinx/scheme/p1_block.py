@@ -42,6 +42,7 @@ class P1Matrix:
         stiffness: The largest diagonal entry over its row sum: about the condition number
             that Jacobi leaves, and infinite without a reaction.
         contrast: The largest diagonal entry over the smallest.
+        must_solve: False if the caller would rather hear of a failure than have it rescued.
         condition: A rough upper estimate of the condition number after diagonal scaling.
     """
 
@@ -55,6 +56,7 @@ class P1Matrix:
     ) -> None:
         self.pattern, self.entries, self.coefficients = pattern, entries, coefficients
         self.row_sums, self.column_sums = row_sums, column_sums
+        self.must_solve = True
         comm = self.comm = pattern.grid.comm
         PETSc.garbage_cleanup(comm)
         size = (row_sums.size, PETSc.DETERMINE)

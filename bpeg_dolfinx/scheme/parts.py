@@ -57,7 +57,7 @@ class Parts:
         walls = labels[grid.split_sides(grid.first[boundary.dirichlet_facets])[1]]
         self.closed = reduce(comm, np.bincount(walls, minlength=count)) == 0
 
-        at_vertices = np.zeros(grid.vertices.owned)
+        at_vertices: Floats = np.zeros(grid.vertices.owned)
         if count > 1:
             at_vertices = patch_max(grid, labels.astype(float))
             shared = at_vertices != patch_min(grid, labels.astype(float))

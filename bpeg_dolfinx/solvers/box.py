@@ -14,12 +14,16 @@ from bpeg_dolfinx.scheme.parts import Labels
 
 @dataclass(frozen=True)
 class MassConstraint:
-    """`weights . u = target` on each part that `applies`, met by lowering the right-hand side
-    by a multiple of `direction = A11 1`. Where nothing is limited, that shifts `u` uniformly."""
+    """`weights . u = target` on each part that `applies`.
+
+    It is met by lowering the right-hand side by a multiple of `direction = A11 profile`. Where
+    nothing is limited, that shifts `u` by the same multiple of `profile`.
+    """
 
     labels: Labels
     applies: Mask
     weights: Floats
+    profile: Floats
     direction: Floats
     target: Floats
 
@@ -120,9 +124,9 @@ class Box:
         return t
 
     def settle(self, state: Iterate) -> Iterate:
-        """Meet the mass constraints by shifting all vertices that are not held alike."""
+        """Meet the mass constraints by shifting the vertices that are not held, without a solve."""
         assert self.mass is not None
-        y = 1.0 * (state.side == 0)
+        y = self.mass.profile * (state.side == 0)
         t = self.mass_step(state.u, y)
         u = self.limit(state.u - self.mass.labels.spread(t) * y)
         return replace(state, u=u, shift=state.shift + t)

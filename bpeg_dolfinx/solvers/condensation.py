@@ -49,7 +49,7 @@ class Condensation:
         self._kept, self._gone = np.flatnonzero(~eliminated), np.flatnonzero(eliminated)
         kept, gone, width = self._kept, self._gone, grid.dim + 1
         first = grid.comm.exscan(kept.size) or 0
-        numbers = np.zeros(grid.cells.owned)
+        numbers: Floats = np.zeros(grid.cells.owned)
         numbers[kept] = np.arange(first, first + kept.size)
         numbers = grid.cells.extend(numbers)
 

@@ -31,7 +31,8 @@ class DG0Solver:
         self._independent: Mask | None = None
         self._system: tuple[Coefficients, Condensation, bool] | None = None
         self._scale = 1.0
-        self._response = self._gauge = np.ones(1)
+        self._response: Floats = np.ones(1)
+        self._gauge: Floats = np.ones(1)
 
     def solve(self, blocks: FacetBlocks, residual: Floats, rtol: float) -> Floats:
         """`d` with its ghosts. A closed part's total residual is step 1's, and is left alone."""

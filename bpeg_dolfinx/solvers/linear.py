@@ -123,7 +123,7 @@ class LinearSolver:
                     f"PETSc refuses the petsc_options {self._given}: {error}"
                 ) from None
 
-    def solve(self, rhs: Floats, rtol: float) -> tuple[Floats, float]:
+    def solve(self, rhs: Floats, rtol: float, *, rescue: bool = True) -> tuple[Floats, float]:
         """The solution from a zero guess, and the factor by which the residual fell."""
         size = max_norm(self._comm, rhs)
         if size == 0:
@@ -149,7 +149,7 @@ class LinearSolver:
         if failure is None and max_norm(self._comm, x.array_r) == np.inf:
             failure = "its result is not finite"
         if failure is not None:
-            if self.rescue():
+            if rescue and self.rescue():
                 return self.solve(rhs, rtol)
             raise ConvergenceError(
                 f"The linear solver for the {self._block} block ({self.ksp.getType()} with "

@@ -30,7 +30,7 @@ class Newton:
 
     def __init__(self, linear: P1Solver, monitor: Monitor, max_iterations: int | None) -> None:
         self._linear, self._monitor = linear, monitor
-        self._max_iterations = max_iterations or 1000
+        self._max_iterations = max_iterations
 
     def __call__(self, box: Box, start: Iterate, rtol: float) -> Iterate:
         """Solve to `rtol`, relative to the largest value. Collective.
@@ -51,11 +51,13 @@ class Newton:
         idle = start.stride is not None and not anywhere(comm, at.size)
         direct = idle or matrix.stiffness > _DIFFUSIVE
         tolerance = _enough(rtol, start.stride or 1.0) if direct else _ROUGH
-        y, stride = 1.0 * ~box.pinned, None
+        y, stride = np.zeros(0) if box.mass is None else box.mass.profile * ~box.pinned, None
         guard = _CycleGuard(comm.rank)
         history: list[float] = []
 
-        for _ in range(self._max_iterations):
+        # A free boundary moves about one cell an iteration, and may have to cross the mesh.
+        most = self._max_iterations or 1000 + int(matrix.coefficients.grid.cells_across)
+        for _ in range(most):
             at, held = np.flatnonzero(side), box.pinned | (side != 0)
             if box.mass is not None and shift[floating := box.floating(held)].any():
                 shift = np.where(floating, 0.0, shift)
@@ -67,7 +69,7 @@ class Newton:
             push = (residual[at] - matrix.multiply(d)[at]) / matrix.diagonal[at]
             w[at] += push
             u = box.limit(w)
-            size = max(max_norm(comm, u), floor)
+            size = max(max_norm(comm, u), floor) or max_norm(comm, w)
             if box.mass is not None:
                 step, y, error = self._meet_mass(box, w, y, held, max(noise, 0.1 * rtol * size))
                 moved = box.mass.labels.spread(step) * y
@@ -92,9 +94,8 @@ class Newton:
             tolerance = max(_ROUGH if changes else 0.0, _enough(rtol, history[-1]))
 
         raise ConvergenceError(
-            f"The Newton (active-set) iteration reached max_inner_iterations="
-            f"{self._max_iterations} with a relative error of {history[-1]:.1e}, not {rtol:.1e}. "
-            'Raise max_inner_iterations, or try method="richardson"',
+            f"The Newton (active-set) iteration reached max_inner_iterations={most} with a relative "
+            f'error of {history[-1]:.1e}, not {rtol:.1e}. Raise that, or try method="richardson"',
             history,
         )
 
@@ -153,5 +154,13 @@ class _CycleGuard:
         self._fewest = min(self._fewest, changes)
         if self._waited <= _PATIENCE or history[-1] < min(history[:-_PATIENCE]):
             return caught, freed
+        if self._waited > 8 * _PATIENCE and min(history[-8 * _PATIENCE :]) >= min(
+            history[: -8 * _PATIENCE]
+        ):
+            raise ConvergenceError(
+                f"The Newton (active-set) iteration goes round in circles, at a relative error of "
+                f'{history[-1]:.1e}. Try a larger rtol, a smaller time step or method="richardson"',
+                history,
+            )
         random = np.random.default_rng([self._seed, len(history)])
         return caught[random.random(caught.size) < 0.5], freed[random.random(freed.size) < 0.5]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bpeg_dolfinx.errors import ConvergenceError
-from bpeg_dolfinx.parallel import Floats, anywhere, max_norm, total
+from bpeg_dolfinx.parallel import Floats, largest, max_norm, total
 from bpeg_dolfinx.scheme.coefficients import Coefficients
 from bpeg_dolfinx.scheme.nonlinear_source import NonlinearSource
 from bpeg_dolfinx.scheme.p1_block import P1Assembler
@@ -13,6 +13,12 @@ from bpeg_dolfinx.scheme.parts import Parts
 from bpeg_dolfinx.solvers.box import Box
 from bpeg_dolfinx.solvers.monitor import Monitor
 from bpeg_dolfinx.solvers.step_one import Limited, StepOne
+
+_STRIDE, _CLOSE = 0.3, 0.03
+"""The relative step that the shift aims at, and the one below which a solution is near."""
+
+_ROUND = 20
+"""How often we look whether the iteration is getting anywhere."""
 
 
 @dataclass(frozen=True)
@@ -26,9 +32,9 @@ class _AtVertices:
     def value(self, u: Floats) -> Floats:
         return self._tested(self.source.value(self._corners(u) + self.u0))
 
-    def slope(self, u: Floats, size: float) -> Floats:
+    def slope(self, u: Floats, inset: float) -> Floats:
         """`g'` at the quadrature points."""
-        slope = self.source.slope(self._corners(u) + self.u0, size)
+        slope = self.source.slope(self._corners(u) + self.u0, inset)
         return np.where(np.isfinite(slope), slope, 0.0)
 
     def reaction(self, samples: Floats, u: Floats) -> Floats:
@@ -48,8 +54,8 @@ class NonlinearStepOne:
 
     Every iterate is a convex combination of limited functions, so it stays within the bounds.
     Where the source grows faster than the reaction removes, the Jacobian may be indefinite.
-    There it starts out shifted to be definite, as in pseudo-time stepping, which leads towards
-    stable solutions; the shift fades while the steps shrink, leaving Newton's method.
+    Then it starts out shifted to be definite, as in pseudo-time stepping, which leads towards
+    stable solutions; the shift fades while the steps are small, leaving Newton's method.
     """
 
     def __init__(
@@ -76,23 +82,29 @@ class NonlinearStepOne:
         floor = 1e-8 * max_norm(comm, u)
         caution, error = 1.0, np.inf
         history: list[float] = []
+        landmark, travelled = u, 0.0
         reason = f"reached max_nonlinear_iterations={self._max_iterations}"
 
         for _ in range(self._max_iterations):
             size = max(max_norm(comm, u), floor)
-            slope = source.slope(u, size)
-            growth = np.maximum(slope - c.mean_reaction, 0.0)
+            # A sink that is steep at a bound would hold back all of the first step but one layer
+            # of cells, and so on. Its slope further in lets the solution come down from above.
+            slope = source.slope(u, (1e-14 if history else 1e-2) * size)
+            growth = max(largest(comm, slope - c.mean_reaction), 0.0)
             extra = self._definite(box, 2 * caution * growth - slope, g, size)
             matrix = self._assembler.with_reaction(box.matrix, extra, self._source.rule)
+            definite = caution == 1 or growth == 0
+            # Close to a solution, Newton's method is right even if the Jacobian is indefinite.
+            matrix.must_solve = definite or error < _CLOSE
             linear = replace(box, matrix=matrix, rhs=box.rhs + g + source.reaction(extra, u))
             tolerance = max(min(1e-4, 1e-2 * min(error, 1.0) ** 2), 1e-3 * rtol)
             try:
                 state = self._step_one(linear, state, tolerance)
             except ConvergenceError as failure:
-                if caution == 1 or not anywhere(comm, growth > 0):
+                if definite:
                     reason = f"could not solve its linearisation ({failure})"
                     break
-                caution = min(16 * caution + 0.01, 1.0)
+                caution = min(6 * caution, 1.0)
                 continue
 
             d, g_new = state.final.u - u, source.value(state.final.u)
@@ -100,14 +112,35 @@ class NonlinearStepOne:
             # A steep source makes small steps long before its own value has settled.
             mismatch = np.where(box.pinned, 0.0, g_new - g + source.reaction(extra, d))
             terms = max_norm(comm, box.matrix.terms(u) + np.abs(box.rhs) + np.abs(g))
-            previous, error = error, _ratio(max_norm(comm, d), size)
+            error = _ratio(max_norm(comm, d), size)
             error = max(error, 1e-2 * _ratio(max_norm(comm, mismatch), terms))
             history.append(error)
             self._monitor("nonlinear", error)
             if error <= rtol and tolerance <= rtol:
-                return state
-            caution = caution / 4 if error < previous else min(2 * caution, 1.0)
-            u, g = _search(box, source, state, u, g, g_new)
+                # A runaway's steps are small too, next to what it has grown to.
+                free = (state.final.side == 0) & ~box.pinned
+                residual = (_load(box, state) + g_new - box.matrix.apply(state.final.u))[free]
+                if max_norm(comm, residual) <= 1e-3 * terms + 1e-13 * box.matrix.largest * size:
+                    return state
+                reason = "ran away"
+                break
+            old, u = u, state.final.u
+            # The first step is taken whole, if it can be: its slope was not the true one.
+            if len(history) == 1 and max_norm(comm, g_new) < np.inf:
+                g = g_new
+            else:
+                u, g = _search(box, source, state, old, g, g_new)
+            # As in pseudo-time stepping, aim at steps of a fixed share of the solution.
+            factor = np.clip(error / _STRIDE, 0.25, 3.0) if u is state.final.u else 3.0
+            caution = min(factor * caution, 1.0)
+            travelled += total(comm, np.abs(u - old))
+            if len(history) % _ROUND == 0:
+                # A slow front keeps its error too, but it gets somewhere.
+                circling = total(comm, np.abs(u - landmark)) < 0.2 * travelled
+                if circling and min(history[-_ROUND // 2 :]) > 0.5 * min(history[: -_ROUND // 2]):
+                    reason = "goes round in circles"
+                    break
+                landmark, travelled = u, 0.0
             if max_norm(comm, g) == np.inf:
                 reason = "ran into values where the source is not finite"
                 break
@@ -137,7 +170,13 @@ class NonlinearStepOne:
 
 
 def _ratio(error: float, size: float) -> float:
-    return error / size if size else float(error > 0)
+    return error / size if 0 < size < np.inf else float(error > 0)
+
+
+def _load(box: Box, state: Limited) -> Floats:
+    """The linear right-hand side, with the mass correction that this state has."""
+    assert state.box is not None
+    return box.rhs + (state.box.load(state.final.shift) - state.box.rhs)
 
 
 def _search(
@@ -148,10 +187,9 @@ def _search(
     Without a velocity, that is a minimum of the energy along the step. It needs no norm of the
     residual, which would weigh diffusion and source differently on every mesh. Collective.
     """
-    assert goal.box is not None
     comm, end = box.matrix.comm, goal.final.u
     d = end - u
-    load = box.rhs + (goal.box.load(goal.final.shift) - goal.box.rhs)
+    load = _load(box, goal)
     first, last = (total(comm, (load - box.matrix.apply(v)) * d) for v in (u, end))
     initial = first + total(comm, g * d)
     t, short, long, trial, g = 1.0, 0.0, 1.0, end, g_goal

@@ -38,7 +38,9 @@ class P1Solver:
         fragile = matrix.condition > FRAGILE_CONDITION
         # The preconditioner of a fragile matrix understates just the errors that matter.
         rtol = min(rtol, 1e-10) if fragile else rtol
-        d, reduction = self._linear.solve(np.where(held, 0.0, residual), rtol)
+        d, reduction = self._linear.solve(
+            np.where(held, 0.0, residual), rtol, rescue=matrix.must_solve
+        )
         d *= _scale(matrix)
         d[held] = 0.0
         rounding = (DIAGONAL_BOOST if self._closed else 1e-15) * matrix.condition

@@ -59,8 +59,9 @@ class Richardson:
                 damping = min(damping, caution * _SAFETY / eigenvalue)
             d = update(w)
             if box.mass is not None:
-                step = box.mass_step(w + damping * d, np.where(free, damping, 0.0))
-                d, shift = d - box.mass.labels.spread(step) * free, shift + step
+                y = box.mass.profile * free
+                step = box.mass_step(w + damping * d, damping * y)
+                d, shift = d - box.mass.labels.spread(step) * y, shift + step
             w = w + damping * d
             u = box.limit(w)
             size = max(max_norm(comm, u), floor)

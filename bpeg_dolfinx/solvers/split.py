@@ -52,7 +52,7 @@ class TimeTerms:
 class Split:
     """Owns the two solvers and repeats step 1 and step 2. Every method is collective."""
 
-    def __init__(self, discretisation: Discretisation, options: Options) -> None:
+    def __init__(self, discretisation: Discretisation, options: Options, *, steady: bool) -> None:
         grid, boundary = discretisation.grid, discretisation.boundary
         self.discretisation, self._grid, self._options = discretisation, grid, options
         self.parts = Parts(grid, boundary, separate=bool(options.mass_correction))
@@ -65,7 +65,10 @@ class Split:
         self._penalty = Penalty(gamma, options.beta, length)
         self._assembler = P1Assembler(grid)
         self._matrix: P1Matrix | None = None
-        self._step_one = StepOne(grid, boundary, self.parts, options, self._monitor)
+        spare = not steady and discretisation.terms.nonlinear_source is not None
+        self._step_one = StepOne(
+            grid, boundary, self.parts, options, self._monitor, spare_bounds=spare
+        )
         self._step_two = StepTwo(grid, self.parts, self._penalty, options, self._monitor)
 
         bounds = discretisation.problem.bounds
@@ -217,12 +220,13 @@ class Split:
     ) -> Report:
         grid, counts = self._grid, self._monitor.counts
         values = u1 if state.u0 is None else u1[grid.corners] + state.u0
+        held = int(reduce(grid.comm, np.count_nonzero(state.limited.final.side))[0])
         return Report(
             min=smallest(grid.comm, values),
             max=largest(grid.comm, values),
             bounds=as_bounds(*interval),
-            limited_vertices=int(reduce(grid.comm, np.count_nonzero(state.limited.final.side))[0]),
-            limited_mass=total(grid.comm, push),
+            limited_vertices=held,
+            limited_mass=total(grid.comm, push) if held else 0.0,
             outer_iterations=counts["outer"],
             inner_iterations=counts["newton"] + counts["richardson"],
             nonlinear_iterations=counts["nonlinear"],

@@ -76,7 +76,9 @@ class Solver:
         given = {name: value for name, value in locals().items() if name not in ("self", "problem")}
         with together(check_problem(problem).mesh.comm):
             options = Options(**given)
-        self._split = Split(Discretisation(problem, options.quadrature_degree), options)
+        self._split = Split(
+            Discretisation(problem, options.quadrature_degree), options, steady=True
+        )
 
     @one_thread()
     def solve(self, *, initial_guess: Data | Solution | None = None) -> Solution:

@@ -41,12 +41,24 @@ class Limited:
 
 
 class StepOne:
-    """Solves the box problem by the chosen method. Every method is collective."""
+    """Solves the box problem by the chosen method. Every method is collective.
+
+    With `spare_bounds`, the mass correction fades out towards the bounds instead of being uniform.
+    A bound is often an unstable state of a nonlinear source, where any shift would grow.
+    """
 
     def __init__(
-        self, grid: Grid, boundary: Boundary, parts: Parts, options: Options, monitor: Monitor
+        self,
+        grid: Grid,
+        boundary: Boundary,
+        parts: Parts,
+        options: Options,
+        monitor: Monitor,
+        *,
+        spare_bounds: bool,
     ) -> None:
         self._grid, self._parts, self._monitor = grid, parts, monitor
+        self._spare_bounds = spare_bounds
         self._linear = P1Solver(grid.comm, options, monitor, closed=bool(parts.closed.any()))
         self._inner: Newton | Richardson = (
             Newton(self._linear, monitor, options.max_inner_iterations)
@@ -61,46 +73,64 @@ class StepOne:
             self._beside_wall = patch_max(grid, touching) > 0
 
     def __call__(self, box: Box, start: Limited, rtol: float) -> Limited:
-        parts = self._parts
-        if parts.closed.any():
-            # Constants are test functions on a closed part, so its total balance is known at once.
-            box = self._constrained(box, parts.closed, parts.vertices.sums(box.rhs)[0])
+        parts, unconstrained = self._parts, box
+        # Constants are test functions on a closed part, so its total balance is known at once.
+        applies, target = parts.closed, np.zeros(parts.count)
+        if applies.any():
+            target = parts.vertices.sums(box.rhs)[0]
+            if not self._spare_bounds:
+                box = self._constrained(box, applies, target)
         plain = final = self._inner(box, start.plain, rtol)
+
         if self._beside_wall is not None:
-            box, final = self._correct(box, plain, start, rtol)
+            room, mass = self._open_targets(box, plain)
+            applies, target = parts.closed | room, np.where(parts.closed, target, mass)
+        if (applies & ~parts.closed).any() or (self._spare_bounds and applies.any()):
+            profile = self._fading(box, plain, target) if self._spare_bounds else None
+            box = self._constrained(unconstrained, applies, target, profile)
+            final = box.settle(plain)
+            if np.abs(final.shift - plain.shift).max() > rtol * max_norm(self._grid.comm, plain.u):
+                final = self._inner(box, plain, rtol)
         final, tail = self._refine(box, final, rtol)
         return Limited(plain, final, box, tail)
 
-    def _constrained(self, box: Box, applies: Mask, target: Floats) -> Box:
+    def _constrained(
+        self, box: Box, applies: Mask, target: Floats, profile: Floats | None = None
+    ) -> Box:
         direction, weights = box.matrix.free_sums
-        mass = MassConstraint(self._parts.vertices, applies, weights, direction, target)
+        if profile is None:
+            profile = np.ones(1)
+        else:
+            direction = box.matrix.apply(profile)
+        mass = MassConstraint(self._parts.vertices, applies, weights, profile, direction, target)
         return replace(box, mass=mass)
 
-    def _correct(
-        self, box: Box, plain: Iterate, start: Limited, rtol: float
-    ) -> tuple[Box, Iterate]:
-        """Solve again, such that the limiter adds no net mass away from the Dirichlet boundary."""
-        parts, matrix = self._parts, box.matrix
-        weights = matrix.free_sums[1]
+    def _open_targets(self, box: Box, plain: Iterate) -> tuple[Mask, Floats]:
+        """Whether each part's bounds leave room for its right mass, and that mass.
+
+        It is the one with which the limiter adds nothing away from the Dirichlet boundary.
+        """
+        matrix, weights = box.matrix, box.matrix.free_sums[1]
         added = matrix.apply(plain.u) - box.rhs
         added[matrix.coefficients.boundary.fixed] = 0.0
         # What is cut off beside a wall may leave through it: that is an unresolved boundary layer.
         added[self._beside_wall & (plain.side != 0)] = 0.0
         with np.errstate(invalid="ignore"):
-            ends = np.where(weights != 0, weights * np.stack([box.lower, box.upper]), 0.0)
-        held, defect, least, most, pivot = parts.vertices.sums(
+            ends = [np.where(weights != 0, weights * end, 0.0) for end in (box.lower, box.upper)]
+        held, defect, least, most, pivot = self._parts.vertices.sums(
             weights * plain.u, added, np.minimum(*ends), np.maximum(*ends), weights
         )
         target = held - defect
-        if box.mass is not None:
-            target = np.where(parts.closed, box.mass.target, target)
-        # An open part whose bounds leave no room for the mass keeps the plain scheme.
-        room = (least < target) & (target < most) & (pivot > 0)
-        box = self._constrained(box, parts.closed | room, target)
-        settled = box.settle(plain)
-        if np.abs(settled.shift - plain.shift).max() <= rtol * max_norm(matrix.comm, plain.u):
-            return box, settled
-        return box, self._inner(box, plain, rtol)
+        return (least < target) & (target < most) & (pivot > 0), target
+
+    def _fading(self, box: Box, plain: Iterate, target: Floats) -> Floats:
+        """The distance from the limits, scaled to 1; uniform on parts where that lacks room."""
+        labels, weights = self._parts.vertices, box.matrix.free_sums[1]
+        leeway = np.minimum(plain.u - box.lower, box.upper - plain.u)
+        leeway = np.where(np.isfinite(leeway), leeway, np.abs(plain.u))
+        room, held = labels.sums(weights * leeway, weights * plain.u)
+        enough = labels.spread(np.abs(target - held) <= 0.5 * room)
+        return np.where(enough, leeway / (max_norm(labels.comm, leeway) or 1.0), ~box.pinned)
 
     def _refine(self, box: Box, state: Iterate, rtol: float) -> tuple[Iterate, Floats | None]:
         """Make the differences of `u` accurate too, where its values alone are not enough.

@@ -108,7 +108,7 @@ class TimeStepper:
         high = max(largest(grid.comm, values) for values in (samples, corners))
         if problem.bounds is not None:
             admissible.check_within("initial data", low, high, problem.bounds)
-        self._split = Split(discretisation, options)
+        self._split = Split(discretisation, options, steady=False)
         guess = State(Limited.guess(vertex_means(grid, corners), self._split.parts))
         basis = np.eye(len(points)) if len(samples) > 1 else np.ones((len(points), 1))
         self._history = _History(t, guess, (low, high), (_Level(basis, samples),))
