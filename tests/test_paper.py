@@ -79,6 +79,7 @@ def test_errors_match_the_paper_and_fall_at_the_optimal_rates(load, meshes):
     assert column(table, "flux_rate", eps=1)[1:] == pytest.approx([1, 1], abs=0.05)
 
 
+@pytest.mark.serial
 def test_the_inner_tolerance_changes_the_passes_but_not_the_errors(load, meshes):
     table = load("smooth").inner_tolerances(meshes)
     for tolerance in (1e-3, 1e-6, 1e-9):
@@ -95,6 +96,7 @@ def test_rates_in_3d(load):
 
 
 @quiet
+@pytest.mark.serial
 def test_automatic_damping_converges_where_the_papers_stalls(load, meshes):
     table = load("smooth").dampings(meshes)
     assert len(table) == 9
@@ -119,6 +121,7 @@ def test_a_crest_that_touches_the_bound_does_not_warn(example, meshes):
 
 
 @quiet
+@pytest.mark.serial
 def test_the_adaptive_tolerance_saves_work_at_equal_accuracy(load, meshes):
     table = load("smooth").adaptive_work(meshes[1])
     assert max(column(table, "solution_off")) < 1e-9
@@ -152,6 +155,7 @@ def test_the_norms_of_the_constant_part(example):
     assert example(domain, 0.5).jump_norm(solution) ** 2 == pytest.approx(3 * 0.5 + 1 + 1 + 2)
 
 
+@pytest.mark.serial
 def test_the_passes_against_gamma_are_the_papers(load, meshes):
     for gamma in (10.0, 1e3, 1e6):
         table = load("penalty").passes(meshes, 1.0, 4, gamma)
@@ -181,6 +185,7 @@ def test_acceleration_keeps_the_solution_and_the_bounds(example, meshes, method)
         assert solution.report.conservation_error < 1e-10
 
 
+@pytest.mark.serial
 def test_condition_numbers(load, folder):
     table = load("conditioning").main(["--all", "--output", str(folder)])["conditioning"]
     for beta in (1, 2, 4):
@@ -190,7 +195,10 @@ def test_condition_numbers(load, folder):
         assert growth == pytest.approx([-2, -2, -(beta + 1)], abs=0.1)
 
 
-@pytest.mark.parametrize(("name", "count"), [("smooth", 1), ("penalty", 3), ("conditioning", 1)])
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("smooth", 1), pytest.param("penalty", 3, marks=pytest.mark.serial), ("conditioning", 1)],
+)
 def test_a_demo_prints_once_and_writes_its_tables(load, folder, capsys, name, count):
     tables = load(name).main(["--levels", "1", "--output", str(folder)])
     assert capsys.readouterr().out.count(".csv") == (len(tables) if COMM.rank == 0 else 0)
