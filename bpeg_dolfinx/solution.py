@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
 
+import numpy as np
 from dolfinx import fem
 
 from bpeg_dolfinx.io.paraview import write_fields
@@ -13,7 +14,7 @@ from bpeg_dolfinx.model.admissible import Bounds
 from bpeg_dolfinx.model.conditions import Where, select_facets
 from bpeg_dolfinx.parallel import Floats, total
 from bpeg_dolfinx.scheme.flux import Balanced, flux_function
-from bpeg_dolfinx.scheme.grid import Grid
+from bpeg_dolfinx.scheme.grid import Grid, blocks
 
 
 class LazyBalance:
@@ -108,6 +109,7 @@ class Solution:
         t: float | None = None,
     ) -> None:
         self._grid, self._u1, self._u0, self._balance = grid, u1, u0, balance
+        grid.spaces.complete()
         self.report, self.t = report, t
         self._flux = flux_function(grid, balance.get().facet_flux) if balance.ready else None
 
@@ -119,11 +121,14 @@ class Solution:
         out of the sum, so that a bound of zero holds exactly, and not just to 1e-30.
         """
         spaces = self._grid.spaces
-        return spaces.function(spaces.dg1, "u", self._corner_values(), spaces.dg1.dofmap.list.T)
+        u = spaces.function(spaces.dg1, "u", np.zeros(1))
+        for block in blocks(self._grid.cells.local):
+            u.x.array[spaces.dg1.dofmap.list[block].T] = self._corner_values(block)
+        return u
 
-    def _corner_values(self) -> Floats:
-        values = self._u1[self._grid.corners]
-        return values if self._u0 is None else values + self._u0
+    def _corner_values(self, cells: slice = slice(None)) -> Floats:
+        values = self._u1[self._grid.corners[:, cells]]
+        return values if self._u0 is None else values + self._u0[cells]
 
     @cached_property
     def continuous(self) -> fem.Function:

@@ -72,7 +72,7 @@ def test_fast_blocks_equal_the_ufl_form(dim, moving):
     assert_same(cell_balance(u1, 0 * u0), times(a01, u1))
     assert_same(cell_balance(0 * u1, u0), times(a00, u0))
     diagonal, couplings = fast.a00()
-    neighbours = grid.cells.extend(u0)[grid.across]
+    neighbours = grid.cells.extend(u0)[grid.across()]
     assert_same(diagonal * u0 - (couplings * neighbours).sum(axis=0), times(a00, u0))
 
 

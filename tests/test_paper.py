@@ -17,9 +17,6 @@ import bpeg_dolfinx as bpeg
 PAPER = Path(__file__).parents[1] / "demos" / "paper"
 CELLS = [496, 1984, 7936]
 
-# One test is about this warning, so that it does not hide what the others check.
-quiet = pytest.mark.filterwarnings("ignore::bpeg_dolfinx.BoundsWarning")
-
 
 @pytest.fixture(scope="module")
 def load():
@@ -67,7 +64,6 @@ def assert_errors_match(table, wanted, **paper):
         assert column(table, f"paper_{norm}", **wanted) == list(expected)
 
 
-@quiet
 def test_errors_match_the_paper_and_fall_at_the_optimal_rates(load, meshes):
     table = load("smooth").errors(meshes)
     for eps in (1e-5, 1e-3, 1):
@@ -95,7 +91,6 @@ def test_rates_in_3d(load):
     assert measured == pytest.approx([2, 1, 1], abs=0.1)
 
 
-@quiet
 @pytest.mark.serial
 def test_automatic_damping_converges_where_the_papers_stalls(load, meshes):
     table = load("smooth").dampings(meshes)
@@ -111,16 +106,12 @@ def test_a_stall_names_the_damping(example, meshes, level):
         example(meshes[level], 1e-5).solve(method="richardson", damping=0.5)
 
 
-@pytest.mark.xfail(
-    raises=bpeg.BoundsWarning, strict=True, reason="the crest is taken for contradictory data"
-)
 def test_a_crest_that_touches_the_bound_does_not_warn(example, meshes):
     for domain in meshes:
         for eps in (1e-5, 1e-3, 3e-3, 1):
             assert example(domain, eps).solve().report.max <= 1 + 1e-12
 
 
-@quiet
 @pytest.mark.serial
 def test_the_adaptive_tolerance_saves_work_at_equal_accuracy(load, meshes):
     table = load("smooth").adaptive_work(meshes[1])
@@ -132,7 +123,6 @@ def test_the_adaptive_tolerance_saves_work_at_equal_accuracy(load, meshes):
         assert adaptive < fixed
 
 
-@quiet
 @pytest.mark.parametrize("beta", [1, 2, 3, 4])
 def test_the_jumps_fall_at_the_papers_rates(load, meshes, beta):
     table = load("penalty").norms(meshes, beta)

@@ -26,11 +26,11 @@ class Penalty:
     beta: float
     length: float
 
-    def h_floor(self, grid: Grid) -> float:
-        """The facet size below which the over-penalty stops growing. Collective."""
+    def h_floor(self, grid: Grid, h: Floats) -> float:
+        """The one of the facet sizes `h` below which the over-penalty stops growing. Collective."""
         if self.beta <= 1:
             return 0.0
-        return largest(grid.comm, grid.facet_size) * _OVER_PENALTY_RANGE ** (1 / (1 - self.beta))
+        return largest(grid.comm, h) * _OVER_PENALTY_RANGE ** (1 / (1 - self.beta))
 
 
 class FacetBlocks:
@@ -49,23 +49,28 @@ class FacetBlocks:
         self._one_sided = np.flatnonzero(grid.first == grid.second)
         dirichlet = c.boundary.dirichlet_facets
 
+        self._shares: Floats
         if c.diffusion.shape == (1,):
-            k_F, self._shares = c.diffusion, np.full((2, grid.first.size), 0.5)
+            k_F, self._shares = c.diffusion, np.full((2, grid.first.size), 0.5, np.float32)
         else:
-            k = np.concatenate([c.diffusion_along(normals) for normals in grid.normals])
-            k = np.stack([k[grid.second], k[grid.first]])
+            k = np.empty(grid.facets.shape)
+            for block in blocks(grid.cells.local):
+                k[:, block] = [c.diffusion_along(side, block) for side in grid.normals_of(block)]
+            k = k.take([grid.second, grid.first])
             # Both weights of the mean are kept: 1 minus the larger would lose the smaller.
             self._shares = k / k.sum(axis=0)
             k_F = 2 * self._shares[0] * k[1]
         self._shares[:, self._one_sided] = 0.0
         self._shares[0, dirichlet] = 1.0
 
-        h = grid.facet_size
-        bracket = k_F / h + grid.facet_mean(c.mean_reaction) * h
+        area, h = grid.facet_sizes()
+        self.weights = k_F / h + grid.facet_mean(c.mean_reaction) * h
         if c.flow is not None:
-            bracket += grid.facet_mean(c.flow.speed)
-        over_penalty = (penalty.length / np.maximum(h, penalty.h_floor(grid))) ** (penalty.beta - 1)
-        self.weights = penalty.gamma * over_penalty * bracket * grid.area
+            self.weights += grid.facet_mean(c.flow.speed)
+        self.weights *= (penalty.length / np.maximum(h, penalty.h_floor(grid, h))) ** (
+            penalty.beta - 1
+        )
+        self.weights *= penalty.gamma * area
         self.weights[np.setdiff1d(self._one_sided, dirichlet)] = 0.0
 
     def continuous_flux(self, u1: Floats, exchange: Exchange) -> Floats:
@@ -84,12 +89,16 @@ class FacetBlocks:
         grid = self.grid
         sides = np.empty(grid.facets.shape)
         for block in blocks(grid.cells.local):
-            values, normals = u1[grid.corners[:, block]], grid.normals[:, :, block]
+            values, normals = u1[grid.corners[:, block]], grid.normals_of(block)
             descent = np.einsum("ikn,in->kn", normals[1:], values[1:] - values[0])
             q = self.coefficients.diffuse(descent, block) / (grid.dim * grid.volume[block])
             sides[:, block] = np.einsum("ikn,kn->in", normals, q)
         first, second = self._shares
-        return first * sides.ravel()[grid.first] - second * sides.ravel()[grid.second]
+        flux = np.empty(first.size)
+        for block in blocks(flux.size):
+            flux[block] = first[block] * sides.take(grid.first[block])
+            flux[block] -= second[block] * sides.take(grid.second[block])
+        return flux
 
     @cached_property
     def _carriers(self) -> tuple[Floats, Floats] | None:

@@ -64,7 +64,8 @@ class Boundary:
 
         self.vertices = grid.facet_vertices(self.facets)
         opposite, self.cells = grid.split_sides(grid.first[self.facets])
-        self.area = np.linalg.norm(grid.normals[opposite, :, self.cells], axis=1)
+        normals = grid.normals_of(self.cells)[opposite, :, np.arange(opposite.size)]
+        self.area = np.linalg.norm(normals, axis=1)
         needed = [
             c.data["inflow"].degree(1)
             if isinstance(c.given, Neumann)

@@ -36,12 +36,11 @@ class Coefficients:
         K = self.diffusion if self.diffusion.shape[-1] == 1 else self.diffusion[..., block]
         return K * vectors if K.ndim == 1 else (K * vectors).sum(axis=1)
 
-    def diffusion_along(self, vectors: Floats) -> Floats:
-        """`e . K e` for the direction `e` of one vector a cell."""
-        if self.diffusion.ndim == 1:
-            return np.broadcast_to(self.diffusion, vectors.shape[1:])
+    def diffusion_along(self, vectors: Floats, block: slice = slice(None)) -> Floats:
+        """`e . K e` for the direction `e` of one vector a cell; zero for a zero vector."""
         squared = (vectors**2).sum(axis=0)
-        return (vectors * self.diffuse(vectors)).sum(axis=0) / np.where(squared > 0, squared, 1.0)
+        along = (vectors * self.diffuse(vectors, block)).sum(axis=0)
+        return along / np.where(squared > 0, squared, 1.0)
 
     @cached_property
     def mean_reaction(self) -> Floats:

@@ -17,7 +17,12 @@ def assemble_blocks(c: Coefficients, penalty: Penalty) -> list[list[PETSc.Mat]]:
     """`[[A11, A10], [A01, A00]]` on all vertices, Dirichlet ones too. Collective."""
     grid, boundary = c.grid, c.boundary
     mesh, fields = grid.mesh, Fields(grid)
-    numbers = (penalty.gamma, penalty.beta, penalty.length, penalty.h_floor(grid))
+    numbers = (
+        penalty.gamma,
+        penalty.beta,
+        penalty.length,
+        penalty.h_floor(grid, grid.facet_sizes()[1]),
+    )
     gamma, beta, length, h_floor = (fem.Constant(mesh, float(number)) for number in numbers)
     mu = fields.cellwise("mean mu", c.mean_reaction)
     speed = fields.cellwise("speed", np.zeros(1) if c.flow is None else c.flow.speed)

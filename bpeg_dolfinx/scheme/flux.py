@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from bpeg_dolfinx.parallel import Floats, largest, max_norm
-from bpeg_dolfinx.scheme.grid import Grid
+from bpeg_dolfinx.scheme.grid import Grid, blocks
 
 
 @dataclass(frozen=True)
@@ -21,21 +21,22 @@ class Balanced:
 
 def flux_function(grid: Grid, facet_flux: Floats) -> fem.Function:
     """The Raviart-Thomas field with these facet fluxes; in 1D a P1 vector. Collective."""
-    spaces, d, owned = grid.spaces, grid.dim, grid.owned
-    values = grid.outflows(facet_flux)
-    dofs = spaces.flux.dofmap.list[owned].T
-    if d == 1:
-        values, dofs = values * grid.normals[:, 0, owned], dofs[::-1]
-    else:
+    spaces, d = grid.spaces, grid.dim
+    flux = spaces.function(spaces.flux, "flux", np.zeros(1))
+    array, all_dofs = flux.x.array, spaces.flux.dofmap.list
+    reference = spaces.reference_outflow()[:, None] if d > 1 else 1.0
+    for block in blocks(grid.cells.owned):
+        values, dofs = grid.outflows(facet_flux, block), all_dofs[block].T
+        if d == 1:
+            array[dofs[::-1]] = values * grid.normals_of(block)[:, 0]
+            continue
         # A basis function is turned over by a mirrored cell, and by each pair of its facet's
         # vertices that the cell lists against their global order.
-        order = grid.vertex_order[grid.corners[:, owned]]
-        turned = np.tile(grid.mirrored[owned], (d + 1, 1))
+        order = grid.vertex_order[grid.corners[:, block]]
+        turned = np.tile(grid.mirrored[block], (d + 1, 1))
         for j, k in combinations(range(d + 1), 2):
             turned[[i for i in range(d + 1) if i not in (j, k)]] ^= order[j] > order[k]
-        values /= spaces.reference_outflow()[:, None]
-        np.negative(values, out=values, where=turned)
-    flux = spaces.function(spaces.flux, "flux", values, dofs)
+        array[dofs] = np.where(turned, -values, values) / reference
     flux.x.scatter_forward()
     return flux
 
@@ -47,10 +48,13 @@ def imbalance(
 
     Collective.
     """
-    outflows = grid.outflows(facet_flux)
-    residual = supplied - consumed - outflows.sum(axis=0)
-    terms = np.abs(outflows, out=outflows).sum(axis=0) + np.abs(consumed) + np.abs(supplied)
-    return residual, max(largest(grid.comm, terms), 0.0)
+    residual, scale = supplied - consumed, 0.0
+    for block in blocks(grid.cells.owned):
+        outflows = grid.outflows(facet_flux, block)
+        residual[block] -= outflows.sum(axis=0)
+        terms = np.abs(outflows).sum(axis=0) + np.abs(consumed[block]) + np.abs(supplied[block])
+        scale = max(scale, terms.max())
+    return residual, largest(grid.comm, scale)
 
 
 def relative(grid: Grid, residual: Floats, scale: float) -> float:

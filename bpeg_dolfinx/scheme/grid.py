@@ -12,16 +12,33 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from bpeg_dolfinx.parallel import Floats, Indices, reduce, together
 from bpeg_dolfinx.scheme.ghosts import Ghosts
-from bpeg_dolfinx.scheme.petsc_comm import lasting_comm
+from bpeg_dolfinx.scheme.petsc_objects import lasting_comm
 from bpeg_dolfinx.scheme.spaces import spaces_of
 
 _FLAT = 1e-14
 """A cell is degenerate if its height is below this fraction of its size or its coordinates."""
 
 
-def blocks(count: int, size: int = 16384) -> Iterator[slice]:
+def blocks(count: int, size: int = 8192) -> Iterator[slice]:
     """Slices that cover `count` entries, short enough for temporaries to stay in the cache."""
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def _cofactors(x: Floats) -> Floats:
+    """`det J grad lambda_i` for `i >= 1`, from corners `(d, d + 1, cells)`; row 0 is left open."""
+    d = x.shape[0]
+    edges = (x[:, 1:] - x[:, :1]).swapaxes(0, 1)
+    cofactors = np.empty((d + 1, d, x.shape[2]))
+    if d == 1:
+        cofactors[1] = 1.0
+    elif d == 2:
+        cofactors[1] = edges[1, 1], -edges[1, 0]
+        cofactors[2] = -edges[0, 1], edges[0, 0]
+    else:
+        for i, k in np.ndindex(3, 3):
+            a, b = edges[i - 2], edges[i - 1]
+            cofactors[i + 1, k] = a[k - 2] * b[k - 1] - a[k - 1] * b[k - 2]
+    return cofactors
 
 
 class Grid:
@@ -35,7 +52,6 @@ class Grid:
         x: Coordinates, `(d, vertices)`.
         corners: The vertices of each cell, `(d + 1, cells)`.
         volume: Of each cell.
-        normals: Outward normals as long as their facet is large, `(d + 1, d, cells)`.
         mirrored: Whether the map from the reference cell turns it over.
         facets: The facet of each side, `(d + 1, cells)`.
         first, second: The two sides of each facet; the same where only one cell is local.
@@ -54,23 +70,22 @@ class Grid:
         self.cells = Ghosts(self.comm, topology.index_map(d))
         self.owned = slice(self.cells.owned)
 
-        self.corners = np.ascontiguousarray(self.spaces.p1.dofmap.list.T, dtype=np.intp)
+        self.corners = self.spaces.p1.dofmap.list.T
         node = np.zeros(self.vertices.local, dtype=np.intp)
         node[self.spaces.p1.dofmap.list] = mesh.geometry.dofmaps[0]
         self.x = np.ascontiguousarray(mesh.geometry.x[node, :d].T)
         self.volume = np.empty(self.cells.local)
         self.mirrored = np.empty(self.cells.local, dtype=bool)
-        self.normals = np.empty((d + 1, d, self.cells.local))
         with together(self.comm):
             for block in blocks(self.cells.local):
                 self._measure(block)
 
         facets = topology.connectivity(d, d - 1).array.reshape(-1, d + 1)
         # An interval's facet i is its corner i, not the one opposite.
-        self.facets = np.ascontiguousarray((facets[:, ::-1] if d == 1 else facets).T, dtype=np.intp)
+        self.facets = np.ascontiguousarray((facets[:, ::-1] if d == 1 else facets).T)
         facet_map = topology.index_map(d - 1)
-        sides = np.arange(self.facets.size)
-        self.first = np.empty(facet_map.size_local + facet_map.num_ghosts, dtype=np.intp)
+        sides = np.arange(self.facets.size, dtype=np.int32)
+        self.first = np.empty(facet_map.size_local + facet_map.num_ghosts, dtype=np.int32)
         self.second = np.empty_like(self.first)
         self.first[self.facets.ravel()[::-1]] = sides[::-1]
         self.second[self.facets.ravel()] = sides
@@ -79,57 +94,55 @@ class Grid:
         self.exterior = exterior_facet_indices(topology)
 
     def _measure(self, block: slice) -> None:
-        d = self.dim
         x = self.x.take(self.corners[:, block], axis=1)
-        edges = (x[:, 1:] - x[:, :1]).swapaxes(0, 1)
-        normals = self.normals[:, :, block]
-        if d == 1:
-            normals[1] = 1.0
-        elif d == 2:
-            normals[1] = edges[1, 1], -edges[1, 0]
-            normals[2] = -edges[0, 1], edges[0, 0]
-        else:
-            for i in range(3):
-                a, b = edges[(i + 1) % 3], edges[(i + 2) % 3]
-                for k in range(3):
-                    normals[i + 1, k] = a[k - 2] * b[k - 1] - a[k - 1] * b[k - 2]
-        determinant = np.einsum("kn,kn->n", normals[1], edges[0])
-        widest = np.abs(normals[1:]).max(axis=(0, 1))
+        cofactors = _cofactors(x)
+        determinant = np.einsum("kn,kn->n", cofactors[1], x[:, 1] - x[:, 0])
+        widest = np.abs(cofactors[1:]).max(axis=(0, 1))
         flat = ~(np.abs(determinant) > _FLAT * widest * np.abs(x).max(axis=(0, 1)))
         if flat.any():
             corners = x[:, :, np.argmax(flat)].T.tolist()
             raise ValueError(f"mesh has a degenerate cell, without volume, with corners {corners}")
         self.mirrored[block] = determinant < 0
-        self.volume[block] = np.abs(determinant) / factorial(d)
-        normals[1:] *= -np.sign(determinant) / factorial(d - 1)
+        self.volume[block] = np.abs(determinant) / factorial(self.dim)
+
+    def normals_of(self, cells: slice | Indices) -> Floats:
+        """Outward normals as long as their facet is large, `(d + 1, d, cells)`."""
+        if "normals" in vars(self):
+            return self.normals[:, :, cells]
+        normals = _cofactors(self.x.take(self.corners[:, cells], axis=1))
+        normals[1:] *= np.where(self.mirrored[cells], 1.0, -1.0) / factorial(self.dim - 1)
         normals[0] = -normals[1:].sum(axis=0)
+        return normals
+
+    @cached_property
+    def normals(self) -> Floats:
+        """Those of all cells. They are the largest array of all, so the default solve avoids it."""
+        return self.normals_of(slice(None))
 
     @cached_property
     def neighbours(self) -> tuple[Indices, Indices]:
         """The cells of each facet's first and second side."""
-        cells = np.tile(np.arange(self.cells.local, dtype=np.int32), self.dim + 1)
-        return cells[self.first], cells[self.second]
+        count = max(self.cells.local, 1)
+        return self.first % count, self.second % count
 
-    @cached_property
     def across(self) -> Indices:
         """The cell beyond each side of the owned cells; on the boundary, the cell itself."""
         a, b = self.neighbours
         cells = np.arange(self.cells.owned, dtype=np.int32)
         return (a + b)[self.facets[:, self.owned]] - cells
 
-    @cached_property
-    def area(self) -> Floats:
-        """The measure of each facet."""
-        return np.sqrt(np.einsum("ikn,ikn->in", self.normals, self.normals).ravel()[self.first])
-
-    @cached_property
-    def facet_size(self) -> Floats:
-        """`h_F`: the diameter of each facet; in 1D the mean length of its cells."""
+    def facet_sizes(self) -> tuple[Floats, Floats]:
+        """Each facet's measure, and `h_F`: its diameter, or in 1D the mean length of its cells."""
         if self.dim == 1:
-            return self.facet_mean(self.volume)
+            return np.ones(1), self.facet_mean(self.volume)
+        h = self.mesh.h(self.dim - 1, np.arange(self.first.size, dtype=np.int32))
         if self.dim == 2:
-            return self.area
-        return self.mesh.h(2, np.arange(self.first.size, dtype=np.int32))
+            return h, h
+        area = np.empty(h.size)
+        for block in blocks(self.cells.local):
+            normals = self.normals_of(block)
+            area[self.facets[:, block]] = np.sqrt(np.einsum("ikn,ikn->in", normals, normals))
+        return area, h
 
     @cached_property
     def cell_size(self) -> Floats:
@@ -172,15 +185,17 @@ class Grid:
         a, b = self.neighbours
         return 0.5 * (cell_values[a] + cell_values[b])
 
-    def outflows(self, facet_flux: Floats) -> Floats:
-        """What leaves each owned cell through each of its facets, `(d + 1, cells)`."""
-        return facet_flux[self.facets[:, self.owned]] * self.outward[:, self.owned]
+    def outflows(self, facet_flux: Floats, cells: slice | None = None) -> Floats:
+        """What leaves these cells, or all owned ones, through each of its facets, `(d + 1, cells)`."""
+        cells = cells or self.owned
+        return facet_flux.take(self.facets[:, cells]) * self.outward[:, cells]
 
     def add_up(self, vertices: Indices, values: Floats) -> Floats:
         """The sum, at each owned vertex, of what all ranks give to it. Collective."""
-        weights = np.broadcast_to(values, vertices.shape).ravel()
-        sums = np.bincount(vertices.ravel(), weights, minlength=self.vertices.local)
-        return self.vertices.collect(sums.astype(np.float64, copy=False))
+        sums = np.zeros(self.vertices.local)
+        for where, what in zip(vertices, np.broadcast_to(values, vertices.shape), strict=True):
+            np.add.at(sums, where, what)
+        return self.vertices.collect(sums)
 
     def add_corners(self, values: Floats) -> Floats:
         """The sum over the cells around each owned vertex of corner values. Collective."""

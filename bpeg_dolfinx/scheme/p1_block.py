@@ -12,7 +12,8 @@ from bpeg_dolfinx.scheme import forms
 from bpeg_dolfinx.scheme.coefficients import Coefficients
 from bpeg_dolfinx.scheme.fields import Fields
 from bpeg_dolfinx.scheme.ghosts import Ghosts
-from bpeg_dolfinx.scheme.grid import Grid
+from bpeg_dolfinx.scheme.grid import Grid, blocks
+from bpeg_dolfinx.scheme.petsc_objects import square_matrix
 from bpeg_dolfinx.scheme.quadrature import Rule
 
 _WELL_CONDITIONED = 1e3
@@ -25,12 +26,9 @@ class Pattern:
     def __init__(self, grid: Grid, matrix: la.MatrixCSR) -> None:
         self.grid = grid
         self.rows = matrix.indptr[: grid.vertices.owned + 1].astype(PETSc.IntType)
-        self.columns = matrix.indices[: self.rows[-1]]
+        self.columns = matrix.indices[: self.rows[-1]].copy()
         # A row also reaches vertices that lie in no local cell, so columns have their own ghosts.
         self.ghosts = Ghosts(grid.comm, matrix.index_map(1))
-
-    def row_sums(self, entries: Floats) -> Floats:
-        return np.add.reduceat(entries, self.rows[:-1]) if entries.size else entries
 
 
 class P1Matrix:
@@ -58,16 +56,16 @@ class P1Matrix:
         self.row_sums, self.column_sums = row_sums, column_sums
         self.must_solve = True
         comm = self.comm = pattern.grid.comm
-        PETSc.garbage_cleanup(comm)
-        size = (row_sums.size, PETSc.DETERMINE)
-        csr = (pattern.rows, pattern.ghosts.global_indices()[pattern.columns], entries)
-        self.petsc = PETSc.Mat().createAIJ((size, size), csr=csr, comm=comm)
+        numbers = pattern.ghosts.global_indices()
+        self.petsc = square_matrix(comm, pattern.rows, pattern.columns, entries, numbers)
         self._x, self._y = self.petsc.createVecs()
         self.petsc.getDiagonal(self._y)
         # Convection can cancel a diagonal entry on the boundary; this one is a scale, not a pivot.
         self.diagonal = self._y.array.copy()
         if not self.symmetric:
-            self.diagonal = np.maximum(self.diagonal, 0.25 * pattern.row_sums(np.abs(entries)))
+            self.diagonal = np.maximum(
+                self.diagonal, 0.25 * _sum_rows(np.abs(entries), pattern.rows)
+            )
         weakest = smallest(comm, row_sums / np.abs(self.diagonal))
         self.stiffness = 1 / weakest if weakest > 0 else np.inf
         self.largest = largest(comm, np.abs(self.diagonal))
@@ -82,25 +80,34 @@ class P1Matrix:
         """`A u`, accurate relative to the differences of `u`, whatever constant it sits on."""
         if self.stiffness <= _WELL_CONDITIONED:
             return self.multiply(u)
-        return self.pattern.row_sums(self._exchanges(u)) + self.row_sums * u
+        return self._exchanges(u, np.positive) + self.row_sums * u
 
     def multiply(self, u: Floats, *, transpose: bool = False) -> Floats:
         """The plain product, for corrections and other vectors that sit on no large constant."""
-        self._x.array[:] = u
+        product = np.empty(u.size)
+        self._x.placeArray(np.ascontiguousarray(u))
+        self._y.placeArray(product)
         (self.petsc.multTranspose if transpose else self.petsc.mult)(self._x, self._y)
-        return self._y.array.copy()
+        self._x.resetArray()
+        self._y.resetArray()
+        return product
 
     def terms(self, u: Floats) -> Floats:
         """The sum of the magnitudes of the terms in each row of `apply`."""
-        return self.pattern.row_sums(np.abs(self._exchanges(u))) + np.abs(self.row_sums * u)
+        return self._exchanges(u, np.absolute) + np.abs(self.row_sums * u)
 
-    def _exchanges(self, u: Floats) -> Floats:
-        """`a_ij (u_j - u_i)`."""
-        pattern = self.pattern
-        exchanges = pattern.ghosts.extend(u).take(pattern.columns)
-        exchanges -= np.repeat(u, np.diff(pattern.rows))
-        exchanges *= self.entries
-        return exchanges
+    def _exchanges(self, u: Floats, function: np.ufunc) -> Floats:
+        """The sum over each row of `function(a_ij (u_j - u_i))`."""
+        pattern, sums = self.pattern, np.empty(u.size)
+        extended = pattern.ghosts.extend(u)
+        for block in blocks(u.size, 8192):
+            rows = pattern.rows[block.start : block.stop + 1]
+            entries = slice(rows[0], rows[-1])
+            exchanges = extended.take(pattern.columns[entries])
+            exchanges -= np.repeat(u[block], np.diff(rows))
+            exchanges *= self.entries[entries]
+            sums[block] = _sum_rows(function(exchanges), rows)
+        return sums
 
     @cached_property
     def free_sums(self) -> tuple[Floats, Floats]:
@@ -115,14 +122,15 @@ class P1Matrix:
 
 
 class P1Assembler:
-    """Makes P1 matrices, compiling each form and building the sparsity once. Collective."""
+    """Makes P1 matrices, compiling each form once. Collective."""
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
         self._fields = Fields(grid)
         self._w, self._v = ufl.TrialFunction(grid.spaces.p1), ufl.TestFunction(grid.spaces.p1)
         self._compiled: dict[tuple[int, ...], fem.Form] = {}
-        self._storage: tuple[la.MatrixCSR, Pattern] | None = None
+        self._storage: la.MatrixCSR | None = None
+        self._pattern: Pattern | None = None
 
     def assemble(self, c: Coefficients) -> P1Matrix:
         """`a_h(phi_j, phi_i)`."""
@@ -155,12 +163,19 @@ class P1Assembler:
         key = tuple(map(id, (*form.coefficients(), *form.constants())))
         if key not in self._compiled:
             self._compiled[key] = fem.form(form)
-        if self._storage is None:
-            matrix = fem.create_matrix(self._compiled[key])
-            self._storage = matrix, Pattern(self._grid, matrix)
-        self._storage[0].set_value(0.0)
-        fem.assemble_matrix(self._storage[0], self._compiled[key])
-        return self._storage
+        matrix = self._storage or fem.create_matrix(self._compiled[key])
+        if self._pattern is None:
+            self._pattern = Pattern(self._grid, matrix)
+        else:
+            # Most solvers assemble once; the storage is worth keeping only after a second time.
+            self._storage = matrix
+            matrix.set_value(0.0)
+        fem.assemble_matrix(matrix, self._compiled[key])
+        return matrix, self._pattern
+
+
+def _sum_rows(entries: Floats, rows: Indices) -> Floats:
+    return np.add.reduceat(entries, rows[:-1] - rows[0]) if entries.size else entries
 
 
 def _owned_entries(matrix: la.MatrixCSR, pattern: Pattern) -> Floats:

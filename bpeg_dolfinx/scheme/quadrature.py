@@ -29,10 +29,12 @@ class Rule:
 
     def moments(self, samples: Floats, measure: Floats) -> Floats:
         """The integral of the samples times each hat function, `(d + 1, cells)`."""
-        weighted = self.points.T * self.weights
         if samples.shape[0] == 1:
-            return weighted.sum(axis=1)[:, None] * (samples * measure)
-        return (weighted @ samples) * measure
+            # All rows are the same, and are stored once.
+            count = self.points.shape[1]
+            share = samples[0] / count * measure
+            return np.broadcast_to(share, (count, share.size))
+        return (self.points.T * self.weights @ samples) * measure
 
     def product_moments(
         self, samples: Floats, basis: Floats, values: Floats, measure: Floats

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import basix.ufl
 import numpy as np
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
@@ -83,7 +84,7 @@ class Sampler:
         function = self._datum.expression
         if not isinstance(function, fem.Function) or self._sides is not None:
             return False
-        return function.ufl_element() == self._grid.spaces.dg0.ufl_element()
+        return function.ufl_element() == basix.ufl.element("DG", self._grid.mesh.basix_cell(), 0)
 
     def _evaluate(self) -> Floats:
         datum, count = self._datum, self._corners.shape[1]

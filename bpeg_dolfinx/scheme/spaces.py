@@ -1,5 +1,6 @@
 """The function spaces of a mesh, and Functions made in them without communication."""
 
+from functools import cached_property
 from weakref import WeakValueDictionary
 
 import basix
@@ -15,22 +16,38 @@ class Spaces:
 
     Every space, and every Function made from scratch, takes MPI communicators, of which there
     are only about two thousand. So all solvers on a mesh share the spaces, and Functions are
-    copies of one template a space: users can then keep any number of solutions.
+    copies of one template a space: users can then keep any number of solutions. All but
+    P1 are made, collectively, on first use: that is after a solve's peak of memory.
     """
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
-        dim = mesh.topology.dim
-        self.p1 = fem.functionspace(mesh, ("Lagrange", 1))
-        self.dg0 = fem.functionspace(mesh, ("DG", 0))
-        self.dg1 = fem.functionspace(mesh, ("DG", 1))
-        self.flux = fem.functionspace(mesh, ("RT", 1) if dim > 1 else ("Lagrange", 1, (1,)))
-        self._templates = {
-            id(space): fem.Function(space) for space in (self.p1, self.dg0, self.dg1, self.flux)
-        }
-        if mesh.comm.size > 1:
+        self._templates: dict[int, fem.Function] = {}
+        self.p1 = self._space(("Lagrange", 1))
+
+    def _space(self, element: tuple[object, ...]) -> fem.FunctionSpace:
+        space = fem.functionspace(self.mesh, element)
+        self._templates[id(space)] = fem.Function(space)
+        return space
+
+    @cached_property
+    def dg0(self) -> fem.FunctionSpace:
+        return self._space(("DG", 0))
+
+    @cached_property
+    def dg1(self) -> fem.FunctionSpace:
+        return self._space(("DG", 1))
+
+    @cached_property
+    def flux(self) -> fem.FunctionSpace:
+        if self.mesh.comm.size > 1:
             # Otherwise the first evaluation of a flux does this, and hangs if on one rank alone.
-            mesh.topology.create_entity_permutations()
+            self.mesh.topology.create_entity_permutations()
+        return self._space(("RT", 1) if self.mesh.topology.dim > 1 else ("Lagrange", 1, (1,)))
+
+    def complete(self) -> tuple[fem.FunctionSpace, ...]:
+        """Make the spaces that are still missing, so that no later use communicates. Collective."""
+        return self.dg0, self.dg1, self.flux
 
     def function(
         self, space: fem.FunctionSpace, name: str, values: Floats, dofs: Indices | None = None

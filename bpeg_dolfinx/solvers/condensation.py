@@ -5,106 +5,105 @@ Their block of `A00` is diagonal. Its Schur complement is again a graph Laplacia
 size and better connected, on which multigrid costs less than half as much.
 """
 
-import numpy as np
-from petsc4py import PETSc
+from typing import Any
 
-from bpeg_dolfinx.parallel import Floats, Mask
+import numpy as np
+
+from bpeg_dolfinx.parallel import Floats, Indices, Mask
 from bpeg_dolfinx.scheme.grid import Grid
+from bpeg_dolfinx.scheme.petsc_objects import square_matrix
 
 
 def independent_cells(grid: Grid) -> Mask:
     """Many owned cells that touch neither each other nor a ghost. Does not communicate."""
-    across, cells = grid.across, np.arange(grid.cells.owned)
-    # DOLFINx numbers cells in fronts, so the lowest neighbours form a tree, or a few. Take its
-    # odd levels, found by pointer jumping: on a chessboard, that is all the black squares.
-    ancestor = np.minimum(across.min(axis=0), cells)
-    odd = ancestor != cells
-    while (odd_above := odd[ancestor]).any() or (ancestor[ancestor] != ancestor).any():
-        odd ^= odd_above
-        ancestor = ancestor[ancestor]
+    across, cells = grid.across(), np.arange(grid.cells.owned, dtype=np.int32)
 
     def touching(marked: Mask, which: Mask | bool) -> Mask:
         padded = np.concatenate([marked, np.zeros(grid.cells.local - marked.size, dtype=bool)])
         return np.asarray((padded[across] & which).any(axis=0))
 
     inner, lower = across.max(axis=0) < cells.size, across < cells
-    chosen = odd & inner
+    chosen = _odd_levels(np.where(across < cells.size, across, cells)) & inner
     chosen &= ~touching(chosen, lower)
     spare = inner & ~chosen & ~touching(chosen, True)
     return chosen | (spare & ~touching(spare, lower))
 
 
+def _odd_levels(across: Indices) -> Mask:
+    """The cells at an odd depth of a spanning forest: on a chessboard, all the black squares."""
+    from scipy.sparse.csgraph import breadth_first_order
+
+    cells = np.arange(across.shape[1])
+    # Cells that the search from the first one does not reach hang on their lowest neighbour.
+    ancestor = np.minimum(across.min(axis=0), cells)
+    if cells.size:
+        graph = _rows(np.ones(across.size), across, cells.size)
+        parent = breadth_first_order(graph, 0)[1]
+        ancestor = np.where(parent >= 0, parent, ancestor)
+    odd = ancestor != cells
+    while not np.array_equal(further := ancestor[ancestor], ancestor):
+        odd ^= odd[ancestor]
+        ancestor = further
+    return odd
+
+
+def _rows(values: Floats, columns: Indices, width: int) -> Any:
+    """A SciPy matrix from arrays of shape `(entries a row, rows)`."""
+    # Imported here: it takes a tenth of a second, which importing the package need not pay.
+    from scipy.sparse import csr_array
+
+    starts = np.arange(0, columns.size + 1, columns.shape[0], dtype=np.int32)
+    arrays = (values.T.ravel(), columns.T.ravel(), starts)
+    return csr_array(arrays, shape=(columns.shape[1], width))
+
+
 class Condensation:
     """The matrix `diagonal - couplings` on the cells that are not `eliminated`.
 
-    Making one is collective; its methods are not.
+    If any is, the matrix has to be symmetric. Making one is collective; its methods are not.
 
     Attributes:
         matrix: The Schur complement.
     """
 
     def __init__(self, grid: Grid, diagonal: Floats, couplings: Floats, eliminated: Mask) -> None:
-        from scipy.sparse import csr_array
+        self._eliminated = eliminated
+        kept, gone = np.flatnonzero(~eliminated), np.flatnonzero(eliminated)
+        # The columns are the kept cells and then the ghosts. An eliminated cell has none, and is
+        # only ever named with a weight of zero, for which any column will do.
+        width = grid.cells.local - gone.size
+        column = np.zeros(grid.cells.local, dtype=np.int32)
+        column[kept], column[grid.cells.owned :] = np.arange(kept.size), np.arange(kept.size, width)
 
-        self._kept, self._gone = np.flatnonzero(~eliminated), np.flatnonzero(eliminated)
-        kept, gone, width = self._kept, self._gone, grid.dim + 1
-        first = grid.comm.exscan(kept.size) or 0
+        # An eliminated cell's value is this weighted mean of its neighbours', plus its own share.
+        self._pivots, across = diagonal[gone], grid.across()
+        self._means = _rows(couplings[:, gone] / self._pivots, column[across[:, gone]], width)
+        across = across[:, kept]
+        direct = couplings[:, kept]
+        direct[np.pad(eliminated, (0, width - kept.size))[across]] = 0.0
+        schur = _rows(np.negative(direct, out=direct), column[across], width)
+        del across, direct
+        schur = schur + _rows(diagonal[kept][None], column[kept][None], width)
+        drawn = self._means.T.tocsr()[: kept.size]
+        drawn.data *= self._pivots[drawn.indices]
+        schur = schur - drawn @ self._means
+        del drawn
+
         numbers: Floats = np.zeros(grid.cells.owned)
-        numbers[kept] = np.arange(first, first + kept.size)
-        numbers = grid.cells.extend(numbers)
-
-        # Local numbers: the kept cells, then the ghosts, then the eliminated cells.
-        remaining = np.concatenate([kept, np.arange(grid.cells.owned, grid.cells.local)])
-        local = np.empty(grid.cells.local, dtype=np.int32)
-        local[np.concatenate([remaining, gone])] = np.arange(grid.cells.local)
-
-        columns = np.empty((kept.size, width + 1), dtype=np.int32)
-        values = np.empty(columns.shape)
-        columns[:, 0], values[:, 0] = np.arange(kept.size), diagonal[kept]
-        sources = np.empty((gone.size, width), dtype=np.int32)
-        weights = np.empty(sources.shape)
-        self._pivots = diagonal[gone]
-        for i, (across, coupling) in enumerate(zip(grid.across, couplings, strict=True)):
-            columns[:, i + 1], values[:, i + 1] = local[across[kept]], -coupling[kept]
-            sources[:, i], weights[:, i] = local[across[gone]], coupling[gone] / self._pivots
-        # A boundary side points at its own cell, with no weight; any kept cell will do instead.
-        sources[sources >= remaining.size] = 0
-
-        starts = np.arange(0, columns.size + 1, width + 1, dtype=np.int32)
-        self._rows = csr_array(
-            (values.ravel(), columns.ravel(), starts), shape=(kept.size, grid.cells.local)
-        )
-        identity = np.arange(remaining.size, dtype=np.int32)
-        starts = remaining.size + np.arange(0, sources.size + 1, width, dtype=np.int32)
-        self._extension = csr_array(
-            (
-                np.concatenate([np.ones(remaining.size), weights.ravel()]),
-                np.concatenate([identity, sources.ravel()]),
-                np.concatenate([identity, starts]),
-            ),
-            shape=(grid.cells.local, remaining.size),
-        )
-        schur = self._rows @ self._extension
-        global_columns = numbers[remaining].astype(PETSc.IntType)[schur.indices]
-        size = (kept.size, PETSc.DETERMINE)
-        self.matrix = PETSc.Mat().createAIJ(
-            (size, size),
-            csr=(schur.indptr.astype(PETSc.IntType), global_columns, schur.data),
-            comm=grid.comm,
-        )
+        numbers[kept] = (grid.comm.exscan(kept.size) or 0) + np.arange(kept.size)
+        numbers = np.delete(grid.cells.extend(numbers), gone)
+        schur.sort_indices()
+        self.matrix = square_matrix(grid.comm, schur.indptr, schur.indices, schur.data, numbers)
 
     def reduce(self, rhs: Floats) -> Floats:
         """The right-hand side for the kept cells."""
-        particular = np.zeros(self._rows.shape[1])
-        particular[self._extension.shape[1] :] = rhs[self._gone] / self._pivots
-        return rhs[self._kept] - self._rows @ particular
+        kept = rhs[~self._eliminated]
+        return kept + (rhs[self._eliminated] @ self._means)[: kept.size]
 
     def expand(self, solution: Floats, rhs: Floats) -> Floats:
         """The solution on all owned cells, from that on the kept ones."""
-        remaining = np.zeros(self._extension.shape[1])
-        remaining[: solution.size] = solution
+        padded = np.pad(solution, (0, self._means.shape[1] - solution.size))
         full = np.empty(rhs.size)
-        full[self._kept] = solution
-        full[self._gone] = (self._extension @ remaining)[remaining.size :]
-        full[self._gone] += rhs[self._gone] / self._pivots
+        full[~self._eliminated] = solution
+        full[self._eliminated] = self._means @ padded + rhs[self._eliminated] / self._pivots
         return full

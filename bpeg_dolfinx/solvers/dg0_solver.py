@@ -61,7 +61,8 @@ class DG0Solver:
     def _set_up(self, blocks: FacetBlocks) -> None:
         grid, c, parts = self._grid, blocks.coefficients, self._parts
         old, self._system = self._system, None
-        PETSc.garbage_cleanup(grid.comm)
+        if self._independent is None:
+            self._independent = independent_cells(grid)
         diagonal, couplings = blocks.a00()
         high = largest(grid.comm, diagonal) or 1.0
         low = min(smallest(grid.comm, diagonal[diagonal > 0]), high)
@@ -70,14 +71,15 @@ class DG0Solver:
             ground = grounding(grid, parts, np.maximum(diagonal, low))
         scale = self._scale = float(1 / (np.sqrt(high) * np.sqrt(low)))
         fragile = high / low * grid.cells_across**2 > FRAGILE_CONDITION
-        diagonal = scale * (diagonal * (1 + fragile * DIAGONAL_BOOST) + ground)
+        diagonal *= scale * (1 + fragile * DIAGONAL_BOOST)
+        diagonal += scale * ground
         couplings *= scale
 
-        if self._independent is None:
-            self._independent = independent_cells(grid)
-        # Elimination subtracts, which a fragile matrix cannot afford.
-        condensation = Condensation(grid, diagonal, couplings, self._independent & (not fragile))
         symmetric = c.flow is None or self._penalty_only
+        # Elimination subtracts, which a fragile matrix cannot afford.
+        eliminated = self._independent & (symmetric and not fragile)
+        condensation = Condensation(grid, diagonal, couplings, eliminated)
+        del diagonal, couplings
         similar = old is not None and old[0].diffusion is c.diffusion and old[2] == fragile
         if old is not None and similar:
             condensation.matrix.copy(old[1].matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)

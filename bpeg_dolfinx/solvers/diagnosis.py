@@ -89,14 +89,17 @@ def warn_if_contradicted(
         excess = side * (supplied - taken + stored)
         clear = excess > 1e-3 * (np.abs(supplied) + np.abs(taken - stored)) + 1e-8 * np.abs(stored)
         at_bound = state.side == side
+        if not anywhere(grid.comm, at_bound & clear):
+            continue
         against = at_bound & clear & (side * push > 0.9 * excess)
         if source is not None:
             # At a root of the source, its round-off is all there is to compare with.
             against &= excess > 1e-8 * max_norm(grid.comm, push)
-        if c.flow is not None:
-            # On a smooth crest the source and the discretisation error are equally small.
-            corners = grid.vertices.extend(1.0 * at_bound)[grid.corners]
-            against &= patch_min(grid, corners.min(axis=0)) > 0
+        # On a smooth crest the excess and the discretisation error are equally small, so only
+        # a vertex with no free neighbour counts.
+        stuck = 1.0 * at_bound
+        stuck[c.boundary.fixed] = 1.0
+        against &= patch_min(grid, grid.vertices.extend(stuck)[grid.corners].min(axis=0)) > 0
         if c.boundary.has_natural:
             # Diffusion carries off much of what comes in through a wall, even if it is too much.
             inflow = loads.boundary_moments(c.boundary) - bound * c.robin_moments

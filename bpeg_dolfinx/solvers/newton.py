@@ -66,7 +66,9 @@ class Newton:
             update = max_norm(comm, d)
             # The unlimited unknown: beyond its limit by as much as the residual pushes it there.
             w, noise = u + d, reduction * update
-            push = (residual[at] - matrix.multiply(d)[at]) / matrix.diagonal[at]
+            push = residual[at]
+            if anywhere(comm, at.size):
+                push = (push - matrix.multiply(d)[at]) / matrix.diagonal[at]
             w[at] += push
             u = box.limit(w)
             size = max(max_norm(comm, u), floor) or max_norm(comm, w)

@@ -13,7 +13,11 @@ _GMRES: Recipe = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_max_it": 20
 _MULTIGRID: Recipe = {
     "pc_type": "gamg",
     "pc_gamg_reuse_interpolation": True,
+    # MIS-2 coarsening would be a little faster, but in parallel it can loop for ever.
+    "pc_gamg_aggressive_square_graph": True,
     "pc_gamg_coarse_eq_limit": 200,
+    # These Laplacians have a known spectrum, so it need not be estimated on every level.
+    "pc_gamg_eigenvalues": "0.05,1.7",
     # Gauss-Seidel needs no eigenvalue estimates, which would be redone for every new matrix.
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,

@@ -1,0 +1,200 @@
+"""Measures us against our peers, and prints the tables of docs/performance.md.
+
+Every figure is a median over fresh processes, taken in turns so that all see the same machine.
+The whole set takes about half an hour on two cores; `--quick` shrinks the meshes tenfold.
+"""
+
+import argparse
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+
+HERE = Path(__file__).parent
+MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+ONCE_SECONDS = 40
+"""A method that takes longer than this is run once only."""
+
+Result = dict[str, float]
+Job = tuple[str, str, int, int]
+"""The case, the method, the cells a side and the ranks."""
+
+PLAIN, BOUNDED = ["A gamg", "A tuned"], ["B gamg", "B tuned"]
+COMPARISONS = {
+    "layer 1e-7": (708, [*PLAIN, "A jacobi", *BOUNDED, "B jacobi", "C"]),
+    "layer 1e-3": (708, [*PLAIN, *BOUNDED, "C"]),
+    "layer 3D": (56, [*PLAIN, "A jacobi", *BOUNDED, "B jacobi"]),
+    "hollow 100": (360, [*PLAIN, *BOUNDED]),
+    "hollow 1000": (360, [*PLAIN, *BOUNDED]),
+    "pulse 1e-2": (354, [*PLAIN, "A jacobi"]),
+    "pulse 1e-4": (354, [*PLAIN, "A jacobi"]),
+}
+
+
+class Bench:
+    """Runs jobs, each in a process of its own."""
+
+    def __init__(self, repeats: int, limit: float, quick: bool) -> None:
+        self.repeats, self.limit, self.quick = repeats, limit, quick
+
+    def size(self, case: str, n: int) -> int:
+        if not self.quick:
+            return n
+        step = 9 if case.startswith("hollow") else 8
+        return step * round(n / 10 ** (1 / 3 if "3D" in case else 1 / 2) / step)
+
+    def medians(self, jobs: list[Job], repeats: int | None = None) -> list[Result]:
+        """Only the first run of a job measures its bounds and balance, after its time is taken."""
+        runs: list[list[Result]] = [[] for _ in jobs]
+        for repeat in range(repeats or self.repeats):
+            for job, results in zip(jobs, runs, strict=True):
+                if repeat == 0 or results[0]["seconds"] < ONCE_SECONDS:
+                    results.append(self._run(job, check=repeat == 0))
+        return [
+            {key: median(r[key] for r in results if key in r) for key in results[0]}
+            for results in runs
+        ]
+
+    def _run(self, job: Job, *, check: bool) -> Result:
+        case, method, n, ranks = job
+        command = [MPIRUN, "-n", str(ranks), sys.executable, str(HERE / "measure.py")]
+        command += [case, method, str(self.size(case, n)), *["--check"] * check]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+            try:
+                output = process.communicate(timeout=self.limit)[0]
+            except subprocess.TimeoutExpired:
+                process.terminate()
+                # The mesh and the imports are not part of the method's time.
+                return {"seconds": 0.9 * self.limit, "stopped": 1}
+        if process.returncode:
+            sys.exit(f"{' '.join(command)} failed")
+        return json.loads(output.splitlines()[-1])
+
+
+def row(*cells: object) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def header(*cells: str) -> str:
+    return f"{row(*cells)}\n{'|---' * len(cells)}|"
+
+
+def compare(bench: Bench, _: Path) -> Iterator[str]:
+    """Us and our peers on one rank. Of a peer's two GAMG set-ups, the faster one is shown."""
+    names = ("Seconds", "Ours / it", "MB", "Ours / it", "Iterations", "Out of bounds", "Imbalance")
+    yield header("Case", "Method", *names)
+    for case, (n, peers) in COMPARISONS.items():
+        methods = ["ours", *peers]
+        results = dict(zip(methods, bench.medians([(case, m, n, 1) for m in methods]), strict=True))
+        for pair in (PLAIN, BOUNDED):
+            if pair[0] in results:
+                del results[max(pair, key=lambda method: results[method]["seconds"])]
+        ours = results["ours"]
+        for method, r in results.items():
+            label = f"{case}, {ours['cells']:,.0f} cells" if r is ours else ""
+            ratio = f"{ours['seconds'] / r['seconds']:.2f}"
+            if "stopped" in r:
+                yield row(label, method, f"over {r['seconds']:.0f}", f"under {ratio}", *[""] * 5)
+                continue
+            yield row(
+                label,
+                method,
+                f"{r['seconds']:.3g}",
+                "" if r is ours else ratio,
+                f"{r['megabytes']:.0f}",
+                "" if r is ours else f"{ours['megabytes'] / r['megabytes']:.2f}",
+                f"{r['nonlinear']:.0f} / {r['linear']:.0f}",
+                f"{r['violation']:.0e}" if r["violation"] else 0,
+                f"{r['imbalance']:.0e}",
+            )
+
+
+def scale(bench: Bench, output: Path) -> Iterator[str]:
+    """From 400 thousand to 4 million triangles."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    panels = figure.subplots(1, 2)
+    yield header("Case", "Cells", "Seconds", "MB", "Iterations", "Time ratio", "Memory ratio")
+    for case, colour in (("layer 1e-7", "C0"), ("layer 1e-3", "C1")):
+        for method, style in (("ours", "o-"), ("A tuned", "s--")):
+            results = bench.medians([(case, method, n, 1) for n in (448, 796, 1416)])
+            for axes, key in zip(panels, ("seconds", "megabytes"), strict=True):
+                points = [r["cells"] for r in results], [r[key] for r in results]
+                axes.loglog(*points, style, color=colour, label=f"{method}, {case}")
+                axes.set(xlabel="triangles", ylabel=key)
+            for r in results if method == "ours" else ():
+                ratios = (f"{r[key] / results[0][key]:.1f}" for key in ("seconds", "megabytes"))
+                figures = f"{r['cells']:,.0f}", f"{r['seconds']:.3g}", f"{r['megabytes']:.0f}"
+                yield row(case, *figures, f"{r['nonlinear']:.0f} / {r['linear']:.0f}", *ratios)
+    panels[0].legend(frameon=False, fontsize="small")
+    figure.savefig(output / "scaling.png", dpi=110)
+
+
+def ranks(bench: Bench, _: Path) -> Iterator[str]:
+    """The speed on two ranks, and the iterations on more ranks than there may be cores."""
+    counts = (1, 2, 4, 8)
+    yield header(
+        "Case", "1 rank, s", "2 ranks, s", "Speed-up", *(f"Iterations on {k}" for k in counts)
+    )
+    for case, n, small in (
+        ("layer 1e-7", 708, 128),
+        ("layer 1e-3", 708, 128),
+        ("layer 3D", 56, 20),
+    ):
+        one, two = (r["seconds"] for r in bench.medians([(case, "ours", n, k) for k in (1, 2)]))
+        results = bench.medians([(case, "ours", small, k) for k in counts], repeats=1)
+        iterations = (f"{r['nonlinear']:.0f} / {r['linear']:.0f}" for r in results)
+        yield row(case, f"{one:.3g}", f"{two:.3g}", f"{one / two:.2f}", *iterations)
+
+
+def start(bench: Bench, _: Path) -> Iterator[str]:
+    """The README's example as a whole process, starting from an empty cache of forms."""
+    example = re.findall(r"```python\n(.*?)```", (HERE.parent / "README.md").read_text(), re.S)[0]
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(code: str) -> float:
+            started, environment = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": folder}
+            command = [sys.executable, "-c", code]
+            subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
+            return time.perf_counter() - started
+
+        first, later = run(example), median(run(example) for _ in range(bench.repeats))
+        before = set(Path(folder).glob("fenics/*.c.cached"))
+        run(example.replace("1e-7", "3e-5"))
+        compiled = len(set(Path(folder).glob("fenics/*.c.cached")) - before)
+    yield header("First run, s", "Later runs, s", "Compiling, s", "Forms compiled for a new number")
+    yield row(f"{first:.2f}", f"{later:.2f}", f"{first - later:.2f}", compiled)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (compare, scale, ranks, start)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")
+    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--limit", type=float, default=200, help="seconds for one run")
+    parser.add_argument("--output", type=Path, default=Path("results/bench"))
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"unknown part {min(unknown)!r}")
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    bench = Bench(arguments.repeats, arguments.limit, arguments.quick)
+    for name in arguments.parts or parts:
+        print(f"\n{parts[name].__doc__}\n", flush=True)
+        lines = []
+        for line in parts[name](bench, arguments.output):
+            print(line, flush=True)
+            lines.append(line)
+        (arguments.output / f"{name}.md").write_text("\n".join(lines) + "\n")
+
+
+if __name__ == "__main__":
+    main()
