@@ -3,11 +3,18 @@ from mpi4py import MPI
 import pytest
 
 
-def pytest_collection_modifyitems(items):
-    if MPI.COMM_WORLD.size > 1:
-        for item in items:
-            if item.get_closest_marker("serial"):
-                item.add_marker(pytest.mark.skip(reason="runs on one rank only"))
+def pytest_addoption(parser):
+    parser.addoption("--every-count", action="store_true", help="ignore the ranks marker")
+
+
+def pytest_collection_modifyitems(config, items):
+    size = MPI.COMM_WORLD.size
+    for item in items:
+        counts = item.get_closest_marker("ranks")
+        if size > 1 and item.get_closest_marker("serial"):
+            item.add_marker(pytest.mark.skip(reason="runs on one rank only"))
+        elif counts and size not in counts.args and not config.getoption("--every-count"):
+            item.add_marker(pytest.mark.skip(reason=f"runs on {counts.args} ranks, to save time"))
 
 
 @pytest.fixture

@@ -1,5 +1,7 @@
 """Meshes for the tests, and measurements that use only UFL and the returned functions."""
 
+from functools import lru_cache, wraps
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -8,14 +10,32 @@ import ufl
 from dolfinx import fem, graph, mesh
 
 import bpeg_dolfinx as bpeg
+from bpeg_dolfinx.scheme.spaces import spaces_of
 
 COMM = MPI.COMM_WORLD
 
 
-def unit_mesh(dim, n, comm=COMM):
+def shared(make):
+    """Make each mesh and its spaces once: with more ranks than cores, that is most of a test."""
+    made = {}
+
+    @wraps(make)
+    def get(*args):
+        key = tuple(id(arg) if isinstance(arg, MPI.Comm) else arg for arg in args)
+        if key not in made:
+            made[key] = spaces_of(make(*args))
+        return made[key].mesh
+
+    return get
+
+
+def new_unit_mesh(dim, n, comm=COMM):
     if dim == 1:
         return mesh.create_unit_interval(comm, n)
     return mesh.create_unit_square(comm, n, n) if dim == 2 else mesh.create_unit_cube(comm, n, n, n)
+
+
+unit_mesh = shared(new_unit_mesh)
 
 
 def arrays(domain):
@@ -45,6 +65,7 @@ def mesh_from(x, cells, comm=COMM, owner=None):
     return mesh.create_mesh(comm, cells.astype(np.int64), element, x, partitioner=partitioner)
 
 
+@shared
 def jittered(dim, n, seed=0, comm=COMM):
     """The unit box with its inner vertices moved, and each cell's vertices in random order."""
     random = np.random.default_rng(seed)
@@ -53,6 +74,7 @@ def jittered(dim, n, seed=0, comm=COMM):
     return mesh_from(x, random.permuted(cells, axis=1), comm)
 
 
+@shared
 def hollow_square(n, comm=COMM):
     """The unit square without [4/9, 5/9]^2; n is a multiple of 9."""
     x, cells = arrays(unit_mesh(2, n, MPI.COMM_SELF))
@@ -61,9 +83,14 @@ def hollow_square(n, comm=COMM):
     return mesh_from(x[used], cells.reshape(-1, 3), comm)
 
 
+@lru_cache(maxsize=8)
+def space_of(domain, family, degree):
+    return fem.functionspace(domain, (family, degree))
+
+
 def cellwise(domain, values):
     """A DG0 Function from a callable, or from one value for each cell of the input."""
-    f = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    f = fem.Function(space_of(domain, "DG", 0))
     if callable(values):
         f.interpolate(values)
     else:
@@ -73,7 +100,7 @@ def cellwise(domain, values):
 
 def nodal(domain, values):
     """A P1 Function from a callable, or from one value for each vertex of the input."""
-    f = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
+    f = fem.Function(space_of(domain, "Lagrange", 1))
     if callable(values):
         f.interpolate(values)
     else:
@@ -126,7 +153,7 @@ def rates(errors):
 
 
 def cell_integrals(expression, domain):
-    space = fem.functionspace(domain, ("DG", 0))
+    space = space_of(domain, "DG", 0)
     vector = fem.assemble_vector(fem.form(expression * ufl.TestFunction(space) * ufl.dx(domain)))
     return vector.array[: space.dofmap.index_map.size_local].copy()
 

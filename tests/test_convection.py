@@ -116,6 +116,7 @@ def upwinded(initial, b, dt, steps):
     return c
 
 
+@pytest.mark.ranks(1, 2)
 def test_rotating_bodies():
     domain = unit_mesh(2, 32)
     x, initial = ufl.SpatialCoordinate(domain), cellwise(domain, bodies)
@@ -164,6 +165,7 @@ def test_a_tracer_front_stays_bounded(darcy):
     assert 0.05 < integral(old, domain) < 0.95
 
 
+@pytest.mark.ranks(1, 2)
 def test_a_velocity_that_changes_in_time():
     domain = unit_mesh(1, 200)
     t, x = constant(domain, 0.0), ufl.SpatialCoordinate(domain)

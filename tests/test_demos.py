@@ -13,6 +13,8 @@ import support
 import ufl
 from support import COMM, assert_bounded, assert_guarantees, at, cellwise, integral, span
 
+pytestmark = pytest.mark.ranks(1, 2)
+
 DEMOS = Path(__file__).parents[1] / "demos"
 NAMES = sorted(path.stem for path in DEMOS.glob("*.py"))
 

@@ -133,7 +133,7 @@ def test_data_that_turns_bad_is_caught_and_the_solver_lives_on(square):
 
 
 def test_data_from_another_mesh(square):
-    other = unit_mesh(2, 6)
+    other = support.new_unit_mesh(2, 6)
     for source in (
         cellwise(other, lambda x: x[0]),
         ufl.SpatialCoordinate(other)[0],

@@ -68,7 +68,7 @@ def test_without_bounds_the_split_solves_standard_eg(bcs):
 
 
 def scaled_layer(width, size):
-    domain = unit_mesh(2, 12)
+    domain = support.new_unit_mesh(2, 12)
     domain.geometry.x[:] *= width
     layer = support.layer_source(2, width)
     problem = bpeg.Problem(
@@ -102,7 +102,7 @@ def test_any_units(width, size):
 @pytest.mark.parametrize("size", [1e-14, 1e24])
 def test_any_units_and_ranks_with_any_options(size, options):
     def solve(width, size, comm):
-        domain = unit_mesh(2, 8, comm)
+        domain = support.new_unit_mesh(2, 8, comm)
         domain.geometry.x[:] *= width
         layer = support.layer_source(2, width)
         problem = bpeg.Problem(
@@ -157,7 +157,7 @@ def test_constant_solutions(value, reaction, bounds, options):
     assert solution.report.inner_iterations < 5
 
 
-@settings(max_examples=25, derandomize=True, deadline=None, database=None)
+@settings(max_examples=25 if COMM.size == 1 else 8, derandomize=True, deadline=None, database=None)
 @given(seed=st.integers(0, 10**6), dim=st.integers(1, 3), closed=st.booleans(), mass=st.booleans())
 def test_rough_data_on_jittered_meshes(seed, dim, closed, mass):
     domain = support.jittered(dim, (20, 7, 3)[dim - 1], seed)

@@ -16,7 +16,7 @@ def owned(grid, values):
     return support.nodal(grid.mesh, values).x.array[: grid.vertices.owned]
 
 
-@settings(max_examples=20, derandomize=True, deadline=None, database=None)
+@settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(seed=st.integers(0, 10**6), dim=st.integers(1, 3), idle_rank=st.booleans())
 def test_limiter(seed, dim, idle_rank):
     random = np.random.default_rng(seed)

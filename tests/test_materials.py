@@ -11,6 +11,8 @@ from support import COMM, assert_guarantees, at, cellwise, constant, integral, l
 
 import bpeg_dolfinx as bpeg
 
+pytestmark = pytest.mark.ranks(1, 3)
+
 
 def manufactured(dim, n, kind):
     """A variable tensor, a variable reaction, and the condition `kind` beyond x = 0."""
@@ -84,7 +86,7 @@ def test_layers_are_exact(dim, n, k):
 
 @pytest.mark.parametrize("power", [3, 5])
 def test_strongly_graded_mesh(power):
-    domain = unit_mesh(2, 24)
+    domain = support.new_unit_mesh(2, 24)
     domain.geometry.x[:] = (2 * domain.geometry.x - 1) ** power * [1, 1, 0]
     problem = bpeg.Problem(domain, diffusion=1.0, source=1.0, bcs=[bpeg.Dirichlet(0.0)])
     solution = bpeg.solve(problem)

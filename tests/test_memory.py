@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 import support
-from support import COMM, unit_mesh
+from support import COMM, new_unit_mesh, unit_mesh
 
 import bpeg_dolfinx as bpeg
 
@@ -24,7 +24,7 @@ def growth(repeat, count):
     return support.peak(resident_megabytes() - before)
 
 
-@pytest.mark.skipif(COMM.size == 3, reason="two ranks show the same at less cost")
+@pytest.mark.ranks(1)
 def test_thousands_of_steps():
     stepper = bpeg.TimeStepper(support.interior_layer(unit_mesh(2, 16), 1e-3), 0.0, 1e-3)
     count = iter(range(10**6))
@@ -38,11 +38,11 @@ def test_thousands_of_steps():
     assert growth(step, 2000) < 2
 
 
-@pytest.mark.skipif(COMM.size == 3, reason="two ranks show the same at less cost")
+@pytest.mark.ranks(1, 2)
 def test_hundreds_of_solvers_without_the_garbage_collector():
     gc.disable()
     try:
-        added = growth(lambda: bpeg.solve(support.interior_layer(unit_mesh(2, 24), 1.0)), 200)
+        added = growth(lambda: bpeg.solve(support.interior_layer(new_unit_mesh(2, 24), 1.0)), 200)
     finally:
         gc.enable()
     # Each solver holds about a megabyte.

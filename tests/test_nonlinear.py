@@ -35,6 +35,7 @@ def test_monod_uptake_has_a_dead_core(K, guess):
 
 
 @pytest.mark.parametrize("options", [{"method": "richardson"}, {"gamma": 1e4}], ids=str)
+@pytest.mark.ranks(1, 2)
 def test_other_solvers_agree(options):
     problem, uptake = monod(unit_mesh(2, 8), 1e-2)
     solution = bpeg.solve(problem, **options)
@@ -89,6 +90,7 @@ def test_a_growing_source_converges_like_newton():
     assert solution.report.nonlinear_iterations < 15
 
 
+@pytest.mark.ranks(1, 2)
 def test_no_solution_raises():
     with pytest.raises(bpeg.ConvergenceError, match="nonlinear_source"):
         bratu(4.0)
@@ -118,6 +120,7 @@ def test_allen_cahn(dt, scheme):
 
 
 @pytest.mark.parametrize("bcs", [[], [bpeg.Dirichlet(1.0, at(0, 0))]], ids=["closed", "open"])
+@pytest.mark.ranks(1, 2)
 def test_fisher_front_approaches_speed_two(bcs):
     domain = mesh.create_interval(COMM, 200, [0, 100])
     problem = bpeg.Problem(
@@ -137,6 +140,7 @@ def test_fisher_front_approaches_speed_two(bcs):
     assert speeds[-1] == pytest.approx(2 - 1.5 * np.log(20 / 15) / 5, abs=0.05)
 
 
+@pytest.mark.ranks(1, 2)
 def test_a_step_without_a_solution_fails_and_a_smaller_one_succeeds():
     problem = bpeg.Problem(
         unit_mesh(2, 4), diffusion=1.0, nonlinear_source=lambda u: u**2, bounds=(0, None)

@@ -14,6 +14,8 @@ from support import COMM, cellwise, unit_mesh
 
 import bpeg_dolfinx as bpeg
 
+pytestmark = pytest.mark.ranks(1, 2)
+
 PAPER = Path(__file__).parents[1] / "demos" / "paper"
 CELLS = [496, 1984, 7936]
 

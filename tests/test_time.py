@@ -14,6 +14,8 @@ from support import COMM, assert_bounded, at, cellwise, constant, integral, span
 import bpeg_dolfinx as bpeg
 from bpeg_dolfinx.solvers import monitor
 
+pytestmark = pytest.mark.ranks(1, 3)
+
 
 def pulse(x):
     return 1.0 * (abs(x[:2] - 0.5) < 0.125).all(axis=0)

@@ -186,7 +186,7 @@ class Grid:
         return 0.5 * (cell_values[a] + cell_values[b])
 
     def outflows(self, facet_flux: Floats, cells: slice | None = None) -> Floats:
-        """What leaves these cells, or all owned ones, through each of its facets, `(d + 1, cells)`."""
+        """What leaves cells (by default all owned ones) through each side, `(d + 1, cells)`."""
         cells = cells or self.owned
         return facet_flux.take(self.facets[:, cells]) * self.outward[:, cells]
 

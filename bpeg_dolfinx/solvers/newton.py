@@ -96,8 +96,9 @@ class Newton:
             tolerance = max(_ROUGH if changes else 0.0, _enough(rtol, history[-1]))
 
         raise ConvergenceError(
-            f"The Newton (active-set) iteration reached max_inner_iterations={most} with a relative "
-            f'error of {history[-1]:.1e}, not {rtol:.1e}. Raise that, or try method="richardson"',
+            f"The Newton (active-set) iteration reached max_inner_iterations={most} with a "
+            f"relative error of {history[-1]:.1e}, not {rtol:.1e}. Raise that limit, or try "
+            'method="richardson"',
             history,
         )
 

@@ -17,6 +17,9 @@ from bpeg_dolfinx.solvers.step_one import Limited, StepOne
 _STRIDE, _CLOSE = 0.3, 0.03
 """The relative step that the shift aims at, and the one below which a solution is near."""
 
+_RUNAWAY = 1e20
+"""Terms that have grown by this factor belong to no solution."""
+
 _ROUND = 20
 """How often we look whether the iteration is getting anywhere."""
 
@@ -82,7 +85,7 @@ class NonlinearStepOne:
         floor = 1e-8 * max_norm(comm, u)
         caution, error = 1.0, np.inf
         history: list[float] = []
-        landmark, travelled = u, 0.0
+        landmark, travelled, calm = u, 0.0, np.inf
         reason = f"reached max_nonlinear_iterations={self._max_iterations}"
 
         for _ in range(self._max_iterations):
@@ -116,6 +119,10 @@ class NonlinearStepOne:
             error = max(error, 1e-2 * _ratio(max_norm(comm, mismatch), terms))
             history.append(error)
             self._monitor("nonlinear", error)
+            calm = min(calm, terms or np.inf)
+            if terms > _RUNAWAY * calm and len(history) > 2:
+                reason = "ran away"
+                break
             if error <= rtol and tolerance <= rtol:
                 # A runaway's steps are small too, next to what it has grown to.
                 free = (state.final.side == 0) & ~box.pinned
