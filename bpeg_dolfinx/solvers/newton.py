@@ -91,8 +91,8 @@ class Newton:
             residual = box.residual(u, shift)
             caught = _catch(comm, overshoot, residual, max(_MARGIN * noise, rtol * size))
             changes = total(comm, caught.size + freed.size)
-            caught, freed = guard(caught, freed, changes, history)
-            side[caught], side[freed] = np.sign(overshoot[caught]), 0
+            hold, release = guard(caught, freed, changes, history)
+            side[hold], side[release] = np.sign(overshoot[hold]), 0
             tolerance = max(_ROUGH if changes else 0.0, _enough(rtol, history[-1]))
 
         raise ConvergenceError(
