@@ -22,7 +22,8 @@ def textbook_supg(domain, n):
     data = support.nodal(domain, skew_data)
     space = data.function_space
     u, v, b = ufl.TrialFunction(space), ufl.TestFunction(space), constant(domain, SKEW)
-    tau = constant(domain, 0.5 / n)
+    # The cell's diameter over twice the speed.
+    tau = constant(domain, np.sqrt(2) / (2 * n))
     a = 1e-8 * ufl.dot(ufl.grad(u), ufl.grad(v))
     a += ufl.dot(b, ufl.grad(u)) * (v + tau * ufl.dot(b, ufl.grad(v)))
     walls = fem.locate_dofs_geometrical(space, lambda x: (abs(x[:2] - 0.5) > 0.4999).any(axis=0))
@@ -50,7 +51,7 @@ def test_skew_advection(options):
     solution, supg = bpeg.solve(problem, **options), textbook_supg(domain, 32)
     assert solution.report.bounds == (0, 1)
     assert_guarantees(solution, (0, 1))
-    assert support.span(supg)[0] < -0.03 and support.span(supg)[1] > 1.1
+    assert support.span(supg) == pytest.approx((-0.05, 1.17), abs=0.01)
     assert 0 < layer_width(solution.continuous, 32) <= layer_width(supg, 32) + 1
 
 
