@@ -88,7 +88,8 @@ def front(flow: bpeg.Solution, dt: float) -> bpeg.TimeStepper:
         flow.flux.function_space.mesh,
         diffusion=DIFFUSION,
         velocity=flow.flux,
-        bcs=[bpeg.Dirichlet(1.0, inlet)],
+        # On a rough field the flux can run backwards through single facets of the outlet.
+        bcs=[bpeg.Dirichlet(1.0, inlet), bpeg.Neumann(0.0, outlet)],
         bounds=(0, 1),
     )
     return bpeg.TimeStepper(problem, 0.0, dt, scheme="bdf2")

@@ -95,6 +95,27 @@ def test_flow_carries_its_mass_out_where_there_is_no_condition(dim):
     assert_guarantees(solution, (1, None), constant(domain, 2.0))
 
 
+def test_outflow_alone_fixes_the_level():
+    problem = bpeg.Problem(unit_mesh(2, 4), diffusion=1.0, velocity=lambda x: x[:2] - 0.5, source=1)
+    assert support.span(bpeg.solve(problem).u) == pytest.approx((0.5, 0.5), rel=1e-10)
+
+
+def test_a_robin_inlet():
+    """k u'(0) = 0.1 u(0) and u' = 1/2 give u = 0.05 + x / 2, up to the outlet's layer."""
+    bcs = [bpeg.Robin(0.1, 0.0, at(0, 0))]
+    problem = bpeg.Problem(
+        unit_mesh(1, 200), diffusion=0.01, velocity=1.0, source=0.5, bcs=bcs, bounds=(0, 1)
+    )
+    assert support.span(bpeg.solve(problem).u) == pytest.approx((0.05, 0.545), abs=1e-3)
+
+
+def test_a_step_never_returns_without_its_total_balance():
+    bcs = [bpeg.Robin(0.1, lambda x: 1.0 * (x[1] > 0.5), at(0, 0))]
+    problem = bpeg.Problem(unit_mesh(2, 16), diffusion=1e-4, velocity=[1, 0], bcs=bcs)
+    with pytest.raises(bpeg.ConvergenceError):
+        list(bpeg.TimeStepper(problem, 0.0, 100.0).run(400.0))
+
+
 def bodies(x):
     """LeVeque's slotted cylinder, cone and hump."""
     r = [np.hypot(x[0] - a, x[1] - b) / 0.15 for a, b in ((0.5, 0.75), (0.5, 0.25), (0.25, 0.5))]

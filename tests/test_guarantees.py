@@ -180,6 +180,14 @@ def test_rough_data_on_jittered_meshes(seed, dim, closed, mass):
     assert_guarantees(solution, (a, b), source, -reaction * solution.u)
 
 
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_a_mesh_of_one_cell(dim):
+    corners = np.eye(dim + 1)[:, 1:]
+    domain = support.mesh_from(corners, np.arange(dim + 1)[None], owner=[0])
+    problem = bpeg.Problem(domain, diffusion=1.0, source=6.0, bcs=[bpeg.Dirichlet(1.0)])
+    assert bpeg.solve(problem).boundary_flux() == pytest.approx((6, 3, 1)[dim - 1], rel=1e-12)
+
+
 def test_one_sided_bounds_leave_the_other_side_alone():
     domain = unit_mesh(2, 12)
     data = {"diffusion": 1e-7, "reaction": 1.0, "source": support.layer_source(2)}

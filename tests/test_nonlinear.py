@@ -57,6 +57,29 @@ def test_closed_domain_with_no_linear_reaction():
     assert_guarantees(solution, (0, None), uptake(solution.u))
 
 
+def test_robin_walls_from_a_guess_whose_uptake_they_cannot_supply():
+    domain = unit_mesh(2, 8)
+    problem, uptake = monod(domain, 0.1, bcs=[bpeg.Robin(1.0, 1.0)], bounds=(0, None))
+    solution = bpeg.solve(problem, initial_guess=1.0)
+    assert solution.boundary_flux() == pytest.approx(integral(uptake(solution.u), domain), 1e-10)
+    assert_guarantees(solution, (0, 1), uptake(solution.u))
+
+
+def test_bdf2_in_a_closed_box_that_runs_out():
+    problem = monod(unit_mesh(1, 6), 1e-2, bcs=[], bounds=(0, None))[0]
+    solutions = list(bpeg.TimeStepper(problem, 1.0, 0.004, scheme="bdf2").run(0.04))
+    assert all(s.report.min >= 0 and s.report.conservation_error < 1e-10 for s in solutions)
+    assert solutions[-1].report.max < 1e-4
+
+
+def test_a_sink_that_empties_a_closed_box_raises():
+    problem = bpeg.Problem(
+        unit_mesh(1, 6), diffusion=1.0, nonlinear_source=lambda u: -5 - u, bounds=(0, 1)
+    )
+    with pytest.raises(bpeg.ConvergenceError, match="mass of a closed part"):
+        bpeg.TimeStepper(problem, 1.0, 1.0).step()
+
+
 def test_a_root_never_sees_a_negative_value():
     domain = unit_mesh(1, 100)
 

@@ -148,6 +148,22 @@ def test_bdf2_survives_decay_too_fast_for_it():
     assert values == pytest.approx(101.0 ** -np.arange(1, 5), rel=1e-9)
 
 
+def test_bdf2_does_not_spill_its_overshoot_into_an_insulator():
+    domain = unit_mesh(1, 32)
+    k = cellwise(domain, lambda x: np.where(x[0] < 0.5, 1.0, 1e-12))
+    problem = bpeg.Problem(domain, diffusion=k, bcs=[bpeg.Dirichlet(1.0, at(0, 0))])
+    stepper = bpeg.TimeStepper(problem, 0.0, 1.0, scheme="bdf2")
+    orders, solutions = zip(*((stepper.order, s) for s in stepper.run(10.0)), strict=True)
+    assert support.by_position(solutions[-1].continuous)[-1] < 1e-3
+    assert orders[:2] == (1, 1) and orders[-1] == 2
+
+
+def test_decay_beyond_the_range_of_doubles_ends_at_zero():
+    problem = bpeg.Problem(unit_mesh(1, 6), diffusion=1.0, bcs=[bpeg.Dirichlet(0.0)])
+    *_, last = bpeg.TimeStepper(problem, 1.0, 1e20, defer_flux=False).run(2e21)
+    assert span(last.u) == (0, 0)
+
+
 def test_run_ends_exactly_and_goes_on():
     domain = unit_mesh(1, 6)
     t = constant(domain, 2.0)

@@ -91,7 +91,8 @@ class Velocity:
         if anywhere(grid.comm, flow.enters(self._boundary.free_facets)):
             raise ValueError(
                 "velocity enters the domain through boundary facets that have no condition; "
-                "give inflow data there, with Dirichlet(value, where)"
+                "give inflow data there, with Dirichlet(value, where). For backflow at an outlet, "
+                "Neumann(0.0, outlet) lets it carry the local value back in"
             )
         self._last = samples, flow
         return flow

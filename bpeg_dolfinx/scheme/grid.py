@@ -134,7 +134,7 @@ class Grid:
     def facet_sizes(self) -> tuple[Floats, Floats]:
         """Each facet's measure, and `h_F`: its diameter, or in 1D the mean length of its cells."""
         if self.dim == 1:
-            return np.ones(1), self.facet_mean(self.volume)
+            return np.ones(1), self.facet_mean(self.volume) * np.ones(self.first.size)
         h = self.mesh.h(self.dim - 1, np.arange(self.first.size, dtype=np.int32))
         if self.dim == 2:
             return h, h

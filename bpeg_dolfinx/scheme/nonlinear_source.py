@@ -3,6 +3,7 @@
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_coefficients
 
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.parallel import Floats, together
@@ -11,7 +12,7 @@ from bpeg_dolfinx.scheme.quadrature import chosen_rule
 
 
 class NonlinearSource:
-    """Evaluates `g(u)` and `g'(u)`, never outside the bounds. Making one is collective.
+    """Evaluates `g(u)` and `g'(u)`, never outside the bounds. All of it is collective.
 
     Both take the corner values of `u` on all local cells and return samples `(points, cells)`,
     which may hold NaN or infinity.
@@ -30,6 +31,7 @@ class NonlinearSource:
         with together(grid.comm):
             g = _expression(function, u)
             datum = Datum("nonlinear_source", g, grid.mesh)
+        self._functions = [f for f in extract_coefficients(g) if f is not self._u]
         self.rule = chosen_rule(grid.dim, max(datum.degree(1), 2), discretisation.degree)
         points = np.ascontiguousarray(self.rule.points[:, 1:])
         # The term in u keeps the mesh in an expression that does not depend on u.
@@ -49,6 +51,8 @@ class NonlinearSource:
 
     def _evaluate(self, expression: fem.Expression, corners: Floats, inset: float) -> Floats:
         grid, (a, b) = self._grid, self._bounds
+        for function in self._functions:
+            function.x.scatter_forward()
         self._range.value = [np.nextafter(a + inset, b), np.nextafter(b - inset, a)]
         self._u.x.array[grid.spaces.dg1.dofmap.list.T] = corners
         return expression.eval(grid.mesh, np.arange(grid.cells.local, dtype=np.int32)).T

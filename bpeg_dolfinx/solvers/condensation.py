@@ -15,14 +15,15 @@ from bpeg_dolfinx.scheme.petsc_objects import square_matrix
 
 
 def independent_cells(grid: Grid) -> Mask:
-    """Many owned cells that touch neither each other nor a ghost. Does not communicate."""
+    """Many owned cells with neighbours, none of them chosen or a ghost. Does not communicate."""
     across, cells = grid.across(), np.arange(grid.cells.owned, dtype=np.int32)
 
     def touching(marked: Mask, which: Mask | bool) -> Mask:
         padded = np.concatenate([marked, np.zeros(grid.cells.local - marked.size, dtype=bool)])
         return np.asarray((padded[across] & which).any(axis=0))
 
-    inner, lower = across.max(axis=0) < cells.size, across < cells
+    inner = (across.max(axis=0) < cells.size) & (across != cells).any(axis=0)
+    lower = across < cells
     chosen = _odd_levels(np.where(across < cells.size, across, cells)) & inner
     chosen &= ~touching(chosen, lower)
     spare = inner & ~chosen & ~touching(chosen, True)

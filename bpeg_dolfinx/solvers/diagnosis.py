@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from bpeg_dolfinx.errors import BoundsWarning
+from bpeg_dolfinx.errors import BoundsWarning, ConvergenceError
 from bpeg_dolfinx.parallel import Floats, anywhere, max_norm, reduce
 from bpeg_dolfinx.scheme.coefficients import Coefficients, Loads
 from bpeg_dolfinx.scheme.limiter import patch_min
 from bpeg_dolfinx.scheme.nonlinear_source import NonlinearSource
 from bpeg_dolfinx.scheme.parts import Parts
 from bpeg_dolfinx.solvers.box import Iterate
+from bpeg_dolfinx.solvers.mass import has_room
 
 _OUR_FRAMES = (str(Path(__file__).parents[1] / "solvers"), contextlib.__file__.removesuffix("y"))
 
@@ -21,12 +22,35 @@ class NoRoomError(ValueError):
     """The bounds cannot hold the mass of a closed part."""
 
 
+class _NoNonlinearRoomError(NoRoomError, ConvergenceError):
+    """Likewise, as far as the nonlinear iteration can tell."""
+
+    __init__ = ConvergenceError.__init__
+
+
+def unbalanced(*, nonlinear: bool) -> ConvergenceError:
+    """The error for a step 1 that ended without the total balance of a closed part."""
+    start = "No solution within the bounds was found that balances the mass of a closed part of "
+    start += "the mesh (one without a Dirichlet facet). "
+    if nonlinear:
+        advice = "Widen the bounds, check the nonlinear_source, or try another initial_guess"
+        return _NoNonlinearRoomError(start + advice)
+    return ConvergenceError(
+        start + "Where flow comes in, give a Dirichlet condition, or a Robin coefficient of at "
+        "least the inflow speed"
+    )
+
+
 def check_not_singular(c: Coefficients, parts: Parts) -> None:
     """Refuse a steady problem that fixes `u` only up to a constant on some part."""
     if not parts.closed.any():
         return
-    (absorbed,) = parts.vertices.sums(c.add_up(c.reaction_moments, c.robin_moments))
-    if (parts.closed & (absorbed == 0)).any():
+    moments = c.reaction_moments
+    if c.flow is not None:
+        moments = moments + c.flow.expansion() * c.grid.volume / (c.grid.dim + 1)
+    uptake = c.add_up(moments, c.robin_moments)
+    absorbed, size = parts.vertices.sums(uptake, np.abs(uptake))
+    if (parts.closed & (np.abs(absorbed) <= 1e-8 * size)).any():
         where = "the domain" if parts.count == 1 else "a connected part of the mesh"
         raise ValueError(
             f"The steady problem is singular: {where} has no reaction and no Dirichlet or Robin "
@@ -37,14 +61,17 @@ def check_not_singular(c: Coefficients, parts: Parts) -> None:
 def check_room(weights: Floats, rhs: Floats, parts: Parts, interval: tuple[float, float]) -> None:
     """Refuse bounds that leave out the mean value that a closed part's total balance demands."""
     absorbed, supplied, size = parts.vertices.sums(weights, rhs, np.abs(rhs))
-    applies = parts.closed & (absorbed > 0)
-    mean, slack = supplied[applies] / absorbed[applies], 1e-11 * size[applies] / absorbed[applies]
-    outside = (mean < interval[0] - slack) | (mean > interval[1] + slack)
+    # Sources that cancel leave a total that is all round-off.
+    nearby = (supplied, supplied - 1e-12 * size, supplied + 1e-12 * size)
+    outside = parts.closed.copy()
+    for target in nearby:
+        if outside.any():
+            outside &= ~has_room(parts.vertices, weights, interval, target)
     if outside.any():
         raise NoRoomError(
             f"The bounds ({interval[0]:g}, {interval[1]:g}) cannot hold the mass of a closed part "
             "of the mesh (one without a Dirichlet facet): its total balance needs a mean value "
-            f"of {mean[outside][0]:.12g}. Widen the bounds or check the sources"
+            f"of {supplied[outside][0] / absorbed[outside][0]:.12g}. Widen the bounds or check the sources"
         )
 
 

@@ -20,6 +20,7 @@ from bpeg_dolfinx.solution import LazyBalance, Report, Solution
 from bpeg_dolfinx.solvers import diagnosis
 from bpeg_dolfinx.solvers.anderson import Anderson
 from bpeg_dolfinx.solvers.box import Box
+from bpeg_dolfinx.solvers.mass import MassCorrection
 from bpeg_dolfinx.solvers.monitor import Monitor
 from bpeg_dolfinx.solvers.nonlinear import NonlinearStepOne
 from bpeg_dolfinx.solvers.options import Options
@@ -65,10 +66,14 @@ class Split:
         self._penalty = Penalty(gamma, options.beta, length)
         self._assembler = P1Assembler(grid)
         self._matrix: P1Matrix | None = None
-        spare = not steady and discretisation.terms.nonlinear_source is not None
-        self._step_one = StepOne(
-            grid, boundary, self.parts, options, self._monitor, spare_bounds=spare
+        mass = MassCorrection(
+            grid,
+            boundary,
+            self.parts,
+            open_parts=bool(options.mass_correction),
+            spare_bounds=not steady and discretisation.terms.nonlinear_source is not None,
         )
+        self._step_one = StepOne(grid, self.parts, mass, options, self._monitor)
         self._step_two = StepTwo(grid, self.parts, self._penalty, options, self._monitor)
 
         bounds = discretisation.problem.bounds
@@ -120,6 +125,8 @@ class Split:
         else:
             state = self._iterate(step_one, c, full, start)
 
+        if not state.limited.balanced:
+            raise diagnosis.unbalanced(nonlinear=self._source is not None)
         cells = self._cell_problem(c, full, state)
         balance = LazyBalance(partial(self._step_two.balance, cells, state.u0))
         if state.u0 is not None:

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bpeg_dolfinx.errors import ConvergenceError
-from bpeg_dolfinx.parallel import Floats, Mask, anywhere, max_norm
-from bpeg_dolfinx.scheme.boundary import Boundary
+from bpeg_dolfinx.parallel import Floats, anywhere, max_norm
 from bpeg_dolfinx.scheme.grid import Grid
-from bpeg_dolfinx.scheme.limiter import patch_max
 from bpeg_dolfinx.scheme.parts import Parts
-from bpeg_dolfinx.solvers.box import Box, Iterate, MassConstraint
+from bpeg_dolfinx.solvers.box import Box, Iterate
+from bpeg_dolfinx.solvers.mass import MassCorrection
 from bpeg_dolfinx.solvers.monitor import Monitor
 from bpeg_dolfinx.solvers.newton import Newton
 from bpeg_dolfinx.solvers.options import Options
@@ -27,12 +26,14 @@ class Limited:
         final: The solution with the correction on open parts too, if that is on.
         box: The problem that `final` solves.
         tail: Digits of `final.u` below its round-off, if the flux needs them.
+        balanced: False if `final` misses the total balance of a closed part.
     """
 
     plain: Iterate
     final: Iterate
     box: Box | None = None
     tail: Floats | None = None
+    balanced: bool = True
 
     @staticmethod
     def guess(u: Floats, parts: Parts) -> "Limited":
@@ -41,96 +42,47 @@ class Limited:
 
 
 class StepOne:
-    """Solves the box problem by the chosen method. Every method is collective.
-
-    With `spare_bounds`, the mass correction fades out towards the bounds instead of being uniform.
-    A bound is often an unstable state of a nonlinear source, where any shift would grow.
-    """
+    """Solves the box problem by the chosen method. Every method is collective."""
 
     def __init__(
-        self,
-        grid: Grid,
-        boundary: Boundary,
-        parts: Parts,
-        options: Options,
-        monitor: Monitor,
-        *,
-        spare_bounds: bool,
+        self, grid: Grid, parts: Parts, mass: MassCorrection, options: Options, monitor: Monitor
     ) -> None:
-        self._grid, self._parts, self._monitor = grid, parts, monitor
-        self._spare_bounds = spare_bounds
+        self._grid, self._parts, self._mass, self._monitor = grid, parts, mass, monitor
         self._linear = P1Solver(grid.comm, options, monitor, closed=bool(parts.closed.any()))
         self._inner: Newton | Richardson = (
             Newton(self._linear, monitor, options.max_inner_iterations)
             if options.method == "newton"
             else Richardson(self._linear, monitor, options)
         )
-        self._beside_wall: Mask | None = None
-        if options.mass_correction and not parts.closed.all():
-            wall = np.zeros(grid.vertices.owned)
-            wall[boundary.fixed] = 1.0
-            touching = grid.vertices.extend(wall)[grid.corners].max(axis=0)
-            self._beside_wall = patch_max(grid, touching) > 0
 
     def __call__(self, box: Box, start: Limited, rtol: float) -> Limited:
-        parts, unconstrained = self._parts, box
-        # Constants are test functions on a closed part, so its total balance is known at once.
-        applies, target = parts.closed, np.zeros(parts.count)
-        if applies.any():
-            target = parts.vertices.sums(box.rhs)[0]
-            if not self._spare_bounds:
-                box = self._constrained(box, applies, target)
-        plain = final = self._inner(box, start.plain, rtol)
-
-        if self._beside_wall is not None:
-            room, mass = self._open_targets(box, plain)
-            applies, target = parts.closed | room, np.where(parts.closed, target, mass)
-        if (applies & ~parts.closed).any() or (self._spare_bounds and applies.any()):
-            profile = self._fading(box, plain, target) if self._spare_bounds else None
-            box = self._constrained(unconstrained, applies, target, profile)
-            final = box.settle(plain)
-            if np.abs(final.shift - plain.shift).max() > rtol * max_norm(self._grid.comm, plain.u):
-                final = self._inner(box, plain, rtol)
+        closed, box = self._parts.closed, replace(box, mass=self._mass.first(box))
+        guess = start.plain if start.balanced else Limited.guess(start.plain.u, self._parts).plain
+        plain = final = self._solve(box, guess, rtol)
+        mass = self._mass.second(box, plain)
+        if mass is not None:
+            box, final = self._correct(replace(box, mass=mass), plain, rtol)
+        missed = self._mass.missed(box, final.u)
+        if mass is not None and (missed & ~closed).any():
+            # With convection the mass need not be monotone in the shift, and may be out of reach.
+            mass = replace(mass, applies=mass.applies & (closed | ~missed))
+            box, final = self._correct(replace(box, mass=mass), plain, rtol)
+            missed = self._mass.missed(box, final.u)
+        if missed.any():
+            return Limited(plain, final, box, balanced=False)
         final, tail = self._refine(box, final, rtol)
         return Limited(plain, final, box, tail)
 
-    def _constrained(
-        self, box: Box, applies: Mask, target: Floats, profile: Floats | None = None
-    ) -> Box:
-        direction, weights = box.matrix.free_sums
-        if profile is None:
-            profile = np.ones(1)
-        else:
-            direction = box.matrix.apply(profile)
-        mass = MassConstraint(self._parts.vertices, applies, weights, profile, direction, target)
-        return replace(box, mass=mass)
+    def _solve(self, box: Box, guess: Iterate, rtol: float) -> Iterate:
+        applies = box.mass is not None and box.mass.applies
+        return self._inner(box, replace(guess, shift=guess.shift * applies), rtol)
 
-    def _open_targets(self, box: Box, plain: Iterate) -> tuple[Mask, Floats]:
-        """Whether each part's bounds leave room for its right mass, and that mass.
-
-        It is the one with which the limiter adds nothing away from the Dirichlet boundary.
-        """
-        matrix, weights = box.matrix, box.matrix.free_sums[1]
-        added = matrix.apply(plain.u) - box.rhs
-        added[matrix.coefficients.boundary.fixed] = 0.0
-        # What is cut off beside a wall may leave through it: that is an unresolved boundary layer.
-        added[self._beside_wall & (plain.side != 0)] = 0.0
-        with np.errstate(invalid="ignore"):
-            ends = [np.where(weights != 0, weights * end, 0.0) for end in (box.lower, box.upper)]
-        held, defect, least, most, pivot = self._parts.vertices.sums(
-            weights * plain.u, added, np.minimum(*ends), np.maximum(*ends), weights
-        )
-        target = held - defect
-        return (least < target) & (target < most) & (pivot > 0), target
-
-    def _fading(self, box: Box, plain: Iterate, target: Floats) -> Floats:
-        """The distance from the limits, scaled to 1; uniform on parts where that lacks room."""
-        labels, weights = self._parts.vertices, box.matrix.free_sums[1]
-        leeway = np.minimum(plain.u - box.lower, box.upper - plain.u)
-        leeway = np.where(np.isfinite(leeway), leeway, np.abs(plain.u))
-        room, held = labels.sums(weights * leeway, weights * plain.u)
-        enough = labels.spread(np.abs(target - held) <= 0.5 * room)
-        return np.where(enough, leeway / (max_norm(labels.comm, leeway) or 1.0), ~box.pinned)
+    def _correct(self, box: Box, plain: Iterate, rtol: float) -> tuple[Box, Iterate]:
+        """Solve again under a further constraint, unless the shift is below the tolerance."""
+        final = box.settle(plain)
+        if np.abs(final.shift - plain.shift).max() > rtol * max_norm(self._grid.comm, plain.u):
+            final = self._solve(box, plain, rtol)
+        return box, final
 
     def _refine(self, box: Box, state: Iterate, rtol: float) -> tuple[Iterate, Floats | None]:
         """Make the differences of `u` accurate too, where its values alone are not enough.

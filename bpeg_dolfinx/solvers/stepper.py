@@ -27,6 +27,9 @@ SCHEMES = ("backward_euler", "bdf2")
 _RESTART_RATIO = 10.0
 """After a step grows by more than this, BDF2 would magnify the errors of the last two levels."""
 
+_UNDERFLOW = 1e-200
+"""A solution that has decayed below this goes on as zero, before its DG0 part underflows."""
+
 
 @dataclass(frozen=True)
 class _Level:
@@ -45,6 +48,12 @@ class _History:
     interval: tuple[float, float]
     levels: tuple[_Level, ...]
     last_dt: float = 0.0
+    order: int = 0
+
+    @property
+    def shift(self) -> float:
+        """The size of the last step's mass correction."""
+        return float(np.abs(self.state.limited.final.shift).max())
 
 
 class TimeStepper:
@@ -119,6 +128,11 @@ class TimeStepper:
         return self._history.t
 
     @property
+    def order(self) -> int:
+        """1 if the last step was backward Euler, 2 if it was BDF2, and 0 before the first."""
+        return self._history.order
+
+    @property
     def dt(self) -> float:
         """The size of the steps of `run`, and of `step` without an argument."""
         return self._dt
@@ -165,22 +179,46 @@ class TimeStepper:
             raise ValueError(f"the time step dt = {dt:g} is lost in the round-off of t = {t:g}")
         try:
             self._set_time(t)
-            if self._scheme == "bdf2" and dt <= _RESTART_RATIO * history.last_dt:
-                r = dt / history.last_dt
-                try:
-                    return self._solve(dt, t, ((1 + 2 * r) / (1 + r), 1 + r, -(r**2) / (1 + r)))
-                except NoRoomError:
-                    # Under fast decay BDF2 can take even the total mass out of the bounds.
-                    pass
-            return self._solve(dt, t, (1.0, 1.0))
+            solution, self._history = self._step(dt, t)
+            return solution
         finally:
             self._set_time(self.t)
+
+    def _step(self, dt: float, t: float) -> tuple[Solution, _History]:
+        """BDF2 where it is asked for and behaves; otherwise backward Euler."""
+        last_dt, euler = self._history.last_dt, (1.0, 1.0)
+        if self._scheme != "bdf2" or dt > _RESTART_RATIO * last_dt:
+            return self._solve(dt, t, euler)
+        r = dt / last_dt
+        try:
+            second = self._solve(dt, t, ((1 + 2 * r) / (1 + r), 1 + r, -(r**2) / (1 + r)))
+        except NoRoomError:
+            # Under fast decay BDF2 can take even the total mass out of the bounds.
+            return self._solve(dt, t, euler)
+        if not self._overshoots(*second, r):
+            return second
+        first = self._solve(dt, t, euler)
+        return first if first[1].shift < 0.25 * second[1].shift else second
+
+    def _overshoots(self, solution: Solution, history: _History, r: float) -> bool:
+        """Whether the mass correction may be spreading an error of BDF2 over the whole part.
+
+        BDF2 starts from an extrapolation, which can carry a fast region past a bound as a whole.
+        """
+        discretisation, report = self._split.discretisation, solution.report
+        # At a moving front the extrapolation always overshoots a little, and Euler would smear it.
+        harmless = 1e-4 if discretisation.terms.velocity is None else 2e-2
+        if history.shift <= harmless * (report.max - report.min):
+            return False
+        new, old = (level.basis @ level.values for level in self._history.levels)
+        start, (a, b) = new + r**2 / (1 + 2 * r) * (new - old), history.interval
+        return largest(discretisation.grid.comm, np.maximum(a - start, start - b)) > history.shift
 
     def _set_time(self, t: float) -> None:
         if self._time is not None:
             self._time.value = t
 
-    def _solve(self, dt: float, t: float, weights: tuple[float, ...]) -> Solution:
+    def _solve(self, dt: float, t: float, weights: tuple[float, ...]) -> tuple[Solution, _History]:
         """The step with `du/dt = (weights[0] u - sum of weights[k] u_(n+1-k)) / dt`."""
         split, history = self._split, self._history
         discretisation = split.discretisation
@@ -199,7 +237,10 @@ class TimeStepper:
 
         terms = TimeTerms(t, self._inertia[1], sum(shares[1:], shares[0]), self._defer_flux)
         solution, state = split.solve(c, loads, interval, history.state, terms)
-        levels = (_Level(rule.points, solution._corner_values()), *history.levels)
+        values, report = solution._corner_values(), solution.report
+        levels = (_Level(rule.points, values), *history.levels)
+        if 0 < max(-report.min, report.max) < _UNDERFLOW:
+            levels = (_Level(rule.points, 0 * values),) * 2
+            state = State(Limited.guess(np.zeros(grid.vertices.owned), split.parts))
         kept = 2 if self._scheme == "bdf2" else 1
-        self._history = _History(t, state, interval, levels[:kept], dt)
-        return solution
+        return solution, _History(t, state, interval, levels[:kept], dt, len(weights) - 1)
