@@ -84,10 +84,14 @@ class Condensation:
         direct[np.pad(eliminated, (0, width - kept.size))[across]] = 0.0
         schur = _rows(np.negative(direct, out=direct), column[across], width)
         del across, direct
+        schur.eliminate_zeros()
+        schur.sum_duplicates()
         schur = schur + _rows(diagonal[kept][None], column[kept][None], width)
         drawn = self._means.T.tocsr()[: kept.size]
         drawn.data *= self._pivots[drawn.indices]
-        schur = schur - drawn @ self._means
+        drawn = drawn @ self._means
+        drawn.sort_indices()
+        schur = schur - drawn
         del drawn
 
         numbers: Floats = np.zeros(grid.cells.owned)

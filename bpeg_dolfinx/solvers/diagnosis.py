@@ -68,10 +68,11 @@ def check_room(weights: Floats, rhs: Floats, parts: Parts, interval: tuple[float
         if outside.any():
             outside &= ~has_room(parts.vertices, weights, interval, target)
     if outside.any():
+        mean = supplied[outside][0] / absorbed[outside][0]
         raise NoRoomError(
             f"The bounds ({interval[0]:g}, {interval[1]:g}) cannot hold the mass of a closed part "
             "of the mesh (one without a Dirichlet facet): its total balance needs a mean value "
-            f"of {supplied[outside][0] / absorbed[outside][0]:.12g}. Widen the bounds or check the sources"
+            f"of {mean:.12g}. Widen the bounds or check the sources"
         )
 
 
