@@ -16,6 +16,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
+from subprocess import PIPE
 
 HERE = Path(__file__).parent
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
@@ -41,8 +42,8 @@ COMPARISONS = {
 class Bench:
     """Runs jobs, each in a process of its own."""
 
-    def __init__(self, repeats: int, limit: float, quick: bool) -> None:
-        self.repeats, self.limit, self.quick = repeats, limit, quick
+    def __init__(self, repeats: int, limit: float, quick: bool, case: str) -> None:
+        self.repeats, self.limit, self.quick, self.case = repeats, limit, quick, case
 
     def size(self, case: str, n: int) -> int:
         if not self.quick:
@@ -50,13 +51,13 @@ class Bench:
         step = 9 if case.startswith("hollow") else 8
         return step * round(n / 10 ** (1 / 3 if "3D" in case else 1 / 2) / step)
 
-    def medians(self, jobs: list[Job], repeats: int | None = None) -> list[Result]:
-        """Only the first run of a job measures its bounds and balance, after its time is taken."""
+    def medians(self, jobs: list[Job], repeats: int = 0, check: bool = False) -> list[Result]:
+        """With `check`, a job's first run measures bounds and balance after taking its time."""
         runs: list[list[Result]] = [[] for _ in jobs]
         for repeat in range(repeats or self.repeats):
             for job, results in zip(jobs, runs, strict=True):
                 if repeat == 0 or results[0]["seconds"] < ONCE_SECONDS:
-                    results.append(self._run(job, check=repeat == 0))
+                    results.append(self._run(job, check=check and repeat == 0))
         return [
             {key: median(r[key] for r in results if key in r) for key in results[0]}
             for results in runs
@@ -66,15 +67,16 @@ class Bench:
         case, method, n, ranks = job
         command = [MPIRUN, "-n", str(ranks), sys.executable, str(HERE / "measure.py")]
         command += [case, method, str(self.size(case, n)), *["--check"] * check]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        with subprocess.Popen(command, stdout=PIPE, stderr=PIPE, text=True) as process:
             try:
-                output = process.communicate(timeout=self.limit)[0]
+                output, errors = process.communicate(timeout=self.limit)
             except subprocess.TimeoutExpired:
                 process.terminate()
+                process.communicate()
                 # The mesh and the imports are not part of the method's time.
                 return {"seconds": 0.9 * self.limit, "stopped": 1}
         if process.returncode:
-            sys.exit(f"{' '.join(command)} failed")
+            sys.exit(f"{' '.join(command)} failed:\n{errors}")
         return json.loads(output.splitlines()[-1])
 
 
@@ -91,8 +93,11 @@ def compare(bench: Bench, _: Path) -> Iterator[str]:
     names = ("Seconds", "Ours / it", "MB", "Ours / it", "Iterations", "Out of bounds", "Imbalance")
     yield header("Case", "Method", *names)
     for case, (n, peers) in COMPARISONS.items():
+        if bench.case not in case:
+            continue
         methods = ["ours", *peers]
-        results = dict(zip(methods, bench.medians([(case, m, n, 1) for m in methods]), strict=True))
+        medians = bench.medians([(case, method, n, 1) for method in methods], check=True)
+        results = dict(zip(methods, medians, strict=True))
         for pair in (PLAIN, BOUNDED):
             if pair[0] in results:
                 del results[max(pair, key=lambda method: results[method]["seconds"])]
@@ -119,6 +124,7 @@ def compare(bench: Bench, _: Path) -> Iterator[str]:
 def scale(bench: Bench, output: Path) -> Iterator[str]:
     """From 400 thousand to 4 million triangles."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator, NullFormatter
 
     figure = Figure(figsize=(8, 3.4), layout="constrained")
     panels = figure.subplots(1, 2)
@@ -127,13 +133,18 @@ def scale(bench: Bench, output: Path) -> Iterator[str]:
         for method, style in (("ours", "o-"), ("A tuned", "s--")):
             results = bench.medians([(case, method, n, 1) for n in (448, 796, 1416)])
             for axes, key in zip(panels, ("seconds", "megabytes"), strict=True):
-                points = [r["cells"] for r in results], [r[key] for r in results]
+                points = [r["cells"] / 1e6 for r in results], [r[key] for r in results]
                 axes.loglog(*points, style, color=colour, label=f"{method}, {case}")
-                axes.set(xlabel="triangles", ylabel=key)
+                axes.set(xlabel="million triangles", ylabel=key)
             for r in results if method == "ours" else ():
                 ratios = (f"{r[key] / results[0][key]:.1f}" for key in ("seconds", "megabytes"))
                 figures = f"{r['cells']:,.0f}", f"{r['seconds']:.3g}", f"{r['megabytes']:.0f}"
                 yield row(case, *figures, f"{r['nonlinear']:.0f} / {r['linear']:.0f}", *ratios)
+    for axes in panels:
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
     panels[0].legend(frameon=False, fontsize="small")
     figure.savefig(output / "scaling.png", dpi=110)
 
@@ -179,14 +190,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")
     parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--case", default="", help="compare only cases with this in their name")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--limit", type=float, default=200, help="seconds for one run")
+    parser.add_argument("--limit", type=float, default=130, help="seconds for one run")
     parser.add_argument("--output", type=Path, default=Path("results/bench"))
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown part {min(unknown)!r}")
     arguments.output.mkdir(parents=True, exist_ok=True)
-    bench = Bench(arguments.repeats, arguments.limit, arguments.quick)
+    bench = Bench(arguments.repeats, arguments.limit, arguments.quick, arguments.case)
     for name in arguments.parts or parts:
         print(f"\n{parts[name].__doc__}\n", flush=True)
         lines = []

@@ -127,9 +127,8 @@ class Grid:
 
     def across(self) -> Indices:
         """The cell beyond each side of the owned cells; on the boundary, the cell itself."""
-        a, b = self.neighbours
-        cells = np.arange(self.cells.owned, dtype=np.int32)
-        return (a + b)[self.facets[:, self.owned]] - cells
+        count, cells = max(self.cells.local, 1), np.arange(self.cells.owned, dtype=np.int32)
+        return (self.first % count + self.second % count)[self.facets[:, self.owned]] - cells
 
     def facet_sizes(self) -> tuple[Floats, Floats]:
         """Each facet's measure, and `h_F`: its diameter, or in 1D the mean length of its cells."""
