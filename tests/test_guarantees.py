@@ -67,20 +67,24 @@ def test_without_bounds_the_split_solves_standard_eg(bcs):
     assert support.distance(split.flux, coupled.flux) < 1e-9
 
 
-def scaled_layer(width, size):
-    domain = support.new_unit_mesh(2, 12)
+def layer_in_units(n, width, size, wall, bounds=None, comm=COMM):
+    domain = support.new_unit_mesh(2, n, comm)
     domain.geometry.x[:] *= width
     layer = support.layer_source(2, width)
-    problem = bpeg.Problem(
+    return bpeg.Problem(
         domain,
         diffusion=1e-4 * width**2,
         reaction=1.0,
         source=lambda x: size * layer(x),
-        bcs=[bpeg.Dirichlet(lambda x: size * (x[0] / width))],
-        bounds=(0, size),
+        bcs=[bpeg.Dirichlet(wall)],
+        bounds=bounds,
     )
-    solution = bpeg.solve(problem)
-    source = cellwise(domain, lambda x: size * layer(x))
+
+
+def scaled_layer(width, size):
+    problem = layer_in_units(12, width, size, lambda x: size * (x[0] / width), (0, size))
+    solution, layer = bpeg.solve(problem), support.layer_source(2, width)
+    source = cellwise(problem.mesh, lambda x: size * layer(x))
     assert_guarantees(solution, (0, size), source, -solution.u)
     return solution
 
@@ -102,17 +106,7 @@ def test_any_units(width, size):
 @pytest.mark.parametrize("size", [1e-14, 1e24])
 def test_any_units_and_ranks_with_any_options(size, options):
     def solve(width, size, comm):
-        domain = support.new_unit_mesh(2, 8, comm)
-        domain.geometry.x[:] *= width
-        layer = support.layer_source(2, width)
-        problem = bpeg.Problem(
-            domain,
-            diffusion=1e-4 * width**2,
-            reaction=1.0,
-            source=lambda x: size * layer(x),
-            bcs=[bpeg.Dirichlet(0.0)],
-        )
-        solution = bpeg.solve(problem, **options)
+        solution = bpeg.solve(layer_in_units(8, width, size, 0.0, comm=comm), **options)
         assert solution.report.bounds == (0, size)
         return by_position(solution.continuous) / size, by_position(solution.constant) / size
 

@@ -12,7 +12,7 @@ from bpeg_dolfinx.model.problem import PlacedCondition
 from bpeg_dolfinx.parallel import Floats, Indices, anywhere
 from bpeg_dolfinx.scheme.grid import Grid
 from bpeg_dolfinx.scheme.quadrature import chosen_rule
-from bpeg_dolfinx.scheme.sampling import Sampler
+from bpeg_dolfinx.scheme.sampling import Sampler, unchanged
 
 
 @dataclass(frozen=True)
@@ -85,9 +85,7 @@ class Boundary:
     def dirichlet_values(self) -> Floats:
         """The data at the `fixed` vertices; the mid-range, if it differs between their facets."""
         samples = [sampler() for sampler, _, _ in self._dirichlet]
-        if self._values is None or any(
-            new is not old for new, old in zip(samples, self._values[0], strict=True)
-        ):
+        if self._values is None or not unchanged(samples, self._values[0]):
             extremes = []
             for sign in (1, -1):
                 reach = np.full(self._grid.vertices.local, -np.inf)

@@ -105,6 +105,11 @@ class Loads:
     exchange: Exchange
     dirichlet: Floats
 
+    def boundary_values(self) -> Floats:
+        """What the boundary pulls `u` towards: the Dirichlet data and the Robin ambient values."""
+        data = self.exchange
+        return np.concatenate([self.dirichlet, data.ambient[data.coefficient > 0]])
+
     def boundary_moments(self, boundary: Boundary) -> Floats:
         """What comes in through Neumann and Robin facets where `u` is zero."""
         data = self.exchange

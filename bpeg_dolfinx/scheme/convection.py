@@ -10,7 +10,7 @@ from bpeg_dolfinx.parallel import Floats, Indices, anywhere, largest
 from bpeg_dolfinx.scheme.boundary import Boundary
 from bpeg_dolfinx.scheme.grid import Grid
 from bpeg_dolfinx.scheme.quadrature import rule
-from bpeg_dolfinx.scheme.sampling import Sampler
+from bpeg_dolfinx.scheme.sampling import Sampler, unchanged
 
 _NOISE = 1e-8
 """Flow below this fraction of the largest is taken for the round-off of whatever produced it."""
@@ -80,9 +80,7 @@ class Velocity:
         """The current flow. Collective."""
         grid = self._grid
         samples = [sampler() for sampler in self._samplers]
-        if self._last is not None and all(
-            new is old for new, old in zip(samples, self._last[0], strict=True)
-        ):
+        if self._last is not None and unchanged(samples, self._last[0]):
             return self._last[1]
         opposite, cells = grid.split_sides(grid.first)
         normals = grid.normals[opposite, :, cells].T[:, None]

@@ -6,7 +6,7 @@ from bpeg_dolfinx.parallel import Floats, anywhere, largest
 from bpeg_dolfinx.scheme.coefficients import Coefficients, Loads
 from bpeg_dolfinx.scheme.discretisation import Discretisation
 from bpeg_dolfinx.scheme.quadrature import near_corners
-from bpeg_dolfinx.scheme.sampling import Sampler
+from bpeg_dolfinx.scheme.sampling import Sampler, unchanged
 
 
 class DerivedBounds:
@@ -30,12 +30,9 @@ class DerivedBounds:
         Collective.
         """
         inputs = (self._source(), self._reaction(), c.flow)
-        if self._last is None or any(
-            new is not old for new, old in zip(inputs, self._last[0], strict=True)
-        ):
+        if self._last is None or not unchanged(inputs, self._last[0]):
             self._last = inputs, self._from_cells(inputs[0], inputs[1], c)
-        data = loads.exchange
-        values = np.concatenate([loads.dirichlet, data.ambient[data.coefficient > 0]])
+        data, values = loads.exchange, loads.boundary_values()
         reach = [
             np.inf
             if anywhere(self._comm, sign * data.inflow > 0)

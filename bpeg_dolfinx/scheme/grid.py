@@ -127,6 +127,7 @@ class Grid:
 
     def across(self) -> Indices:
         """The cell beyond each side of the owned cells; on the boundary, the cell itself."""
+        # Not from `neighbours`, whose cache would add to a solve's peak of memory.
         count, cells = max(self.cells.local, 1), np.arange(self.cells.owned, dtype=np.int32)
         return (self.first % count + self.second % count)[self.facets[:, self.owned]] - cells
 

@@ -1,6 +1,6 @@
 """Reading the user's data at points in cells or on facets."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import basix.ufl
 import numpy as np
@@ -10,6 +10,11 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from bpeg_dolfinx.model.data import Datum, Shape
 from bpeg_dolfinx.parallel import Floats, Indices, anywhere, largest, together
 from bpeg_dolfinx.scheme.grid import Grid, blocks
+
+
+def unchanged(new: Sequence[object], old: Sequence[object]) -> bool:
+    """Whether these are the very same samples, or things built from them. Same on every rank."""
+    return all(a is b for a, b in zip(new, old, strict=True))
 
 
 class Sampler:

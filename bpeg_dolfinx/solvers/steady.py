@@ -106,8 +106,7 @@ class Solver:
         grid, parts = self._split.discretisation.grid, self._split.parts
         if guess is None:
             # A constant that the boundary suggests, which is exact if the solution is constant.
-            data = loads.exchange
-            values = np.concatenate([loads.dirichlet, data.ambient[data.coefficient > 0]])
+            values = loads.boundary_values()
             ends = [smallest(grid.comm, values), largest(grid.comm, values)]
             if not np.isfinite(ends).all():
                 ends = list(interval) if np.isfinite(interval).all() else [0.0]
