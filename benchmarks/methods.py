@@ -14,7 +14,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 import bpeg_dolfinx as bpeg
-from bpeg_dolfinx.solvers import recipes
+from bpeg_dolfinx.linear import recipes
 
 RTOL = 1e-10
 STEPS = 20
@@ -22,7 +22,7 @@ STEPS = 20
 PRECONDITIONERS: dict[str, dict[str, object]] = {
     "gamg": {"pc_type": "gamg"},
     # The peers get our tuning too, so that none of our ratios comes from PETSc options alone.
-    "tuned": recipes.for_p1(np.inf, 1.0, None),
+    "tuned": recipes.for_p1(np.inf, 1.0, 0.0),
     "jacobi": {"pc_type": "jacobi"},
 }
 _prefixes = (f"peer{i}_" for i in count())

@@ -13,9 +13,9 @@ from bpeg_dolfinx.io.time_series import TimeSeries
 from bpeg_dolfinx.model.conditions import Dirichlet, Neumann, Robin
 from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.solution import Report, Solution
-from bpeg_dolfinx.solvers.standard import standard_eg
-from bpeg_dolfinx.solvers.steady import Solver, solve
-from bpeg_dolfinx.solvers.stepper import TimeStepper
+from bpeg_dolfinx.standard import standard_eg
+from bpeg_dolfinx.steady import Solver, solve
+from bpeg_dolfinx.stepper import TimeStepper
 
 __version__ = "0.1.0"
 

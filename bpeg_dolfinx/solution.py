@@ -8,13 +8,14 @@ from os import PathLike
 import numpy as np
 from dolfinx import fem
 
+from bpeg_dolfinx.balance.cells import Balanced
 from bpeg_dolfinx.io.paraview import write_fields
 from bpeg_dolfinx.io.pictures import plot_field
 from bpeg_dolfinx.model.admissible import Bounds
 from bpeg_dolfinx.model.conditions import Where, select_facets
-from bpeg_dolfinx.parallel import Floats, total
-from bpeg_dolfinx.scheme.flux import Balanced, flux_function
-from bpeg_dolfinx.scheme.grid import Grid, blocks
+from bpeg_dolfinx.parallel.collective import Floats, total
+from bpeg_dolfinx.topology.grid import Grid
+from bpeg_dolfinx.topology.raviart_thomas import flux_function
 
 
 class LazyBalance:
@@ -41,12 +42,12 @@ class Report:
         min, max: The extremes of `u` over all points of all cells.
         bounds: As given or derived; `None` on an open side.
         limited_vertices: How many vertices the limiter holds at a bound.
-        limited_mass: The net amount that the limiter sends out through the Dirichlet boundary,
-            in the units of `Solution.boundary_flux`.
+        limited_mass: The net amount that the limiter cuts off and does not return to its
+            neighbours. It leaves through the Dirichlet boundary, in the units of `boundary_flux`.
         outer_iterations: Passes through step 1 and step 2.
         inner_iterations: Newton or Richardson steps in all passes.
         nonlinear_iterations: Linearisations of the nonlinear source.
-        linear_iterations: Krylov iterations on both blocks.
+        linear_iterations: Krylov iterations on the P1 and the DG0 block.
         gamma: The penalty parameter, as given or chosen.
     """
 
@@ -121,14 +122,16 @@ class Solution:
         out of the sum, so that a bound of zero holds exactly, and not just to 1e-30.
         """
         spaces = self._grid.spaces
-        u = spaces.function(spaces.dg1, "u", np.zeros(1))
-        for block in blocks(self._grid.cells.local):
-            u.x.array[spaces.dg1.dofmap.list[block].T] = self._corner_values(block)
+        u = spaces.function(spaces.dg1, "u")
+        values = u.x.array.reshape(-1, self._grid.dim + 1)
+        np.take(self._u1, self._grid.corners.T, out=values, mode="clip")
+        if self._u0 is not None:
+            values += self._u0[:, None]
         return u
 
-    def _corner_values(self, cells: slice = slice(None)) -> Floats:
-        values = self._u1[self._grid.corners[:, cells]]
-        return values if self._u0 is None else values + self._u0[cells]
+    def _corner_values(self) -> Floats:
+        values = self._u1[self._grid.corners]
+        return values if self._u0 is None else values + self._u0
 
     @cached_property
     def continuous(self) -> fem.Function:
@@ -141,7 +144,7 @@ class Solution:
         """The DG0 part."""
         spaces = self._grid.spaces
         u0 = self._balance.get().u0
-        return spaces.function(spaces.dg0, "constant", u0, spaces.dg0.dofmap.list[:, 0])
+        return spaces.function(spaces.dg0, "constant", u0)
 
     @property
     def flux(self) -> fem.Function:

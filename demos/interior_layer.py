@@ -6,10 +6,16 @@
 with f = 0 in [1/4, 3/4]^d and f = 1 elsewhere. By the maximum principle 0 <= u <= 1. With a
 diffusion of 1e-7, the layers at the walls and at the jump of f are far thinner than a cell.
 
-This is the last example of the paper, with two changes. The mesh has 12 x 12 squares, so that no
-cell is cut by the jump of f, and the solver chooses the penalty. `--n 11 --gamma 10` gives the
-paper's 242 cells and its penalty. Standard EG always has beta = 1 and gamma = 10.
-The times of a first run include compiling the forms.
+It is the last example of the paper, solved in three ways:
+
+    standard     standard EG, with beta = 1 and gamma = 10, and no limiter
+    richardson   the paper's algorithm with its parameters: beta = 4, gamma = 10, alpha = 1, and
+                 Richardson's iteration, but with a damping that converges
+    newton       our default: Newton's iteration, with mass and flux that stay local
+
+The mesh has 12 x 12 squares, so that no cell is cut by the jump of f; `--n 11` gives the paper's.
+With `--gamma`, Newton's iteration solves the paper's scheme too. The times of a first run include
+compiling the forms.
 
 Options with one dash go to PETSc, and the solvers' prefix bpeg_ may be left out:
 
@@ -35,7 +41,7 @@ from toolbox import console, figures
 
 import bpeg_dolfinx as bpeg
 
-METHODS = {"standard": "standard EG", "richardson": "Richardson", "newton": "Newton"}
+METHODS = {"standard": "standard EG", "richardson": "paper's algorithm", "newton": "our default"}
 
 
 def interior_layer(dim: int, n: int, diffusion: float) -> bpeg.Problem:
@@ -57,15 +63,14 @@ def solve(
     """Solve by one of `METHODS`. Collective."""
     if method == "standard":
         return bpeg.standard_eg(problem, petsc_options=petsc)
-    return bpeg.solve(
-        problem,
-        method=method,
-        beta=args.beta,
-        gamma=args.gamma,
-        length_scale=1.0,  # As in the paper, so that a given gamma means the same.
-        damping=args.damping if method == "richardson" else None,
-        petsc_options=petsc,
-    )
+    options = {"beta": args.beta, "gamma": args.gamma, "length_scale": 1.0, "petsc_options": petsc}
+    if method == "richardson":
+        options |= {
+            "gamma": 10 if args.gamma is None else args.gamma,
+            "damping": args.damping,
+            "anderson": 0,
+        }
+    return bpeg.solve(problem, method=method, **options)
 
 
 def arguments(argv: Sequence[str]) -> argparse.Namespace:
@@ -75,7 +80,7 @@ def arguments(argv: Sequence[str]) -> argparse.Namespace:
     parser.add_argument("--method", choices=("all", *METHODS), default="all", help="solver")
     parser.add_argument("--diffusion", type=float, default=1e-7, help="diffusion coefficient")
     parser.add_argument("--beta", type=float, default=4, help="the penalty's exponent")
-    parser.add_argument("--gamma", type=float, help="the penalty's factor (default: automatic)")
+    parser.add_argument("--gamma", type=float, help="the penalty's factor (default: see above)")
     parser.add_argument("--damping", type=float, help="Richardson's damping (default: automatic)")
     args = console.parse(parser, argv)
     if args.damping is not None and args.method not in ("all", "richardson"):
@@ -92,25 +97,24 @@ def main(argv: Sequence[str]) -> dict[str, bpeg.Solution]:
     console.say(
         f"Interior layer in {args.dim}D: {cells} cells, diffusion {args.diffusion:g}, "
         f"{MPI.COMM_WORLD.size} rank(s). The exact solution lies in [0, 1].\n\n"
-        "method          minimum    maximum  cell balance  outer  inner  seconds"
+        "method               minimum    maximum  cell balance  outer  inner  seconds"
     )
+    names = METHODS if args.gamma is None else METHODS | {"newton": "paper's, by Newton"}
     solutions = {}
     for method in METHODS if args.method == "all" else [args.method]:
         start = time.perf_counter()
         solutions[method] = solve(problem, method, args, flags.solver)
         seconds, report = time.perf_counter() - start, solutions[method].report
         console.say(
-            f"{METHODS[method]:<12} {report.min:10.4g} {report.max:10.6g} "
+            f"{names[method]:<18} {report.min:9.3g} {report.max:10.6g} "
             f"{report.conservation_error:13.1e} {report.outer_iterations:6d} "
             f"{report.inner_iterations:6d} {seconds:8.2f}"
         )
 
     for method, solution in solutions.items():
         solution.write(args.output / f"interior_layer_{method}.pvd")
-    # Richardson and Newton reach the same solution, so the later takes the place of the earlier.
-    titles = {m: "Standard EG" if m == "standard" else "Bound-preserving EG" for m in solutions}
-    panels = figures.collect({titles[m]: solution.u for m, solution in solutions.items()})
-    picture, size = args.output / "interior_layer.png", (5.2 * len(set(titles.values())), 4.6)
+    panels = figures.collect({names[m]: solution.u for m, solution in solutions.items()})
+    picture, size = args.output / "interior_layer.png", (4.4 * len(solutions), 4.2)
     figures.save(picture, size, lambda figure: figures.surfaces(figure, panels, (0, 1)))
     console.say(f"\nWrote {picture} and, for ParaView, {args.output}/interior_layer_*.pvd")
     return solutions

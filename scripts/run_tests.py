@@ -56,7 +56,7 @@ def launch(ranks: int, seconds: float, arguments: list[str]) -> bool:
     environment = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", **os.environ}
     started = time.time()
     with tempfile.TemporaryDirectory() as logs:
-        command = [sys.executable, "-m", "pytest"]
+        command = [sys.executable, "-m", "pytest", "--numprocesses=2", "--dist=worksteal"]
         if ranks > 1:
             command = [mpirun, "-n", str(ranks), sys.executable, "-u", __file__, "--logs", logs]
         with subprocess.Popen([*command, "-q", *arguments], env=environment) as process:

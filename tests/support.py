@@ -7,10 +7,10 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, graph, mesh
+from dolfinx import fem, graph, la, mesh
 
 import bpeg_dolfinx as bpeg
-from bpeg_dolfinx.scheme.spaces import spaces_of
+from bpeg_dolfinx.topology.spaces import spaces_of
 
 COMM = MPI.COMM_WORLD
 
@@ -72,6 +72,18 @@ def jittered(dim, n, seed=0, comm=COMM):
     x, cells = arrays(unit_mesh(dim, n, MPI.COMM_SELF))
     x += random.uniform(-0.2, 0.2, x.shape) / n * ((x > 1e-9) & (x < 1 - 1e-9))
     return mesh_from(x, random.permuted(cells, axis=1), comm)
+
+
+@shared
+def slab(dim, n, across=3):
+    """A jittered box, 1 long and `across` cells wide. The planes x = k / 8 stay flat."""
+    random, counts = np.random.default_rng(n), [n, across, across][:dim]
+    create = (mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube)[dim - 1]
+    x, cells = arrays(create(MPI.COMM_SELF, *counts))
+    fixed = np.isclose(x, np.round(x))
+    fixed[:, 0] = np.isclose(8 * x[:, 0], np.round(8 * x[:, 0]))
+    x = (x * counts + random.uniform(-0.2, 0.2, x.shape) * ~fixed) / n
+    return mesh_from(x, random.permuted(cells, axis=1))
 
 
 @shared
@@ -166,6 +178,35 @@ def imbalance(solution, *gains):
     # |q| h^(d-1) is, to a factor of order 1, the sum of the cell's facet fluxes.
     through = cell_integrals(ufl.sqrt(ufl.dot(q, q)) / ufl.CellDiameter(domain), domain)
     return peak(abs(residual), domain.comm) / peak(through + sum(map(abs, terms)), domain.comm)
+
+
+class Balance:
+    """Like `imbalance`, with the facet fluxes themselves as terms, as stretched cells need.
+
+    It is compiled once for its `flux` and the gains' Functions, which can then be refilled.
+    """
+
+    def __init__(self, flux, *gains):
+        domain = flux.function_space.mesh
+        v, n = ufl.TestFunction(space_of(domain, "DG", 0)), ufl.FacetNormal(domain)
+        size = abs(ufl.dot(flux, n)) * v
+        self.through = fem.form((size("+") + size("-")) * ufl.dS + size * ufl.ds)
+        self.terms = [fem.form(term * v * ufl.dx) for term in (-ufl.div(flux), *gains)]
+
+    def __call__(self):
+        through = fem.assemble_vector(self.through)
+        through.scatter_reverse(la.InsertMode.add)
+        owned, comm = through.index_map.size_local, self.through.mesh.comm
+        terms = [fem.assemble_vector(term).array[:owned] for term in self.terms]
+        residual = peak(abs(sum(terms)), comm)
+        return residual and residual / peak(through.array[:owned] + sum(map(abs, terms[1:])), comm)
+
+
+def at_midpoints(expression, domain):
+    """Its value in the middle of each owned cell."""
+    dim = domain.topology.dim
+    cells = np.arange(domain.topology.index_map(dim).size_local, dtype=np.int32)
+    return fem.Expression(expression, np.full((1, dim), 1 / (dim + 1))).eval(domain, cells)[:, 0]
 
 
 def assert_bounded(solution, a, b):

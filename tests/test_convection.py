@@ -44,7 +44,7 @@ def layer_width(u, n):
     return (np.argmax(fine > 0.9) - np.argmax(fine > 0.1)) / 100
 
 
-@pytest.mark.parametrize("options", [{}, {"mass_correction": True}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"mass_correction": False}], ids=str)
 def test_skew_advection(options):
     domain = unit_mesh(2, 32)
     problem = bpeg.Problem(domain, diffusion=1e-8, velocity=SKEW, bcs=[bpeg.Dirichlet(skew_data)])
@@ -55,7 +55,9 @@ def test_skew_advection(options):
     assert 0 < layer_width(solution.continuous, 32) <= layer_width(supg, 32) + 1
 
 
-@pytest.mark.parametrize("options", [{"method": "richardson"}, {"gamma": 1e6}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"method": "richardson"}, {"gamma": 1e6, "mass_correction": True}], ids=str
+)
 def test_other_solvers_agree(options):
     bcs = [bpeg.Dirichlet(skew_data)]
     problem = bpeg.Problem(unit_mesh(2, 12), diffusion=1e-3, velocity=SKEW, bcs=bcs)

@@ -43,7 +43,7 @@ def assert_picture(path):
 def assert_layer_table(text):
     # The range of standard EG is that of an independent NumPy implementation.
     assert table_row(text, "standard EG")[:2] == pytest.approx([-0.28, 1.60], abs=0.005)
-    for method in ("Richardson", "Newton"):
+    for method in ("paper's algorithm", "our default"):
         low, high, balance, *_ = table_row(text, method)
         assert (low, high) == pytest.approx((0, 1), abs=1e-12) and balance < 1e-10
 
@@ -56,7 +56,9 @@ def test_interior_layer(demo, folder, capsys):
         bounds = (None, None) if method == "standard" else (0, 1)
         assert_guarantees(solution, bounds, source, -solution.u)
         assert (folder / f"interior_layer_{method}.pvd").is_file()
-    assert support.distance(newton.u, solutions["richardson"].u) < 1e-7
+    paper = solutions["richardson"]
+    assert (paper.report.gamma, newton.report.limited_mass) == (10, 0)
+    assert paper.report.limited_mass != 0 and span(paper.constant) != (0, 0)
     assert_picture(folder / "interior_layer.png")
     text = capsys.readouterr().out
     if COMM.rank == 0:
@@ -186,6 +188,18 @@ def test_darcy_tracer(demo, folder):
     assert abs(solution.boundary_flux(at(0, 1))) < 0.01 * outcome.flow.boundary_flux(at(0, 1))
     assert 0.099 < integral(solution.u, domain) < 0.1 + 0.5 / 24
     assert_picture(folder / "darcy_tracer.png")
+
+
+def test_permeation(demo, folder):
+    times, fluxes = demo("permeation")
+    # The series in its other form, which converges fast at early times.
+    odd = 2 * np.arange(20)[:, None] + 1
+    exact = 2 / np.sqrt(np.pi * times) * np.exp(-(odd**2) / (4 * times)).sum(axis=0)
+    assert fluxes["exact"] == pytest.approx(exact, abs=1e-12)
+    assert fluxes["ours"] == pytest.approx(exact, abs=0.01)
+    assert fluxes["ours"].min() >= 0 > fluxes["plain P1"].min()
+    assert fluxes["paper's scheme"].min() < -1
+    assert_picture(folder / "permeation.png")
 
 
 def test_fisher_kpp(demo, folder):

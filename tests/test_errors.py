@@ -203,7 +203,7 @@ def test_unwritable_path(square, folder):
         ({"method": "richardson", "damping": 0.5}, "damping 0.5 stalled"),
         ({"gamma": 10, "max_outer_iterations": 1}, "max_outer_iterations"),
         ({"petsc_options": {"p1_ksp_max_it": 1}}, "p1 block.*DIVERGED"),
-        ({"petsc_options": {"dg0_ksp_max_it": 1}}, "dg0 block.*DIVERGED"),
+        ({"gamma": 10, "petsc_options": {"dg0_ksp_max_it": 1}}, "dg0 block.*DIVERGED"),
     ],
     ids=str,
 )

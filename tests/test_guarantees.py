@@ -97,8 +97,9 @@ def test_any_units(width, size):
     assert by_position(scaled.continuous) / size == pytest.approx(
         by_position(unit.continuous), abs=1e-9
     )
-    expected = by_position(unit.constant)
-    assert abs(by_position(scaled.constant) / size - expected).max() < 1e-7 * abs(expected).max()
+    assert scaled.report.limited_vertices == unit.report.limited_vertices > 0
+    wall = scaled.boundary_flux(at(0, 0)) / (size * width**2)
+    assert wall == pytest.approx(unit.boundary_flux(at(0, 0)), 1e-8)
     assert scaled.boundary_flux() / (size * width**2) == pytest.approx(unit.boundary_flux(), 1e-8)
 
 
@@ -112,7 +113,7 @@ def test_any_units_and_ranks_with_any_options(size, options):
 
     (u1, u0), (v1, v0) = solve(1.0, 1.0, MPI.COMM_SELF), solve(1e3, size, COMM)
     assert abs(u1 - v1).max() < 1e-8
-    assert abs(u0 - v0).max() < 1e-6 * abs(u0).max()
+    assert abs(u0 - v0).max() <= 1e-6 * abs(u0).max()
 
 
 @pytest.mark.parametrize("layout", ["one rank has all", "scattered"])

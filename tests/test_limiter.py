@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import COMM
 
-from bpeg_dolfinx.scheme.grid import Grid
-from bpeg_dolfinx.scheme.limiter import limit, limits, patch_max, patch_min
+from bpeg_dolfinx.limiter.limits import limit, limits
+from bpeg_dolfinx.topology.grid import Grid
 
 
 def owned(grid, values):
@@ -32,8 +32,8 @@ def test_limiter(seed, dim, idle_rank):
     limited = limit(owned(grid, w), *interval)
     u = grid.vertices.extend(limited)[grid.corners] + local
     checks = [
-        np.array_equal(patch_min(grid, local), owned(grid, low)),
-        np.array_equal(patch_max(grid, local), owned(grid, high)),
+        np.array_equal(grid.patch_min(local), owned(grid, low)),
+        np.array_equal(grid.patch_max(local), owned(grid, high)),
         np.array_equal(limited, owned(grid, np.maximum(-low, np.minimum(w, 1 - high)))),
         np.array_equal(limit(limited, *interval), limited),
         bool(((u >= 0) & (u <= 1 + 1e-15)).all()),

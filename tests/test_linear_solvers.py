@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from support import COMM, unit_mesh
 
 import bpeg_dolfinx as bpeg
-from bpeg_dolfinx.solvers import monitor
+from bpeg_dolfinx import monitor
 
 
 @pytest.fixture(scope="module")
@@ -24,14 +24,13 @@ def database():
 
 
 def kinds(solver):
-    split = solver._split
-    ksps = split._step_one._linear._linear.ksp, split._step_two._linear._linear.ksp
+    ksps = solver._scheme._step_one.solver.linear.ksp, solver._scheme._linear.ksp
     return [(ksp.getType(), ksp.getPC().getType()) for ksp in ksps]
 
 
 def test_defaults_are_iterative_and_leave_no_options_behind(problem, database):
     before = database.getAll()
-    solver = bpeg.Solver(problem, petsc_options={"ksp_converged_maxits": False})
+    solver = bpeg.Solver(problem, gamma=10, petsc_options={"ksp_converged_maxits": False})
     solver.solve()
     assert [ksp for ksp, _ in kinds(solver)] == ["cg", "cg"]
     assert database.getAll() == before
@@ -49,18 +48,29 @@ def test_defaults_are_iterative_and_leave_no_options_behind(problem, database):
     ids=str,
 )
 def test_users_solvers_give_the_same_answer(problem, options):
-    solver = bpeg.Solver(problem, petsc_options=options)
+    solver = bpeg.Solver(problem, gamma=10, petsc_options=options)
     solution = solver.solve()
     assert [pc for _, pc in kinds(solver)] == [options["pc_type"]] * 2
+    assert support.distance(solution.u, bpeg.solve(problem, gamma=10).u) < 1e-8
+    assert solution.report.conservation_error < 1e-10
+    solution = bpeg.solve(problem, petsc_options=options)
+    assert solution.report.limited_vertices > 0
     assert support.distance(solution.u, bpeg.solve(problem).u) < 1e-8
     assert solution.report.conservation_error < 1e-10
+
+
+def test_the_patches_have_a_ksp_of_their_own(problem):
+    other = bpeg.solve(problem, petsc_options={"patch_pc_type": "jacobi"})
+    assert support.distance(other.flux, bpeg.solve(problem).flux) < 1e-11
+    with pytest.raises(bpeg.ConvergenceError, match="patch block"):
+        bpeg.solve(problem, petsc_options={"patch_pc_type": "none", "patch_ksp_max_it": 1})
 
 
 def test_the_command_line_wins_and_is_kept(problem, database):
     database["mine_p1_pc_type"] = "sor"
     database["mine_ksp_type"] = "bcgs"
     options = {"ksp_type": "gmres", "pc_type": "jacobi", "dg0_pc_type": "gamg"}
-    solver = bpeg.Solver(problem, petsc_options=options, petsc_options_prefix="mine_")
+    solver = bpeg.Solver(problem, gamma=10, petsc_options=options, petsc_options_prefix="mine_")
     solver.solve()
     assert kinds(solver) == [("bcgs", "sor"), ("bcgs", "gamg")]
     ours = {name: value for name, value in database.getAll().items() if name.startswith("mine_")}

@@ -101,9 +101,16 @@ def test_plate():
         return at(1, 0)(x) & (abs(x[0] - 200) < 100.001)
 
     bcs = [bpeg.Dirichlet(5.0, at(1, 50)), bpeg.Dirichlet(0.0, drain)]
-    solution = bpeg.solve(bpeg.Problem(domain, diffusion=1.0, bcs=bcs))
+    problem = bpeg.Problem(domain, diffusion=1.0, bcs=bcs)
+    solution = bpeg.solve(problem)
     outflow = solution.boundary_flux(drain)
-    assert outflow == pytest.approx(23.94, abs=0.005)
+    # The drain's two edges each add 2 ln(2) / pi to its width over the plate's thickness. They are
+    # singular, so P1's own flux, which is its energy, is too large by a term of order h.
+    exact = 5 * (200 / 50 + 4 * np.log(2) / np.pi)
+    assert exact < outflow < 1.015 * exact
+    energy = integral(ufl.dot(ufl.grad(solution.u), ufl.grad(solution.u)), domain)
+    assert outflow == pytest.approx(energy / 5, rel=1e-9)
+    assert bpeg.solve(problem, gamma=10).boundary_flux(drain) == pytest.approx(23.94, abs=0.005)
     assert solution.boundary_flux(at(1, 50)) == pytest.approx(-outflow, rel=1e-10)
     assert solution.boundary_flux(at(0, 0)) == 0
     assert_guarantees(solution, (0, 5))
@@ -152,23 +159,20 @@ def test_mass_correction_keeps_the_limiters_mass_from_the_walls(method):
     problem = bpeg.Problem(
         domain, diffusion=1e-5, reaction=1.0, source=source, bcs=bcs, bounds=(0, None)
     )
-    plain = bpeg.solve(problem, method=method)
+    plain = bpeg.solve(problem, method=method, mass_correction=False)
     gained = integral(plain.u, domain) - 1 / 16
     assert gained > 1e-3 / 16
     assert plain.report.limited_mass == pytest.approx(-gained, rel=1e-6)
-    corrected = bpeg.solve(problem, method=method, mass_correction=True)
+    corrected = bpeg.solve(problem, method=method)
     assert integral(corrected.u, domain) == pytest.approx(1 / 16, rel=1e-10)
     assert abs(corrected.report.limited_mass) < 1e-10 / 16
     assert_guarantees(corrected, (0, None), source, -corrected.u)
 
 
-def test_mass_correction_shifts_the_interior_layer_a_little():
-    problem = support.interior_layer(unit_mesh(2, 16))
-    middles = []
-    for correct in (False, True):
-        u = bpeg.solve(problem, mass_correction=correct).continuous
-        middles.append(support.by_position(u).reshape(17, 17)[8, 8])
-    assert middles[1] - middles[0] == pytest.approx(0.006, abs=0.001)
+@pytest.mark.parametrize(("options", "returned"), [({}, False), ({"mass_correction": True}, True)])
+def test_the_papers_steady_scheme_returns_mass_only_if_asked(options, returned):
+    report = bpeg.solve(support.interior_layer(unit_mesh(2, 16)), gamma=10, **options).report
+    assert (report.limited_mass == 0) == returned
 
 
 @pytest.mark.parametrize("transfer", [1e-10, 1.0, 1e12])

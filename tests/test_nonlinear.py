@@ -34,7 +34,9 @@ def test_monod_uptake_has_a_dead_core(K, guess):
     assert solution.boundary_flux() == pytest.approx(-10.0, rel=0.08)
 
 
-@pytest.mark.parametrize("options", [{"method": "richardson"}, {"gamma": 1e4}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"method": "richardson"}, {"gamma": 1e4, "mass_correction": True}], ids=str
+)
 @pytest.mark.ranks(1, 2)
 def test_other_solvers_agree(options):
     problem, uptake = monod(unit_mesh(2, 8), 1e-2)

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 import support
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 from support import COMM, assert_bounded, at, cellwise, constant, integral, span, unit_mesh
 
 import bpeg_dolfinx as bpeg
-from bpeg_dolfinx.solvers import monitor
+from bpeg_dolfinx import monitor
 
 pytestmark = pytest.mark.ranks(1, 3)
 
@@ -231,16 +231,18 @@ def test_bad_step():
         stepper.step(-0.1)
 
 
-def test_matrices_are_reused_until_they_change():
-    domain = unit_mesh(2, 6)
-    k = cellwise(domain, lambda x: 1 + x[0])
-    problem = bpeg.Problem(domain, diffusion=k, reaction=lambda x: x[1], source=1.0)
+def test_matrices_are_reused_until_they_change(monkeypatch):
+    domain, assembled, assemble = unit_mesh(2, 6), [], fem.assemble_matrix
+    monkeypatch.setattr(fem, "assemble_matrix", lambda a: assembled.append(a) or assemble(a))
+    k, f = cellwise(domain, lambda x: 1 + x[0]), constant(domain, 1.0)
+    problem = bpeg.Problem(domain, diffusion=k, reaction=lambda x: x[1], source=f)
     stepper = bpeg.TimeStepper(problem, 0.0, 0.1)
-    matrices = [stepper._split._matrix for _ in stepper.run(0.7)]
-    assert all(matrix is matrices[0] for matrix in matrices)
+    for solution in stepper.run(0.7):
+        f.value = solution.t
+    assert len(assembled) == 1
     k.x.array[:] *= 2
     stepper.step()
-    assert stepper._split._matrix is not matrices[0]
+    assert len(assembled) == 2
 
 
 def test_printing_a_report_on_one_rank_does_not_wait_for_the_others():

@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from bpeg_dolfinx.parallel import Floats
+from bpeg_dolfinx.parallel.collective import Floats
 
 
 def owned_cells(mesh: Mesh) -> int:

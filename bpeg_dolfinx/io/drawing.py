@@ -13,7 +13,7 @@ from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from bpeg_dolfinx.io.samples import Samples
-from bpeg_dolfinx.parallel import Floats
+from bpeg_dolfinx.parallel.collective import Floats
 
 Bounds = tuple[float | None, float | None]
 

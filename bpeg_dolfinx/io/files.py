@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from bpeg_dolfinx.parallel import together
+from bpeg_dolfinx.parallel.collective import together
 
 PathLike = str | os.PathLike[str]
 

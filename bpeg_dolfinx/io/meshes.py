@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from bpeg_dolfinx.io import simplices
 from bpeg_dolfinx.io.formats import abaqus, med, medit, msh, vtk, xdmf
 from bpeg_dolfinx.io.formats.contents import Group, normal_name
-from bpeg_dolfinx.parallel import together
+from bpeg_dolfinx.parallel.collective import together
 
 _READERS = {
     ".msh": msh.read,

@@ -7,7 +7,7 @@ from dolfinx import fem
 from bpeg_dolfinx.io.corners import cell_values
 from bpeg_dolfinx.io.files import PathLike, make_room, replacing, shared_path, writing
 from bpeg_dolfinx.io.samples import Samples, gather
-from bpeg_dolfinx.parallel import largest, smallest
+from bpeg_dolfinx.parallel.collective import largest, smallest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -18,7 +18,7 @@ from dolfinx import fem
 
 from bpeg_dolfinx.io.corners import cell_values, corner_points
 from bpeg_dolfinx.io.files import make_room, replacing, writing
-from bpeg_dolfinx.parallel import Floats
+from bpeg_dolfinx.parallel.collective import Floats
 
 _HEAD = b'<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
 _TAIL = b"</Collection>\n</VTKFile>\n"

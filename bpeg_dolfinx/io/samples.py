@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from bpeg_dolfinx.io.corners import cell_values, corner_points
-from bpeg_dolfinx.parallel import Floats, Mask, anywhere, largest, smallest
+from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, largest, smallest
 
 # With corners sorted by height, the edges that a plane crosses when 1, 2 or 3 of them are on or
 # below it: three edges for each triangle of the cross-section.

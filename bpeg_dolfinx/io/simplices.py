@@ -7,7 +7,7 @@ import basix
 import numpy as np
 
 from bpeg_dolfinx.io.formats.contents import Contents, Group, Integers, simplex_dimension
-from bpeg_dolfinx.parallel import Floats
+from bpeg_dolfinx.parallel.collective import Floats
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from bpeg_dolfinx.io.files import PathLike, output_path
 from bpeg_dolfinx.io.pvd import Collection
-from bpeg_dolfinx.parallel import together
+from bpeg_dolfinx.parallel.collective import together
 
 
 class _Step(Protocol):

@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from bpeg_dolfinx.io.corners import cell_values, owned_cells
 from bpeg_dolfinx.io.files import draft_of, make_room, writing
-from bpeg_dolfinx.parallel import total
+from bpeg_dolfinx.parallel.collective import total
 
 # Coordinates, connectivity and numbering take under this many bytes for each corner of a cell.
 _MESH_BYTES = 48

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bpeg_dolfinx.model.data import real_number
-from bpeg_dolfinx.parallel import Floats
+from bpeg_dolfinx.parallel.collective import Floats
 
 Bounds = tuple[float | None, float | None]
 

@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices, locate_entities_boundary
 from numpy.typing import ArrayLike
 
 from bpeg_dolfinx.model.data import Data
-from bpeg_dolfinx.parallel import Floats, Indices, anywhere, together
+from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, together
 
 Where = Callable[[Any], Any] | ArrayLike | None
 """A locator as in `locate_entities_boundary`, facet indices, or `None` for the whole boundary."""

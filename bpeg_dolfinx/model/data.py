@@ -12,7 +12,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.corealg.traversal import unique_pre_traversal
 
-from bpeg_dolfinx.parallel import Floats
+from bpeg_dolfinx.parallel.collective import Floats
 
 Data = Any
 """A number, array, `fem.Constant`, `fem.Function`, UFL expression or callable on points."""

@@ -11,7 +11,7 @@ from bpeg_dolfinx.model import admissible
 from bpeg_dolfinx.model.admissible import Bounds
 from bpeg_dolfinx.model.conditions import Condition, Dirichlet, Robin, select_facets
 from bpeg_dolfinx.model.data import Data, Datum
-from bpeg_dolfinx.parallel import Indices, anywhere, together
+from bpeg_dolfinx.parallel.collective import Indices, anywhere, together
 
 
 @dataclass(frozen=True)

@@ -21,10 +21,9 @@ from scipy import sparse
 from scipy.sparse.linalg import eigsh
 
 import bpeg_dolfinx as bpeg
-from bpeg_dolfinx.parallel import together
-from bpeg_dolfinx.scheme.blocks import Penalty
-from bpeg_dolfinx.scheme.coupled import assemble_blocks
-from bpeg_dolfinx.scheme.discretisation import Discretisation
+from bpeg_dolfinx.forms.split_equations import SplitEquations
+from bpeg_dolfinx.parallel.collective import together
+from bpeg_dolfinx.sampling.snapshots import Discretisation
 
 BETAS = (1, 2, 4)
 MATRICES = {"full": "cond(A)", "p1": "cond(A11)", "p0": "cond(A00)"}
@@ -35,10 +34,11 @@ def matrices(n: int, beta: int) -> dict[str, sparse.csc_array]:
     domain = mesh.create_unit_square(MPI.COMM_SELF, n, n)
     problem = bpeg.Problem(domain, diffusion=1.0, reaction=1.0, bcs=[bpeg.Dirichlet(0.0)])
     discretisation = Discretisation(problem, None)
-    coefficients = discretisation.coefficients(discretisation.loads())
+    equations = SplitEquations(discretisation, gamma=10.0, beta=beta, length=1.0)
+    equations.fields.load(discretisation.snapshot())
     blocks = [
         [sparse.csr_array(a.getValuesCSR()[::-1], shape=a.getSize()).tocsc() for a in row]
-        for row in assemble_blocks(coefficients, Penalty(gamma=10.0, beta=beta, length=1.0))
+        for row in ([equations.block(test, trial) for trial in (1, 0)] for test in (1, 0))
     ]
     return {"full": sparse.block_array(blocks).tocsc(), "p1": blocks[0][0], "p0": blocks[1][1]}
 

@@ -1,0 +1,1 @@
+"""Step 2: the flux that balances every cell."""

@@ -1,0 +1,103 @@
+"""The balance of the cells, and the global DG0 solve that closes it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bpeg_dolfinx.errors import ConvergenceError
+from bpeg_dolfinx.linear.dg0_solver import DG0Solver
+from bpeg_dolfinx.monitor import Monitor
+from bpeg_dolfinx.parallel.collective import Floats, largest, max_norm
+from bpeg_dolfinx.topology.grid import Grid, blocks
+
+AIM = 1e-12
+_PROMISE = 1e-10
+"""The cell imbalance that we iterate towards, and the one above which we raise."""
+
+
+@dataclass(frozen=True)
+class Balanced:
+    """The DG0 part with its ghosts, the facet fluxes, and their relative cell imbalance."""
+
+    u0: Floats
+    facet_flux: Floats
+    error: float
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What the terms inside each owned cell give, to be sent out through its facets.
+
+    Attributes:
+        net: All of them together.
+        consumed: About the part of them that is proportional to `u`; it only sets the scale.
+        least: A flux below which there is nothing to balance.
+    """
+
+    net: Floats
+    consumed: Floats
+    least: float = 0.0
+
+    def imbalance(self, grid: Grid, facet_flux: Floats) -> tuple[Floats, float]:
+        """What each cell keeps, and the largest of that over the largest sum of absolute terms.
+
+        Collective.
+        """
+        residual, scale = self.net.copy(), self.least
+        for block in blocks(grid.cells.owned):
+            outflows, consumed = grid.outflows(facet_flux, block), self.consumed[block]
+            terms = np.abs(outflows).sum(axis=0) + np.abs(consumed)
+            scale = max(scale, (terms + np.abs(residual[block] + consumed)).max())
+            residual[block] -= outflows.sum(axis=0)
+        error, scale = max_norm(grid.comm, residual), largest(grid.comm, scale)
+        return residual, error / scale if error else 0.0
+
+
+@dataclass(frozen=True)
+class CellSystem:
+    """`A00`: its solver, and what a DG0 function does on the facets and in the owned cells."""
+
+    grid: Grid
+    solver: DG0Solver
+    flux: Callable[[Floats], Floats]
+    uptake: Floats | float = 0.0
+
+    def solve(self, residual: Floats, rtol: float) -> Floats:
+        """`A00^-1 residual`, with its ghosts. Collective."""
+        grid = self.grid
+
+        def exact(d: Floats) -> Floats:
+            return grid.outflows(self.flux(d)).sum(axis=0) + self.uptake * d[grid.owned]
+
+        return self.solver.solve(residual, rtol, exact)
+
+
+def balance(
+    grid: Grid, budget: Budget, flux: Floats, system: Callable[[], CellSystem], monitor: Monitor
+) -> Balanced:
+    """Add to `flux` that of the DG0 function which balances every cell, if any is needed.
+
+    Each correction's flux is added to the facet fluxes. Taking them anew from the sum of the
+    corrections would lose the small jumps where the penalty is largest. Collective.
+    """
+    u0 = np.zeros(grid.cells.local)
+    history: list[float] = []
+    while True:
+        residual, error = budget.imbalance(grid, flux)
+        history.append(error)
+        monitor("balance", error)
+        if error <= AIM or (error <= _PROMISE and len(history) > 1 and error > history[-2] / 2):
+            return Balanced(u0, flux, error)
+        cells = system()
+        if len(history) > 3 and error > 0.5 * min(history[:-2]):
+            if not cells.solver.rescue():
+                raise ConvergenceError(
+                    f"The cells balance only to {error:.1e}, not {_PROMISE:.0e}. Try a smaller "
+                    "rtol or other petsc_options, or reduce the contrast of the coefficients",
+                    history,
+                )
+            history = history[-1:]
+        d = cells.solve(residual, max(0.5 * AIM / error, 1e-12))
+        flux, u0 = flux + cells.flux(d), u0 + d
+        budget = Budget(budget.net - cells.uptake * d[grid.owned], budget.consumed, budget.least)

@@ -1,0 +1,196 @@
+"""Balancing the flux around each vertex: the equilibration of residuals on patches.
+
+Around a vertex, the shares of the facets are corrected by `w_F (p_T - p_T')` until every cell gives
+out what the form asks of its corner. That is one small graph Laplacian a vertex. Patches cross
+ranks, so PETSc gets many of them at a time as one distributed, block-diagonal matrix.
+"""
+
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+import numpy as np
+
+from bpeg_dolfinx.linear import recipes
+from bpeg_dolfinx.linear.ksp import DIAGONAL_BOOST, LinearSolver
+from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, anywhere, largest, smallest
+from bpeg_dolfinx.parallel.petsc_objects import graph_matrix
+from bpeg_dolfinx.topology.grid import Grid
+
+_CHUNK = 40_000
+"""About how many corners a rank solves for at a time: few enough to stay in the cache."""
+
+_PINCH = 4.0
+"""A cell is cut off if its way leads through one that conducts this many times worse."""
+
+
+class _Chunk:
+    """The corners around some vertices, as rows, and their links. Methods are collective.
+
+    Attributes:
+        cells, corner: Of each row.
+        facets, outward, beyond: Of each row's `d` links; the last is the cell at the other end.
+        inner: Whether a link leads to another row, not to the boundary.
+        shared: Whether these patches cross ranks.
+
+    Args:
+        grid, across: The mesh, and the cell beyond each side.
+        rows: The corners, numbered cell by cell.
+        scratch: Room for one value a corner, and one a vertex.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        across: Indices,
+        rows: Indices,
+        scratch: tuple[Floats, Floats],
+        shared: bool,
+    ) -> None:
+        self._grid, self._scratch, self.shared = grid, scratch, shared
+        n, corners = grid.dim + 1, grid.corners.T.ravel()
+        self.cells = rows // n
+        self.corner, self._rows = rows - n * self.cells, rows
+        self._vertices = corners.take(rows).astype(np.intp)
+        side = grid.others.T.take(self.corner, axis=1)
+        sides = side * grid.cells.local + self.cells
+        self.facets, self.outward = grid.facets.take(sides), grid.outward.take(sides)
+        self.beyond = across.take(side * grid.cells.owned + self.cells).astype(np.intp)
+        self.inner = self.beyond != self.cells
+        first = n * self.beyond
+        self._twins = first + sum(
+            k * (corners[k:].take(first) == self._vertices) for k in range(1, n)
+        )
+
+    def across(self, values: Floats) -> Floats:
+        """The value of the row at the other end of each link; zero beyond the boundary."""
+        scratch = self._scratch[0]
+        scratch[self._rows] = values
+        if self.shared:
+            for column in scratch.reshape(-1, self._grid.dim + 1).T:
+                column[:] = self._grid.cells.update(column.copy())
+        return scratch.take(self._twins) * self.inner
+
+    def over_patch(self, values: Floats, op: MPI.Op) -> Floats:
+        """For each row, the sum or the maximum over its patch."""
+        ghosts, combined = self._grid.vertices, self._scratch[1]
+        combined[slice(None) if self.shared else self._vertices] = 0.0 if op == MPI.SUM else -np.inf
+        (np.add if op == MPI.SUM else np.maximum).at(combined, self._vertices, values)
+        if self.shared:
+            ghosts.collect(combined, op)
+            ghosts.update(combined)
+        return combined.take(self._vertices)
+
+
+def equilibrate(
+    grid: Grid,
+    linear: LinearSolver,
+    defect: Floats,
+    active: Mask,
+    weights: Floats,
+    conductors: tuple[Floats, Floats] | None,
+    flux: Floats,
+) -> None:
+    """Add to `flux` the corrections that give out the defects. Collective.
+
+    Args:
+        grid, linear: The mesh, and the KSP.
+        defect: What each corner of each owned cell has still to give out.
+        active: The owned vertices whose defects are worth a solve.
+        weights: `w_F`; zero on boundary facets that are not Dirichlet.
+        conductors: Each cell's diffusion, and its other terms in the same units; `None` if all
+            cells conduct alike.
+        flux: On the facets.
+    """
+    for chunk in _chunks(grid, active):
+        links, conductor = weights.take(chunk.facets), None
+        if conductors is not None:
+            # Storage and convection conduct alike throughout a patch.
+            k, other = (values[chunk.cells] for values in conductors)
+            conductor = k + chunk.over_patch(other, MPI.MAX)
+        p = _potential(grid, linear, chunk, links, defect[chunk.corner, chunk.cells], conductor)
+        once = (chunk.outward > 0) | (chunk.beyond >= grid.cells.owned)
+        through = (once * chunk.outward) * links * (p - chunk.across(p))
+        np.add.at(flux, chunk.facets.ravel(), through.ravel())
+
+
+def alike(comm: MPI.Comm, conductivity: Floats) -> bool:
+    """Whether no cell conducts so much worse than another that it could pinch a vertex."""
+    return largest(comm, conductivity) <= _PINCH * smallest(comm, conductivity)
+
+
+def _chunks(grid: Grid, active: Mask) -> Iterator[_Chunk]:
+    if not anywhere(grid.comm, active):
+        return
+    number = np.cumsum(active) // (_CHUNK // (2, 6, 24)[grid.dim - 1]) + 1.0
+    if grid.comm.size > 1:
+        # The patches that cross ranks need iterations and messages, and get a chunk of their own.
+        rank = np.full(grid.cells.owned, float(grid.comm.rank))
+        number[
+            (grid.patch_max(rank) != grid.comm.rank) | (grid.patch_min(rank) != grid.comm.rank)
+        ] = 0
+    count = int(largest(grid.comm, number[active])) + 1
+    number = grid.vertices.extend(np.where(active, number, count)).astype(np.uint16)
+    numbers = number.take(grid.corners.T[grid.owned]).ravel()
+    rows = np.flatnonzero(numbers < count).astype(np.int32)
+    numbers = numbers[rows]
+    rows, ends = (
+        rows[np.argsort(numbers, kind="stable")],
+        np.cumsum(np.bincount(numbers, minlength=count)),
+    )
+    across, scratch = grid.across(), (np.zeros(grid.corners.size), np.zeros(grid.vertices.local))
+    for k, chosen in enumerate(np.split(rows, ends[:-1])):
+        if anywhere(grid.comm, chosen.size):
+            yield _Chunk(grid, across, chosen.astype(np.intp), scratch, k == 0)
+
+
+def _potential(
+    grid: Grid,
+    linear: LinearSolver,
+    chunk: _Chunk,
+    links: Floats,
+    rhs: Floats,
+    conductor: Floats | None,
+) -> Floats:
+    """`p` on each row. It is zero beyond a Dirichlet facet, or else on the best conductor."""
+    numbers = (grid.comm.exscan(rhs.size) or 0) + np.arange(rhs.size, dtype=float)
+    diagonal = links.sum(axis=0)
+    grounded = ((links > 0) & ~chunk.inner).any(axis=0)
+    best = numbers
+    if conductor is not None:
+        best = np.where(conductor == chunk.over_patch(conductor, MPI.MAX), numbers, -1.0)
+    ground = chunk.over_patch(np.where(grounded, np.inf, best), MPI.MAX)
+    floating, ground = ground < np.inf, ground == numbers
+    # What does not add up around a vertex is left for the global solve.
+    weight = np.maximum(chunk.over_patch(diagonal, MPI.SUM), np.finfo(float).tiny)
+    rhs = rhs - floating * chunk.over_patch(rhs, MPI.SUM) * (diagonal / weight)
+    rhs[_pinched(grid, chunk, conductor, grounded | ground) | (diagonal == 0)] = 0.0
+
+    # Scaled to a unit diagonal, so that a poor conductor is solved as well as a good one.
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    couplings = links * scale * chunk.across(scale)
+    matrix = graph_matrix(grid.comm, 1 + DIAGONAL_BOOST + ground, chunk.across(numbers), couplings)
+    linear.set_matrix(matrix, recipes.PATCHES if chunk.shared else recipes.INNER_PATCHES)
+    try:
+        return scale * linear.solve(scale * rhs, 1e-12)[0]
+    finally:
+        linear.release()
+
+
+def _pinched(grid: Grid, chunk: _Chunk, conductor: Floats | None, grounds: Mask) -> Mask:
+    """The rows of the patches in which a cell reaches the ground only through a far worse one.
+
+    P1 leaks through such a vertex, and its patch would push that leak through an impermeable cell.
+    """
+    if conductor is None:
+        # Only where the boundary touches itself can a patch fall apart.
+        if not anywhere(grid.comm, ~chunk.inner):
+            return np.zeros_like(grounds)
+        conductor = 1.0 * (chunk.over_patch(1.0 * ~chunk.inner.all(axis=0), MPI.MAX) > 0)
+    reach = np.where(grounds, conductor, 0.0)
+    while anywhere(grid.comm, cut_off := _PINCH * reach < conductor):
+        further = np.minimum(conductor, np.maximum(reach, chunk.across(reach).max(axis=0)))
+        if not anywhere(grid.comm, further > reach):
+            return chunk.over_patch(1.0 * cut_off, MPI.MAX) > 0
+        reach = further
+    return cut_off

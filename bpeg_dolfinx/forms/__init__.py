@@ -1,0 +1,1 @@
+"""The UFL: all of the physics, and its assembly."""

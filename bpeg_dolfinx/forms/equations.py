@@ -1,0 +1,170 @@
+"""Assembling the residual, its derivative and its fluxes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+from bpeg_dolfinx.forms import residual as physics
+from bpeg_dolfinx.forms.fields import Fields
+from bpeg_dolfinx.forms.within_bounds import WithinBounds
+from bpeg_dolfinx.memo import Memo
+from bpeg_dolfinx.parallel.collective import Floats, Indices
+from bpeg_dolfinx.sampling.sampler import UNROUNDED
+from bpeg_dolfinx.sampling.snapshots import Discretisation
+from bpeg_dolfinx.topology.raviart_thomas import facet_values, on_own_facet
+
+
+class Equations:
+    """`R(u; v)` for a P1 `u`, with the data last loaded into `fields`. All of it is collective.
+
+    Vertex arrays hold the owned values. Residuals are tested with each owned cell's own hat
+    functions, `(d + 1, cells)`: their sums around the vertices are the P1 equations. A `tail`
+    holds digits of `u` below its round-off, and enters through the derivative.
+    """
+
+    def __init__(self, discretisation: Discretisation) -> None:
+        self.discretisation, self.grid = discretisation, discretisation.grid
+        spaces = self.grid.spaces
+        self.fields = Fields(discretisation)
+        self._u, self._du = (spaces.function(spaces.p1, name) for name in ("u", "du"))
+        self.nonlinear = WithinBounds(discretisation, self._u)
+        self._made = Memo[dict[str, Any]]()
+
+    def set_state(self, u: Floats) -> None:
+        """Evaluate everything at this `u` from now on."""
+        self._u.x.array[:] = self.grid.vertices.extend(u)
+
+    def set_uniform(self, value: float) -> None:
+        """Evaluate everything at this constant from now on."""
+        self._u.x.array[:] = value
+
+    def residual(self, tail: Floats | None = None) -> Floats:
+        """`R(u + tail; phi)`."""
+        form = self._once("residual", lambda: self._compile(self._form(self._hats())))
+        values = self._on_corners(form)
+        return values if tail is None else values + self.action(tail)
+
+    def action(self, du: Floats, integrals: tuple[str, ...] = ("cell", "exterior_facet")) -> Floats:
+        """`R'(u)[du; phi]`. Unlike a product with the matrix, it works from differences of `du`."""
+
+        def make() -> dict[str, fem.Form]:
+            form = self._derivative(self._form(self._hats()), self._du)
+            kinds = sorted({integral.integral_type() for integral in form.integrals()})
+            return {kind: self._fem_form(ufl.Form(form.integrals_by_type(kind))) for kind in kinds}
+
+        self._du.x.array[:] = self.grid.vertices.extend(du)
+        forms = self._once("action", make)
+        parts = [self._on_corners(forms[kind]) for kind in integrals if kind in forms]
+        return sum(parts[1:], parts[0]) if parts else np.zeros((1, 1))
+
+    @property
+    def linear(self) -> bool:
+        """Whether the derivative is the same at every `u`."""
+        return not self.nonlinear.degrees and self._u not in self._jacobian().coefficients()
+
+    def jacobian_inputs(self) -> list[object]:
+        """The derivative of a linear problem stays the same while these do."""
+        return self.fields.inputs(self._jacobian())
+
+    def jacobian(self) -> la.MatrixCSR:
+        """`R'(u)[phi_j; phi_i]`, with the Dirichlet rows and columns."""
+        form = self._once("matrix", lambda: self._fem_form(self._jacobian()))
+        matrix = fem.assemble_matrix(form)
+        matrix.scatter_reverse()
+        return matrix
+
+    def cell_flux(self, tail: Floats | None) -> Callable[[slice], Floats]:
+        """Evaluates the flux on local cells: `(d, 1, cells)` if it is constant, else at corners."""
+        grid = self.grid
+
+        def make() -> fem.Expression:
+            q = physics.flux(self._u, self._data())
+            q = expand_derivatives(q + ufl.derivative(q, self._u, self._du))
+            varies = ufl.algorithms.estimate_total_polynomial_degree(q) > 0
+            points = (
+                np.eye(grid.dim + 1) if varies else np.full((1, grid.dim + 1), 1 / (grid.dim + 1))
+            )
+            return fem.Expression(q, np.ascontiguousarray(points[:, 1:]), grid.comm, UNROUNDED)
+
+        expression = self._once("cell flux", make)
+        self._du.x.array[:] = 0.0 if tail is None else grid.vertices.extend(tail)
+        cells = np.arange(grid.cells.local, dtype=np.int32)
+        return lambda block: expression.eval(grid.mesh, cells[block]).T
+
+    def facet_flux(self, tail: Floats | None) -> Floats:
+        """The flux through the facets for which the form gives one, and zero on the others."""
+        flux = np.zeros(self.grid.first.size)
+        if (facets := self._facets()) is not None:
+            flux[facets] = self._on_facets(facets)
+            if tail is not None:
+                self._du.x.array[:] = self.grid.vertices.extend(tail)
+                flux[facets] += self._on_facets(facets, self._u, self._du)
+        return flux
+
+    def _form(self, v: Expr) -> ufl.Form:
+        return physics.residual(self._u, v, self._data())
+
+    def _facet_form(self, v: Expr) -> ufl.Form:
+        return physics.natural_flux(self._u, self._data()) * v * self._data().ds
+
+    def _facets(self) -> Indices | slice | None:
+        boundary = self.discretisation.boundary
+        return boundary.natural if boundary.has_natural else None
+
+    def _on_facets(
+        self, facets: Indices | slice, of: Expr = None, direction: Expr = None
+    ) -> Floats:
+        """The facet fluxes, or their derivative."""
+        form = self._once(
+            f"facets {of}",
+            lambda: self._compile(self._facet_form(on_own_facet(self.grid)), of, direction),
+        )
+        return facet_values(self.grid, self._assemble(form, self.grid.spaces.flux), facets)
+
+    def _jacobian(self) -> ufl.Form:
+        w, v = ufl.TrialFunction(self.grid.spaces.p1), ufl.TestFunction(self.grid.spaces.p1)
+        return self._once("jacobian", lambda: self._derivative(self._form(v), w))
+
+    def _hats(self) -> Expr:
+        return ufl.TestFunction(self.grid.spaces.dg1)
+
+    def _data(self) -> physics.Data:
+        nonlinear = self.nonlinear
+        return self._once("data", lambda: self.fields.data(nonlinear.source, nonlinear.degrees))
+
+    def _derivative(self, form: ufl.Form, direction: Expr, of: Expr | None = None) -> ufl.Form:
+        form = ufl.derivative(form, self._u if of is None else of, direction)
+        return expand_derivatives(form)
+
+    def _compile(self, form: ufl.Form, of: Expr | None = None, direction: Expr = None) -> fem.Form:
+        """The form, or its derivative with respect to `of`."""
+        if of is None:
+            return self._fem_form(expand_derivatives(form))
+        return self._fem_form(self._derivative(form, direction, of))
+
+    def _fem_form(self, form: ufl.Form) -> fem.Form:
+        return fem.form(
+            form, form_compiler_options=dict(UNROUNDED), entity_maps=self.fields.entity_maps
+        )
+
+    def _once[T](self, name: str, make: Callable[[], T]) -> T:
+        made = self._made([self.fields.layout], dict)
+        if name not in made:
+            made[name] = make()
+        return made[name]
+
+    def _assemble(self, form: fem.Form, space: fem.FunctionSpace) -> Floats:
+        vector = self.grid.spaces.function(space, "vector").x
+        fem.assemble_vector(vector.array, form)
+        vector.scatter_reverse(la.InsertMode.add)
+        vector.scatter_forward()
+        return vector.array
+
+    def _on_corners(self, form: fem.Form) -> Floats:
+        tested = self._assemble(form, self.grid.spaces.dg1).reshape(-1, self.grid.dim + 1)
+        return np.ascontiguousarray(tested[self.grid.owned].T)

@@ -1,0 +1,108 @@
+"""How strongly each cell and facet conducts: the weights of the limiter and of the patches.
+
+They decide where mass and flux go among near neighbours, and are no part of the equations.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from bpeg_dolfinx.forms.enriched import conductance
+from bpeg_dolfinx.forms.equations import Equations
+from bpeg_dolfinx.parallel.collective import Floats, Indices
+from bpeg_dolfinx.sampling.snapshots import Snapshot
+from bpeg_dolfinx.topology.grid import blocks
+
+
+class Scales:
+    """The sizes of the form's derivative, as it is now. Collective, the properties too.
+
+    Attributes:
+        row_sums: `A 1`. Adding up the matrix's entries would bury it in the diffusion's round-off.
+        uptake: What the terms inside each owned cell take out of a constant 1.
+        absorption: The same with what leaves through the cell's natural facets.
+        transport: The sum of the magnitudes of the row sums of each owned cell's matrix.
+        walls: The owned cells with natural facets, and the same magnitudes for those facets'
+            matrices, corner by corner.
+    """
+
+    def __init__(self, equations: Equations, snapshot: Snapshot) -> None:
+        grid = self._grid = equations.grid
+        self._diffusion, velocity = snapshot["diffusion"][..., 0, :], snapshot.get("mean_velocity")
+        self._speed = np.zeros(1) if velocity is None else np.linalg.norm(velocity[:, 0], axis=0)
+        self._reaction = snapshot["mean_reaction"][0]
+        ones = np.ones(grid.vertices.owned)
+        sums = equations.action(ones, ("cell",))
+        self.uptake = self.absorption = sums.sum(axis=0)
+        self.transport = np.abs(sums).sum(axis=0)
+        self.walls: tuple[Indices, Floats] = np.zeros(0, dtype=int), sums[:, :0].copy()
+        if equations.discretisation.boundary.has_natural:
+            walls = equations.action(ones, ("exterior_facet",))
+            cells = np.flatnonzero(walls.any(axis=0))
+            self.walls = cells, np.abs(walls[:, cells])
+            self.absorption = self.uptake + walls.sum(axis=0)
+            sums += walls
+        self.row_sums = grid.add_corners(sums)
+
+    def consumed(self, u: Floats) -> Floats:
+        """About the part of each owned cell's terms that is proportional to `u`."""
+        grid = self._grid
+        values = grid.vertices.extend(u).take(grid.corners.T[grid.owned])
+        return self.uptake * (values @ np.full(grid.dim + 1, 1 / (grid.dim + 1)))
+
+    @cached_property
+    def size(self) -> Floats:
+        """`s_T`: about the mean diagonal entry of each owned cell's matrix, over its corners."""
+        grid, trace = self._grid, self.transport / 2
+        for block in blocks(grid.cells.owned):
+            energy = sum(self._energy(normal, block) for normal in grid.normals_of(block))
+            trace[block] += energy / (grid.dim**2 * grid.volume[block])
+        return trace / (grid.dim + 1) ** 2
+
+    def stabilisation(self, alpha: float) -> Floats:
+        """`S_i = alpha (k_i h_i^(d-2) + mu_i h_i^d)`, each factor the largest around the vertex."""
+        grid = self._grid
+        k, speed, mu, h = (
+            grid.patch_max(np.broadcast_to(values, grid.cells.local))
+            for values in (self.conductivity, self._speed, self._reaction, grid.cell_size)
+        )
+        return alpha * conductance(k, speed, mu, h) * h ** (grid.dim - 1)
+
+    def conductors(self) -> tuple[Floats, Floats]:
+        """Each local cell's diffusion, and what its other terms amount to in the same units."""
+        h, k = self._grid.cell_size, self.conductivity
+        return np.broadcast_to(k, h.shape), conductance(0.0, self._speed, self._rate(), h) * h
+
+    def facet_weights(self) -> tuple[Floats, Floats]:
+        """Each facet's conductance `w_F`, and the weights `1 / k` of its two sides in a mean."""
+        grid = self._grid
+        k_F, shares = self._diffusion, np.full((2, 1), 0.5)
+        if self._diffusion.shape != (1,):
+            k = np.empty(grid.facets.shape)
+            for block in blocks(grid.cells.local):
+                normals = grid.normals_of(block)
+                k[:, block] = [self._energy(n, block) / (n**2).sum(axis=0) for n in normals]
+            k = k.take([grid.second, grid.first])
+            # Both weights are kept: 1 minus the larger would lose the smaller.
+            shares = k / k.sum(axis=0)
+            k_F = 2 * shares[0] * k[1]
+        # The distance across the facet, not its diameter: on stretched cells that would push the
+        # error of the long facets through the short ones.
+        area = grid.facet_areas()
+        h = grid.dim * grid.facet_mean(grid.volume) / area
+        speed, mu = grid.facet_mean(self._speed), grid.facet_mean(self._rate())
+        return conductance(k_F, speed, mu, h) * area, shares
+
+    def _rate(self) -> Floats:
+        return np.abs(self._grid.cells.extend(self.uptake)) / self._grid.volume
+
+    @property
+    def conductivity(self) -> Floats:
+        """The mean eigenvalue of the diffusion on each cell, or one for all."""
+        K = self._diffusion
+        return K if K.ndim == 1 else np.trace(K) / self._grid.dim
+
+    def _energy(self, vectors: Floats, block: slice) -> Floats:
+        """`e . K e` for one vector a cell."""
+        K = self._diffusion if self._diffusion.shape[-1] == 1 else self._diffusion[..., block]
+        return (vectors * (K * vectors if K.ndim == 1 else (K * vectors).sum(axis=1))).sum(axis=0)

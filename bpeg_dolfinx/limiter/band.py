@@ -1,0 +1,97 @@
+"""The kernel `kappa`, and its products on the cells near the held vertices."""
+
+from functools import reduce
+
+import numpy as np
+
+from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask
+from bpeg_dolfinx.topology.grid import Grid
+
+_STRENGTH = 3.0
+"""Enough for one ring to give what the matrix's positive entries took; 10 makes Newton cycle."""
+
+
+class Kernel:
+    """`kappa = 3 sum of s e e^T`, over the cells and the natural facets. Making it is collective.
+
+    On a cell `e` is 1 at every corner. A facet has a term of its own, since a large Robin
+    coefficient moves mass along the wall that the vertices inside could never give.
+
+    Args:
+        grid: The mesh.
+        size: `s` on each owned cell.
+        cells, rows: The cells with natural facets, and the sizes of those facets' rows.
+    """
+
+    def __init__(self, grid: Grid, size: Floats, cells: Indices, rows: Floats) -> None:
+        self.size, self.wall_cells = size, cells
+        self.wall_shape = rows / rows.max(axis=0)
+        self.wall_size = 0.6 * rows.max(axis=0) / grid.dim
+        on_walls = self.wall_size * self.wall_shape * self.wall_shape.sum(axis=0)
+        self.degree = _STRENGTH * (
+            (grid.dim + 1) * grid.add_corners(size) + grid.add_up(grid.corners[:, cells], on_walls)
+        )
+
+
+class Band:
+    """The cells within some layers of the `seeds`. Every method is collective.
+
+    Vectors hold one value for each of `vertices`, the owned vertices of those cells.
+
+    Attributes:
+        cells: The owned cell of each of the kernel's terms.
+        degree: `D = kappa 1`, as on the whole mesh.
+
+    Args:
+        grid, kernel: The mesh and `kappa`.
+        seeds: Marks owned vertices.
+        layers: How many; `None` takes the whole mesh.
+    """
+
+    def __init__(self, grid: Grid, kernel: Kernel, seeds: Mask, layers: int | None) -> None:
+        # Imported here: it takes a tenth of a second, which an idle limiter need not pay.
+        from scipy.sparse import csr_array
+
+        self.seeds, self.layers, self._ghosts = seeds, layers, grid.vertices
+        reached = grid.vertices.extend(1.0 * (seeds | (layers is None))) > 0
+        for _ in range(layers or 1):
+            inside = reduce(np.logical_or, reached.take(grid.corners.T[grid.owned]).T)
+            cells, marks = np.flatnonzero(inside), 1.0 * reached
+            marks[grid.corners.T.take(cells, axis=0)] = 1.0
+            reached = grid.vertices.extend(grid.vertices.collect(marks)) > 0
+        self._local = np.flatnonzero(reached)
+        self.vertices = self._local[: np.searchsorted(self._local, grid.vertices.owned)]
+        self.degree = np.maximum(kernel.degree[self.vertices], np.finfo(float).tiny)
+
+        walls = inside[kernel.wall_cells]
+        self.cells = np.concatenate([cells, kernel.wall_cells[walls]])
+        self._weights = _STRENGTH * np.concatenate([kernel.size[cells], kernel.wall_size[walls]])
+        shapes = np.vstack([np.ones((cells.size, grid.dim + 1)), kernel.wall_shape[:, walls].T])
+        corners = (np.cumsum(reached, dtype=np.int32) - 1).take(
+            grid.corners.T.take(self.cells, axis=0)
+        )
+        starts = np.arange(self.cells.size + 1, dtype=np.int32) * (grid.dim + 1)
+        size = (self.cells.size, self._local.size)
+        self._sum = csr_array((shapes.ravel(), corners.ravel(), starts), shape=size)
+        self._spread, self._shapes, self._corners = self._sum.T, shapes.T, corners.T
+        self._buffer = np.zeros(grid.vertices.local) if grid.comm.size > 1 else None
+
+    def kappa(self, v: Floats) -> Floats:
+        """`(kappa v)_i = 3 sum over T around i of s_T (sum of v over T's corners)`."""
+        sums = self._spread @ (self._weights * (self._sum @ self._extend(v)))
+        if self._buffer is None:
+            return sums
+        self._buffer[self._ghosts.owned :] = 0.0
+        self._buffer[self._local] = sums
+        return self._ghosts.collect(self._buffer)[self.vertices]
+
+    def exchange(self, asking: Floats, giving: Floats) -> Floats:
+        """What each corner gets from the others of its cell; it sums to zero on every cell."""
+        a, g = (self._shapes * self._extend(v)[self._corners] for v in (asking, giving))
+        return self._weights * (a * g.sum(axis=0) - g * a.sum(axis=0))
+
+    def _extend(self, v: Floats) -> Floats:
+        if self._buffer is None:
+            return v
+        self._buffer[self.vertices] = v
+        return self._ghosts.update(self._buffer)[self._local]

@@ -1,0 +1,158 @@
+"""Telling the user when the data and the bounds do not fit together. All of it is collective."""
+
+import contextlib
+import warnings
+from functools import partial, reduce
+from pathlib import Path
+
+import numpy as np
+
+from bpeg_dolfinx.errors import BoundsWarning, ConvergenceError
+from bpeg_dolfinx.forms.equations import Equations
+from bpeg_dolfinx.forms.scales import Scales
+from bpeg_dolfinx.limiter.linearisation import Linearisation
+from bpeg_dolfinx.limiter.state import Residual
+from bpeg_dolfinx.memo import Memo
+from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, max_norm
+from bpeg_dolfinx.sampling.snapshots import Snapshot
+from bpeg_dolfinx.topology.parts import Parts
+
+_OUR_FRAMES = (f"{Path(__file__).parents[1]}/", contextlib.__file__.removesuffix("y"))
+_SLACK = 2e-11
+"""A total balance holds if it misses by less than this fraction of its terms."""
+
+
+class NoRoomError(ValueError):
+    """The bounds cannot hold the mass of a closed part."""
+
+
+class _NoNonlinearRoomError(NoRoomError, ConvergenceError):
+    """Likewise, as far as the nonlinear iteration can tell."""
+
+    __init__ = ConvergenceError.__init__
+
+
+def not_finite(*, nonlinear: bool) -> Exception:
+    """The error for a residual that is not finite from the start."""
+    if nonlinear:
+        return ValueError("nonlinear_source is NaN or infinite at values within the bounds")
+    return ConvergenceError("The equations overflowed; check the data's sizes")
+
+
+def check_not_singular(parts: Parts, scales: Scales) -> None:
+    """Refuse a steady problem that fixes `u` only up to a constant on some part."""
+    if not parts.closed.any():
+        return
+    absorbed, size = parts.cells.sums(scales.absorption, scales.transport)
+    if (parts.closed & (np.abs(absorbed) <= 1e-11 * size)).any():
+        where = "the domain" if parts.count == 1 else "a connected part of the mesh"
+        raise ValueError(
+            f"The steady problem is singular: {where} has no reaction and no Dirichlet or Robin "
+            "condition, so u is fixed only up to a constant. Add one of them, or use TimeStepper"
+        )
+
+
+def check_total(
+    interval: tuple[float, float],
+    residual: Residual,
+    u: Floats,
+    model: Linearisation,
+    *,
+    nonlinear: bool,
+) -> None:
+    """Raise unless each closed part meets its total balance."""
+    parts = model.parts
+    if not parts.closed.any():
+        return
+    row_sums = model.scales.row_sums
+    missing, stored, absorbed = parts.vertices.sums(residual.at_vertices, row_sums * u, row_sums)
+    missed = parts.closed & ~(np.abs(missing) <= _SLACK * residual.sizes + 100 * residual.noise)
+    if not missed.any():
+        return
+    mean = ((stored - missing)[missed] / absorbed[missed])[0]
+    part = "the mass of a closed part of the mesh (one without a Dirichlet facet)"
+    if nonlinear:
+        raise _NoNonlinearRoomError(
+            f"No solution within the bounds was found that balances {part}. Widen the bounds, "
+            "check the nonlinear_source, or try another initial_guess"
+        )
+    if not interval[0] <= mean <= interval[1]:
+        raise NoRoomError(
+            f"The bounds ({interval[0]:g}, {interval[1]:g}) cannot hold {part}: its total balance "
+            f"needs a mean value of {mean:.12g}. Widen the bounds or check the sources"
+        )
+    raise ConvergenceError(
+        f"No solution within the bounds was found that balances {part}. Where flow comes in, give "
+        "a Dirichlet condition, or a Robin coefficient of at least the inflow speed"
+    )
+
+
+class Contradictions:
+    """Warns if the limiter holds vertices against the data, not just against oscillations.
+
+    That is where the sources exceed what the reaction takes at the bound, and diffusion and
+    convection carry next to none of the excess away. The data alone cannot tell: a source far
+    above `reaction * b` is harmless where diffusion is strong.
+    """
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations, self._grid = equations, equations.grid
+        self._memos = {sign: Memo[tuple[Floats, Mask]]() for sign in (1, -1)}
+
+    def __call__(self, snapshot: Snapshot, force: Floats, interval: tuple[float, float]) -> None:
+        grid, boundary = self._grid, self._equations.discretisation.boundary
+        inputs = [values for name, values in snapshot.items() if name not in ("old", "dirichlet")]
+        # At a root of a nonlinear source, its round-off is all there is to compare with.
+        least = 1e-8 * max_norm(grid.comm, force)
+        for sign, name, bound in zip((1, -1), ("lower", "upper"), interval, strict=True):
+            held = sign * force > least
+            if not anywhere(grid.comm, held):
+                continue
+            # On a smooth crest the excess and the discretisation error are equally small, so only
+            # a vertex with no free neighbour counts.
+            free = grid.vertices.extend(1.0 * ~(held | boundary.fixed)) > 0
+            beside = reduce(np.logical_or, free.take(grid.corners.T[grid.owned]).T)
+            enclosed = held & (grid.patch_max(1.0 * beside) == 0)
+            if "inflow" not in snapshot and not anywhere(grid.comm, enclosed):
+                continue
+            excess, at_wall = self._memos[sign](
+                [*inputs, bound, self._equations.linear or object()],
+                partial(self._excess, snapshot, sign, bound),
+            )
+            against = enclosed & (sign * force > 0.9 * excess)
+            # Diffusion carries off much of what comes in through a wall, even if it is too much.
+            against |= at_wall & held & (sign * force > 0.25 * excess)
+            if anywhere(grid.comm, against & (excess > least)):
+                warnings.warn(
+                    f"The data contradicts the {name} bound {bound:g}: the sources drive the "
+                    "solution through it. The result is held at the bound, so it does not solve "
+                    "the equation there. Check the bounds and the data",
+                    BoundsWarning,
+                    stacklevel=2,
+                    skip_file_prefixes=_OUR_FRAMES,
+                )
+
+    def _excess(self, snapshot: Snapshot, sign: int, bound: float) -> tuple[Floats, Mask]:
+        """How hard the data pushes a uniform state on the bound through it, if clearly at all.
+
+        Also whether a Neumann or Robin condition does most of that.
+        """
+        equations, grid = self._equations, self._grid
+        boundary = equations.discretisation.boundary
+        # With no time derivative, and no SUPG to give a jump of the source both signs.
+        still = {"rate": np.zeros((1, 1)), "mean_velocity": np.zeros((grid.dim, 1, 1))}
+        equations.fields.load({name: still[name] for name in still.keys() & snapshot.keys()})
+        equations.set_uniform(bound)
+        corners = sign * np.nan_to_num(equations.residual())
+        excess = grid.add_corners(corners)
+        taken = abs(bound) * grid.add_corners(
+            equations.discretisation.rules["reaction"].mean(snapshot["reaction"]) * grid.volume
+        )
+        clear = excess > 2e-3 * taken / (grid.dim + 1) + 1e-8 * grid.add_corners(np.abs(corners))
+        at_wall = np.zeros_like(clear)
+        if "inflow" in snapshot:
+            outflow = snapshot["coefficient"] * (bound - snapshot["ambient"]) - snapshot["inflow"]
+            area = grid.facet_areas()[boundary.natural]
+            shares = sign * boundary.rule.moments(outflow) * area
+            at_wall = grid.add_up(grid.facet_vertices(boundary.natural), shares) > 0.5 * excess
+        return excess * clear, at_wall

@@ -1,0 +1,117 @@
+"""The form's derivative at one state, as step 1 and step 2 use it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bpeg_dolfinx.forms.equations import Equations
+from bpeg_dolfinx.forms.scales import Scales
+from bpeg_dolfinx.limiter.band import Kernel
+from bpeg_dolfinx.limiter.mass_return import MassReturn
+from bpeg_dolfinx.linear.p1_matrix import P1Matrix
+from bpeg_dolfinx.parallel.collective import Floats, largest, max_norm
+from bpeg_dolfinx.sampling.snapshots import Snapshot
+from bpeg_dolfinx.topology.parts import Parts
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """The matrix at one state, its scales, and the return of mass that goes with it.
+
+    Attributes:
+        definite: False if a growing source may have made the matrix indefinite.
+    """
+
+    parts: Parts
+    matrix: P1Matrix
+    scales: Scales
+    mass_return: MassReturn
+    definite: bool = True
+
+    @staticmethod
+    def constant(equations: Equations, snapshot: Snapshot, open_parts: bool) -> "Linearisation":
+        """That of a linear form. Collective."""
+        scales = Scales(equations, snapshot)
+        mass_return = _mass_return(equations, scales, open_parts)
+        parts = equations.discretisation.parts
+        return Linearisation(parts, _matrix(equations, scales), scales, mass_return)
+
+
+class Linearisations:
+    """Those of a nonlinear form in one solve, which starts from `u`. All of it is collective.
+
+    Where the source grows faster than the reaction removes, the derivative may be indefinite. It
+    is then shifted towards a definite one, as in pseudo-time stepping, which leads to stable
+    solutions.
+
+    `kappa` is that of a uniform state in the middle of the range, so that the solution does not
+    depend on the way to it.
+
+    Attributes:
+        size: How large the solution may be taken to be, even if `u` is zero.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        snapshot: Snapshot,
+        interval: tuple[float, float],
+        u: Floats,
+        open_parts: bool,
+    ) -> None:
+        self._equations, self._snapshot, grid = equations, snapshot, equations.grid
+        a, b = interval
+        self.size = max_norm(grid.comm, u) or (b - a if b - a < np.inf else 1.0)
+        equations.nonlinear.prepare(interval, 0.0)
+        self._at_bounds = {}
+        for sign, bound in ((1, a), (-1, b)):
+            if np.isfinite(bound):
+                equations.set_uniform(bound)
+                self._at_bounds[sign] = bound, grid.add_corners(np.nan_to_num(equations.residual()))
+        middle = (
+            np.clip(0.0, a + self.size / 2, b - self.size / 2) if b - a == np.inf else (a + b) / 2
+        )
+        equations.set_uniform(float(middle))
+        self._mass_return = _mass_return(equations, Scales(equations, snapshot), open_parts)
+
+    def __call__(self, u: Floats, corners: Floats, caution: float) -> Linearisation:
+        """The one at the equations' state `u`, whose residual is `corners`.
+
+        `caution` is the share of the full shift to take.
+        """
+        equations = self._equations
+        grid, parts = equations.grid, equations.discretisation.parts
+        scales, volume = Scales(equations, self._snapshot), grid.volume[grid.owned]
+        growth = max(largest(grid.comm, -scales.uptake / volume), 0.0)
+        rate = 2 * caution * growth
+        absorbed, supplied, measure = parts.cells.sums(
+            scales.absorption + rate * volume, np.abs(corners.sum(axis=0)), volume
+        )
+        # If nothing fixes a closed part's level, step as if the sources changed u by its own size.
+        pace = np.where(supplied > 0, supplied, measure) / (max_norm(grid.comm, u) or self.size)
+        lacking = parts.closed & (absorbed <= 1e-8 * pace * (supplied > 0))
+        rates = rate + np.where(lacking, (pace - absorbed) / measure, 0.0)
+        shift = parts.vertices.spread(rates) * grid.add_corners(volume / (grid.dim + 1))
+        residual = grid.add_corners(corners)
+        pushed = {
+            sign: (sign * (residual - at_bound), np.maximum(sign * (u - bound), 0.0))
+            for sign, (bound, at_bound) in self._at_bounds.items()
+        }
+        matrix, mass_return = _matrix(equations, scales, shift), self._mass_return.covering(pushed)
+        return Linearisation(parts, matrix, scales, mass_return, caution == 1 or growth == 0)
+
+
+def _matrix(equations: Equations, scales: Scales, shift: Floats | float = 0.0) -> P1Matrix:
+    grid, fixed = equations.grid, equations.discretisation.boundary.fixed
+
+    def exact(du: Floats) -> Floats:
+        return grid.add_corners(equations.action(du))
+
+    return P1Matrix(grid, equations.jacobian(), scales.row_sums, exact, fixed, shift)
+
+
+def _mass_return(equations: Equations, scales: Scales, open_parts: bool) -> MassReturn:
+    grid, parts = equations.grid, equations.discretisation.parts
+    return MassReturn(
+        grid, parts, lambda: Kernel(grid, scales.size, *scales.walls), open_parts=open_parts
+    )

@@ -1,0 +1,1 @@
+"""The KSPs, and their defaults."""

@@ -1,0 +1,79 @@
+"""Our default PETSc options, and how they are chosen."""
+
+from petsc4py import PETSc
+
+Recipe = dict[str, object]
+
+_JACOBI_STIFFNESS = 300.0
+"""Up to this condition number, CG with Jacobi is done before multigrid is set up."""
+
+RESTART = 50
+
+COMMON: Recipe = {"ksp_max_it": 2000, "ksp_gmres_restart": RESTART, "pc_use_amat": False}
+
+_CG: Recipe = {"ksp_type": "cg"}
+_GMRES: Recipe = {"ksp_type": "gmres"}
+
+_MULTIGRID: Recipe = {
+    "pc_type": "gamg",
+    "pc_gamg_reuse_interpolation": True,
+    # MIS-2 coarsening would be a little faster, but in parallel it can loop for ever.
+    "pc_gamg_aggressive_square_graph": True,
+    "pc_gamg_coarse_eq_limit": 200,
+    # These Laplacians have a known spectrum, so it need not be estimated on every level.
+    "pc_gamg_eigenvalues": "0.05,1.7",
+    # Gauss-Seidel needs no eigenvalue estimates, which would be redone for every new matrix.
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+    "ksp_max_it": 300,
+}
+
+_ILU: Recipe = {"pc_type": "asm", "sub_pc_type": "ilu", "sub_pc_factor_levels": 1}
+
+# Exact for the patches within a rank. Their fill stays within each patch, in any ordering.
+PATCHES: Recipe = _CG | {
+    "pc_type": "bjacobi",
+    "sub_pc_type": "cholesky",
+    "sub_pc_factor_mat_ordering_type": "natural",
+    "sub_pc_factor_zeropivot": 0,
+}
+
+INNER_PATCHES: Recipe = PATCHES | {"ksp_type": "preonly"}
+
+# With convection MUMPS pivots, and then needs more room than its analysis foresaw.
+DIRECT: Recipe = {"ksp_type": "preonly", "pc_type": "lu", "mat_mumps_icntl_14": 200}
+DIRECT["ksp_max_it"] = 2 * RESTART
+for _package in ("superlu_dist", "mumps"):
+    if PETSc.Sys.hasExternalPackage(_package):
+        DIRECT["pc_factor_mat_solver_type"] = _package
+
+
+def _multigrid(contrast: float) -> Recipe:
+    # Aggregates must not reach across large jumps; filtering for that costs set-up time.
+    return _MULTIGRID | {"pc_gamg_threshold": 0.01 if contrast > 100 else -1}
+
+
+def for_p1(stiffness: float, contrast: float, skewness: float) -> Recipe:
+    """For the P1 block; a `skewness` of 0.4 is a cell Peclet number of about 1."""
+    if skewness == 0:
+        return _CG | (
+            {"pc_type": "jacobi"} if stiffness <= _JACOBI_STIFFNESS else _multigrid(contrast)
+        )
+    if stiffness <= _JACOBI_STIFFNESS or skewness > 0.4:
+        return _GMRES | _ILU
+    return _GMRES | _multigrid(contrast)
+
+
+def for_dg0(contrast: float, symmetric: bool) -> Recipe:
+    """For the DG0 block, whose residual is the cell imbalance itself."""
+    krylov = _CG if symmetric else _GMRES
+    return krylov | _multigrid(contrast) | {"ksp_norm_type": "unpreconditioned"}
+
+
+def around_users_choice(recipe: Recipe, given: Recipe) -> Recipe:
+    """What remains of a recipe when the user has chosen the preconditioner."""
+    if given["pc_type"] in ("lu", "cholesky"):
+        cholesky = given["pc_type"] == "cholesky"
+        return {k: v for k, v in DIRECT.items() if not (cholesky and v == "superlu_dist")}
+    return {"ksp_type": "gmres" if recipe["ksp_type"] == "preonly" else recipe["ksp_type"]}

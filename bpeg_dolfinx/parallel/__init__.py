@@ -1,0 +1,1 @@
+"""Reductions, ghost values, and errors that every rank raises together."""

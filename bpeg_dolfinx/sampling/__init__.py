@@ -1,0 +1,1 @@
+"""Reading the user's data into arrays that never change, and checking it."""

@@ -1,0 +1,30 @@
+"""Fields that a user gives as a start: an initial condition or a first guess."""
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from bpeg_dolfinx.model.data import Data, Datum
+from bpeg_dolfinx.parallel.collective import Floats, smallest, together
+from bpeg_dolfinx.sampling.quadrature import near_corners
+from bpeg_dolfinx.sampling.sampler import Sampler
+from bpeg_dolfinx.topology.grid import Grid
+
+
+def start_datum(name: str, value: Data, mesh: Mesh) -> Datum:
+    """The value as checked data. Collective."""
+    with together(mesh.comm):
+        return Datum(name, value, mesh)
+
+
+def corner_samples(grid: Grid, datum: Datum) -> Floats:
+    """The values in the corners of each cell, seen from inside it. Collective."""
+    cellwise = isinstance(datum.expression, fem.Function)
+    return Sampler(grid, datum, np.eye(grid.dim + 1) if cellwise else near_corners(grid.dim))()
+
+
+def vertex_means(grid: Grid, corners: Floats) -> Floats:
+    """The mean of corner values around each owned vertex; a constant stays exact. Collective."""
+    level = smallest(grid.comm, corners)
+    ones = np.ones(grid.corners.shape)
+    return level + grid.add_corners((corners - level) * ones) / grid.add_corners(ones)

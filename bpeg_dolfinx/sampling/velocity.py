@@ -1,0 +1,73 @@
+"""The velocity as the scheme sees it."""
+
+from itertools import permutations
+
+import numpy as np
+from dolfinx import fem
+
+from bpeg_dolfinx.memo import Memo
+from bpeg_dolfinx.model.data import Datum
+from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, largest
+from bpeg_dolfinx.sampling.quadrature import rule
+from bpeg_dolfinx.sampling.sampler import Sampler
+from bpeg_dolfinx.topology.grid import Grid
+
+_NOISE = 1e-8
+"""Flow below this fraction of the largest is taken for the round-off of whatever produced it."""
+
+
+class Velocity:
+    """Reduces a velocity to its linear normal flux on each facet (its BDM1 interpolant).
+
+    That field is linear on each cell, has one flux a facet whatever the user gave, and is free
+    of divergence if the given one is. So all its integrals are exact, and a uniform state stays
+    uniform. DOLFINx's own interpolation has too low a quadrature for that.
+
+    Args:
+        grid: The mesh.
+        datum: The velocity.
+        unset: The boundary facets with no condition, through which it may not enter.
+    """
+
+    def __init__(self, grid: Grid, datum: Datum, unset: Indices) -> None:
+        self._grid, self._unset = grid, unset
+        exact = datum.uniform is not None or isinstance(datum.expression, fem.Function)
+        # Quadrature errors show up as divergence, so general data gets a very accurate rule.
+        self._rule = rule(grid.dim - 1, datum.degree(1) if exact else 11)
+        # An expression may jump across facets; then the mean of the two sides counts.
+        sides = (grid.first,) if datum.expression is None else (grid.first, grid.second)
+        self._samplers = [Sampler(grid, datum, self._rule.points, s) for s in sides]
+        self._memo = Memo[dict[str, Floats]]()
+
+    def __call__(self) -> dict[str, Floats]:
+        """Its corner values, its mean, and its divergence without the noise. Collective."""
+        samples = [sampler() for sampler in self._samplers]
+        return self._memo(samples, lambda: self._interpolate(samples))
+
+    def _interpolate(self, samples: list[Floats]) -> dict[str, Floats]:
+        grid, d = self._grid, self._grid.dim
+        normals, vertices = grid.facet_normals(slice(None)), grid.facet_vertices(slice(None))
+        through = sum((values * normals[:, None]).sum(axis=0) for values in samples)
+        moments = self._rule.moments(np.asarray(through)) / len(samples)
+        net = moments.sum(axis=0)
+        outflows = net[grid.facets] * grid.outward
+        noise = _NOISE * largest(grid.comm, np.abs(outflows).sum(axis=0))
+        if anywhere(grid.comm, net[self._unset] < -noise):
+            raise ValueError(
+                "velocity enters the domain through boundary facets that have no condition; "
+                "give inflow data there, with Dirichlet(value, where). For backflow at an outlet, "
+                "Neumann(0.0, outlet) lets it carry the local value back in"
+            )
+        values, x = np.zeros((d, d + 1, grid.cells.local)), grid.x[:, grid.corners]
+        for i, j in permutations(range(d + 1), 2):
+            facets = grid.facets[i]
+            position = np.argmax(vertices[:, facets] == grid.corners[j], axis=0)
+            # The inverse of the facet's mass matrix turns moments into vertex values of b.n.
+            nodal = (d + 1) * moments[position, facets] * grid.outward[i] - outflows[i]
+            values[:, j] += nodal / grid.volume * (x[:, j] - x[:, i])
+        gained = outflows.sum(axis=0)
+        return {
+            "velocity": values,
+            "mean_velocity": values.mean(axis=1, keepdims=True),
+            "divergence": np.where(np.abs(gained) > noise, gained / grid.volume, 0.0),
+        }

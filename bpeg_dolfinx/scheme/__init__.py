@@ -1,1 +1,0 @@
-"""The discretisation: forms, blocks, limiter and flux."""

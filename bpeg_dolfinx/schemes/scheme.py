@@ -1,0 +1,108 @@
+"""What the two schemes share: the bounds, the checks and the report."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from bpeg_dolfinx.forms.equations import Equations
+from bpeg_dolfinx.limiter import diagnosis
+from bpeg_dolfinx.limiter.state import Iterate
+from bpeg_dolfinx.limiter.step_one import Limited, StepOne
+from bpeg_dolfinx.model.admissible import as_bounds, as_interval, check_within
+from bpeg_dolfinx.model.options import Options
+from bpeg_dolfinx.monitor import Monitor
+from bpeg_dolfinx.parallel.collective import Floats, largest, smallest, total
+from bpeg_dolfinx.sampling.derived_bounds import DerivedBounds
+from bpeg_dolfinx.sampling.snapshots import Snapshot
+from bpeg_dolfinx.solution import LazyBalance, Report, Solution
+
+
+@dataclass(frozen=True)
+class State:
+    """Where a solve starts or ends. `u0` has its ghosts; `None` means below round-off.
+
+    Attributes:
+        distant: The mass that was returned beyond the second ring, as a change of the mean of `u`.
+    """
+
+    iterate: Iterate
+    u0: Floats | None = None
+    distant: float = 0.0
+
+
+class Scheme(ABC):
+    """Turns snapshots of a problem's data into solutions. Every method is collective."""
+
+    def __init__(
+        self,
+        equations: Equations,
+        options: Options,
+        gamma: float,
+        *,
+        open_parts: bool,
+        accelerated: bool = False,
+    ) -> None:
+        self.discretisation, self._grid = equations.discretisation, equations.grid
+        self._options, self._gamma = options, gamma
+        self._monitor = Monitor(self._grid.comm, options.monitor)
+        self._step_one = StepOne(
+            equations, options, self._monitor, open_parts=open_parts, accelerated=accelerated
+        )
+        given = self.discretisation.problem.bounds is not None
+        self._derive = None if given else DerivedBounds(self.discretisation)
+        self._warn = diagnosis.Contradictions(equations) if given else None
+
+    def interval(self, snapshot: Snapshot) -> tuple[float, float]:
+        """The bounds as given, once the Dirichlet data is found to obey them, or as derived."""
+        bounds = self.discretisation.problem.bounds
+        if bounds is None:
+            assert self._derive is not None
+            return self._derive(snapshot)
+        low, high = (f(self._grid.comm, snapshot["dirichlet"]) for f in (smallest, largest))
+        check_within("Dirichlet data", low, high, bounds)
+        return as_interval(bounds)
+
+    def solve(
+        self,
+        snapshot: Snapshot,
+        interval: tuple[float, float],
+        start: State,
+        t: float | None = None,
+        *,
+        defer_flux: bool = False,
+    ) -> tuple[Solution, State]:
+        """The solution, and the state from which to start a similar solve."""
+        grid, counts = self._grid, self._monitor.start()
+        limited, u0, balance = self._solve(snapshot, interval, start)
+        if not defer_flux:
+            balance.get()
+        returned = limited.returned
+        if self._warn is not None:
+            self._warn(snapshot, returned.force, interval)
+        u1 = grid.vertices.extend(limited.u)
+        values = u1 if u0 is None else u1[grid.corners] + u0
+        report = Report(
+            min=smallest(grid.comm, values),
+            max=largest(grid.comm, values),
+            bounds=as_bounds(*interval),
+            limited_vertices=int(total(grid.comm, returned.force != 0)),
+            limited_mass=0.0 - total(grid.comm, limited.unreturned),
+            outer_iterations=counts["outer"],
+            inner_iterations=counts["newton"] + counts["richardson"],
+            nonlinear_iterations=counts["nonlinear"],
+            linear_iterations=counts["linear"],
+            gamma=self._gamma,
+            _balance=balance.get().error if balance.ready else balance,
+        )
+        capacity = total(grid.comm, np.abs(limited.linearisation.scales.uptake))
+        distant = total(grid.comm, returned.distant) / (capacity or np.inf)
+        return Solution(grid, u1, u0, balance, report, t), State(
+            Iterate(limited.u, returned.force), u0, distant
+        )
+
+    @abstractmethod
+    def _solve(
+        self, snapshot: Snapshot, interval: tuple[float, float], start: State
+    ) -> tuple[Limited, Floats | None, LazyBalance]:
+        """Step 1's outcome, the DG0 part if it is above round-off, and step 2."""

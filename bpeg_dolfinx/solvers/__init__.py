@@ -1,1 +1,0 @@
-"""The iterations that solve the scheme, steady and in time."""

@@ -1,0 +1,115 @@
+"""The unlimited enriched Galerkin method, solved as one system, for comparison."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from petsc4py import PETSc
+
+from bpeg_dolfinx.balance.cells import Balanced
+from bpeg_dolfinx.errors import ConvergenceError
+from bpeg_dolfinx.forms.scales import Scales
+from bpeg_dolfinx.forms.split_equations import SplitEquations
+from bpeg_dolfinx.limiter import diagnosis
+from bpeg_dolfinx.linear import recipes
+from bpeg_dolfinx.linear.dg0_solver import grounding
+from bpeg_dolfinx.linear.ksp import LinearSolver
+from bpeg_dolfinx.model.data import positive_number
+from bpeg_dolfinx.model.options import Options
+from bpeg_dolfinx.model.problem import Problem, check_problem
+from bpeg_dolfinx.monitor import Monitor
+from bpeg_dolfinx.parallel.collective import Floats, largest, max_norm, smallest, together
+from bpeg_dolfinx.parallel.threads import one_thread
+from bpeg_dolfinx.sampling.snapshots import Discretisation
+from bpeg_dolfinx.schemes.paper import budget_and_flux
+from bpeg_dolfinx.solution import LazyBalance, Report, Solution
+
+
+@one_thread()
+def standard_eg(
+    problem: Problem,
+    *,
+    beta: float = 1,
+    gamma: float = 10,
+    length_scale: float | None = None,
+    petsc_options: Mapping[str, object] | None = None,
+    petsc_options_prefix: str | None = None,
+    quadrature_degree: int | None = None,
+) -> Solution:
+    """Solve with no limiter: conservative, but free to leave the bounds. Collective.
+
+    The options are those of `Solver`. The coupled matrix is ill-conditioned, so the default
+    linear solver is direct; PETSc options for it alone start with `coupled_`.
+    """
+    given = {name: value for name, value in locals().items() if name != "problem"}
+    with together(check_problem(problem).mesh.comm):
+        options, gamma = Options(**given), positive_number("gamma", gamma)
+    if problem._terms.nonlinear_source is not None:
+        raise ValueError("standard_eg does not take a problem with a nonlinear_source")
+    discretisation = Discretisation(problem, quadrature_degree)
+    grid, snapshot = discretisation.grid, discretisation.snapshot()
+    equations = SplitEquations(discretisation, gamma, beta, options.length_scale)
+    equations.fields.load(snapshot)
+    scales, monitor = Scales(equations, snapshot), Monitor(grid.comm, False)
+    diagnosis.check_not_singular(discretisation.parts, scales)
+    u1, u0 = _solve(
+        equations, snapshot["dirichlet"], LinearSolver(grid.comm, "coupled", options, monitor)
+    )
+
+    values = grid.at_corners(u1) + u0
+    budget, flux = budget_and_flux(equations, None, scales.consumed(u1))
+    balanced = Balanced(u0, flux, budget.imbalance(grid, flux)[1])
+    report = Report(
+        min=smallest(grid.comm, values),
+        max=largest(grid.comm, values),
+        bounds=problem.bounds or (None, None),
+        limited_vertices=0,
+        limited_mass=0.0,
+        outer_iterations=1,
+        inner_iterations=0,
+        nonlinear_iterations=0,
+        linear_iterations=monitor.counts["linear"],
+        gamma=gamma,
+        _balance=balanced.error,
+    )
+    return Solution(grid, grid.vertices.extend(u1), u0, LazyBalance(balanced), report)
+
+
+def _solve(
+    equations: SplitEquations, dirichlet: Floats, linear: LinearSolver
+) -> tuple[Floats, Floats]:
+    """`u1` and `u0`, by iterative refinement with all four blocks as one matrix. Collective."""
+    grid, fixed = equations.grid, equations.discretisation.boundary.fixed
+    blocks = [[equations.block(test, trial) for trial in (1, 0)] for test in (1, 0)]
+    nest = PETSc.Mat().createNest(blocks, comm=grid.comm)
+    matrix = nest.convert("aij", PETSc.Mat())
+    for block in (nest, *blocks[0], *blocks[1]):
+        block.destroy()
+    vector = matrix.getDiagonal()
+    scale = 1 / np.sqrt(np.where(vector.array_r != 0, np.abs(vector.array_r), 1.0))
+    scale[: fixed.size][fixed] = 0.0
+    vector.array[:] = scale
+    matrix.diagonalScale(vector, vector)
+    # On a closed part the constants lie in both spaces; grounding a cell picks one solution.
+    ground = grounding(grid, equations.discretisation.parts, np.ones(grid.cells.owned))
+    vector.array[:] = np.concatenate([fixed, ground])
+    matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
+    vector.destroy()
+    linear.set_matrix(matrix, recipes.DIRECT)
+
+    u = np.zeros(scale.size)
+    u1, u0 = np.split(u, [fixed.size])
+    u1[fixed] = dirichlet
+    history: list[float] = []
+    while len(history) <= 10:
+        equations.set_state(u1)
+        equations.set_constant(grid.cells.extend(u0))
+        if history and history[-1] <= Options.rtol:
+            return u1, grid.cells.extend(u0)
+        residual = np.concatenate(
+            [grid.add_corners(equations.residual()), equations.cell_residual()]
+        )
+        u -= (change := scale * linear.solve(scale * residual, 1e-10)[0])
+        history.append(max_norm(grid.comm, change) / (max_norm(grid.comm, u) or 1.0))
+    raise ConvergenceError(
+        "The coupled system is too ill-conditioned to solve. Try a smaller beta or gamma", history
+    )

@@ -1,0 +1,120 @@
+"""The public solver for steady problems."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bpeg_dolfinx.limiter.state import Iterate
+from bpeg_dolfinx.model.data import Data
+from bpeg_dolfinx.model.options import Options
+from bpeg_dolfinx.model.problem import Problem, check_problem
+from bpeg_dolfinx.monitor import MonitorOption
+from bpeg_dolfinx.parallel.collective import largest, smallest, together
+from bpeg_dolfinx.parallel.threads import one_thread
+from bpeg_dolfinx.sampling.snapshots import Discretisation, Snapshot, boundary_values
+from bpeg_dolfinx.sampling.starts import corner_samples, start_datum, vertex_means
+from bpeg_dolfinx.schemes import make_scheme
+from bpeg_dolfinx.schemes.scheme import State
+from bpeg_dolfinx.solution import Solution
+
+
+class Solver:
+    """Solves a steady problem, again and again if its data changes. All of it is collective.
+
+    `None` means "chosen for you". Tolerances are relative to the solution's largest value.
+
+    Args:
+        problem: What to solve.
+        method: `"newton"` (active sets) or `"richardson"` (the paper's), for the limited P1 part.
+        beta: The penalty's exponent.
+        gamma: The penalty's factor. Giving one runs the paper's scheme. By default the DG0 part is
+            below round-off, and the flux is balanced patch by patch.
+        alpha: The factor of the stabilisation; it changes Richardson's path, not the result.
+        length_scale: The penalty's length; by default the diagonal of the mesh's bounding box.
+        damping: Richardson's; by default a safe one is estimated.
+        mass_correction: Return the limiter's mass to its neighbours. On by default, except when
+            steady with a given `gamma`, and always on for parts without a Dirichlet facet.
+        petsc_options: For the P1 and the DG0 solver, or for one KSP if the name starts with `p1_`,
+            `dg0_` or `patch_`.
+        petsc_options_prefix: Of the same options in PETSc's database; by default `bpeg_`.
+        rtol: The accuracy of the P1 part.
+        inner_rtol: One fixed accuracy for every outer pass; by default it follows the outer error.
+        outer_rtol: The change of the DG0 part at which the outer iteration stops.
+        max_outer_iterations: Passes, after which `ConvergenceError` is raised.
+        max_inner_iterations: Likewise for Newton or Richardson steps in one pass.
+        max_nonlinear_iterations: Likewise for linearisations of a nonlinear source.
+        anderson: How many passes accelerate the outer iteration; 0 is the plain one.
+        quadrature_degree: For all data; by default each gets what it needs.
+        monitor: `True` prints every iteration and `False` none; by default a solve shows its
+            progress after ten seconds. A function gets `(stage, iteration, error)` on rank 0.
+    """
+
+    @one_thread()
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        method: str = Options.method,
+        beta: float = Options.beta,
+        gamma: float | None = None,
+        alpha: float = Options.alpha,
+        length_scale: float | None = None,
+        damping: float | None = None,
+        mass_correction: bool | None = None,
+        petsc_options: Mapping[str, object] | None = None,
+        petsc_options_prefix: str | None = None,
+        rtol: float = Options.rtol,
+        inner_rtol: float | None = None,
+        outer_rtol: float = Options.outer_rtol,
+        max_outer_iterations: int = Options.max_outer_iterations,
+        max_inner_iterations: int | None = None,
+        max_nonlinear_iterations: int = Options.max_nonlinear_iterations,
+        anderson: int = Options.anderson,
+        quadrature_degree: int | None = None,
+        monitor: MonitorOption = None,
+    ) -> None:
+        given = {name: value for name, value in locals().items() if name not in ("self", "problem")}
+        with together(check_problem(problem).mesh.comm):
+            options = Options(**given)
+        self._scheme = make_scheme(Discretisation(problem, options.quadrature_degree), options)
+
+    @one_thread()
+    def solve(self, *, initial_guess: Data | Solution | None = None) -> Solution:
+        """Solve with the data as it is now, reusing what has not changed.
+
+        Args:
+            initial_guess: Data or a `Solution` to start from. It matters for a nonlinear source,
+                and is brought within the bounds first.
+
+        Raises:
+            ConvergenceError: An iteration failed.
+        """
+        snapshot = self._scheme.discretisation.snapshot()
+        interval = self._scheme.interval(snapshot)
+        start = self._start(initial_guess, snapshot, interval)
+        return self._scheme.solve(snapshot, interval, start)[0]
+
+    def _start(
+        self, guess: Data | Solution | None, snapshot: Snapshot, interval: tuple[float, float]
+    ) -> State:
+        grid = self._scheme.discretisation.grid
+        if guess is None:
+            # A constant that the boundary suggests, which is exact if the solution is constant.
+            values = boundary_values(snapshot)
+            ends = [smallest(grid.comm, values), largest(grid.comm, values)]
+            if not np.isfinite(ends).all():
+                ends = list(interval) if np.isfinite(interval).all() else [0.0]
+            return State(Iterate(np.full(grid.vertices.owned, np.mean(ends))))
+        if isinstance(guess, Solution):
+            start_datum("initial_guess", guess.u, grid.mesh)
+            return State(Iterate(guess._u1[: grid.vertices.owned]), guess._u0)
+        datum = start_datum("initial_guess", guess, grid.mesh)
+        return State(Iterate(vertex_means(grid, corner_samples(grid, datum))))
+
+
+def solve(
+    problem: Problem, *, initial_guess: Data | Solution | None = None, **options: Any
+) -> Solution:
+    """`Solver(problem, **options).solve(initial_guess=initial_guess)`. Collective."""
+    return Solver(problem, **options).solve(initial_guess=initial_guess)

@@ -1,0 +1,1 @@
+"""Corners, facets, patches and connected parts. There is no physics here."""

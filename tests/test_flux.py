@@ -1,0 +1,89 @@
+"""The flux: how fast it converges, and where it does not go."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import support
+import ufl
+from support import assert_guarantees, at, at_midpoints, cellwise, peak, unit_mesh
+
+import bpeg_dolfinx as bpeg
+
+
+def smooth_errors(dim, n, kind):
+    """The flux's largest error, and that of its total through the wall x = 1."""
+    source_mesh = (
+        support.jittered(dim, n, 0, MPI.COMM_SELF)
+        if kind == "jittered"
+        else unit_mesh(dim, n, MPI.COMM_SELF)
+    )
+    x, cells = support.arrays(source_mesh)
+    if kind == "graded":
+        # In 3D, towards one wall: needles along an edge keep first order in L2 only.
+        x[:, : 2 if dim == 2 else 1] **= 3
+    domain = support.mesh_from(x, cells)
+    x = ufl.SpatialCoordinate(domain)
+    u = ufl.sin(2 * x[0] + 1) * (ufl.exp(x[1]) if dim > 1 else 1)
+    source = (3 if dim > 1 else 4) * u
+    solution = bpeg.solve(
+        bpeg.Problem(domain, diffusion=1.0, source=source, bcs=[bpeg.Dirichlet(u)])
+    )
+    wall = -2 * np.cos(3) * (np.e - 1 if dim > 1 else 1)
+    largest = peak(abs(at_midpoints(solution.flux + ufl.grad(u), domain)))
+    return largest, abs(solution.boundary_flux(at(0, 1)) - wall)
+
+
+@pytest.mark.parametrize("kind", ["uniform", "graded", "jittered"])
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_the_flux_is_first_order_everywhere_and_a_walls_total_second(dim, kind):
+    n = (32, 24, 7)[dim - 1]
+    coarse, fine = (np.array(smooth_errors(dim, m, kind)) for m in (n, 2 * n))
+    # In 1D a wall's total is exact. Random meshes are not refinements of each other.
+    slack = 0.3 if kind == "jittered" or dim == 3 else 0.1
+    assert fine[0] < coarse[0] / 2 ** (1 - slack)
+    assert fine[1] < max(coarse[1] / 2 ** (2 - slack), 1e-9)
+
+
+@pytest.mark.parametrize(("dim", "n"), [(2, 32), (3, 8)])
+def test_nothing_flows_through_blocks_that_touch_at_corners(dim, n):
+    domain, count = unit_mesh(dim, n), n // (4 if dim == 2 else 2)
+    blocked = np.random.default_rng(3).random((count,) * dim) < 0.3
+    # A chequered corner, through whose vertex (in 3D, edge) P1 leaks.
+    blocked[1:3, 1:3] = np.eye(2, dtype=bool).reshape(2, 2, *[1] * (dim - 2))
+    inside = cellwise(domain, lambda x: 1.0 * blocked[tuple((count * x[:dim]).astype(int))])
+    k = cellwise(domain, lambda x: np.where(blocked[tuple((count * x[:dim]).astype(int))], 1e-8, 1))
+    bcs = [bpeg.Dirichlet(1.0, at(0, 0)), bpeg.Dirichlet(0.0, at(0, 1))]
+    solution = bpeg.solve(bpeg.Problem(domain, diffusion=k, bcs=bcs))
+    assert_guarantees(solution, (0, 1))
+    assert solution.boundary_flux(at(0, 1)) > 0.05
+    assert peak(abs(at_midpoints(inside * solution.flux, domain))) < 1e-6
+
+
+def test_two_bodies_that_touch_in_a_vertex_balance_each_on_its_own():
+    x, cells = support.arrays(unit_mesh(2, 4, MPI.COMM_SELF))
+    x, cells = np.vstack([x, x + 1]), np.vstack([cells, cells + len(x)])
+    x, numbers = np.unique(x.round(9), axis=0, return_inverse=True)
+    domain = support.mesh_from(x, numbers.ravel()[cells])
+    bcs = [bpeg.Dirichlet(1.0, at(0, 0)), bpeg.Dirichlet(0.0, at(0, 2))]
+    solution = bpeg.solve(bpeg.Problem(domain, diffusion=1.0, source=1.0, bcs=bcs))
+    assert [solution.boundary_flux(at(0, end)) for end in (0, 2)] == pytest.approx(
+        [1, 1], rel=1e-10
+    )
+
+
+def test_the_default_needs_no_global_solve_on_a_plain_problem():
+    problem = support.interior_layer(support.jittered(2, 16), 1e-4)
+    solution = bpeg.solve(problem)
+    assert solution.report.limited_vertices > 0
+    assert support.span(solution.constant) == (0, 0)
+    assert support.span(bpeg.solve(problem, mass_correction=False).constant) != (0, 0)
+
+
+def test_a_loose_tolerance_leaves_the_guarantees_alone():
+    domain = support.jittered(2, 16)
+    source = cellwise(domain, support.layer_source(2))
+    for bcs in ([], [bpeg.Dirichlet(0.0)]):
+        problem = bpeg.Problem(domain, diffusion=1e-4, reaction=1.0, source=source, bcs=bcs)
+        solution = bpeg.solve(problem, rtol=1e-2)
+        assert_guarantees(solution, (0, 1), source, -solution.u)
