@@ -7,12 +7,13 @@ BIN = $(if $(VENV),$(VENV)/bin/)
 RUN = $(if $(VENV),$(BIN)python,$(or $(PYTHON),python))
 SOURCE = bpeg_dolfinx scripts $(sort $(dir $(wildcard demos/*.py benchmarks/*.py)))
 
-.PHONY: help setup demo test lint paper bench
+.PHONY: help setup demo test sweep lint paper bench
 .NOTPARALLEL:
 
 help:
 	@echo "make demo    solve the interior layer on 2 ranks and write to results/"
 	@echo "make test    run the tests in serial and on 2 and 3 ranks"
+	@echo "make sweep   check both guarantees on 2,000 random problems"
 	@echo "make lint    run ruff and mypy"
 	@echo "make paper   reproduce the paper's tables and plots"
 	@echo "make bench   run the benchmarks"
@@ -28,6 +29,9 @@ demo: setup
 
 test: setup
 	$(RUN) scripts/run_tests.py $(ARGS)
+
+sweep: setup
+	$(RUN) tests/random_problems.py $(ARGS)
 
 lint: setup
 	$(RUN) -m ruff check .

@@ -8,7 +8,10 @@ from contextlib import contextmanager
 
 from mpi4py import MPI
 
-from bpeg_dolfinx.parallel.collective import together
+import numpy as np
+
+from bpeg_dolfinx.parallel import interrupts
+from bpeg_dolfinx.parallel.collective import smallest, together
 
 MonitorOption = bool | Callable[[str, int, float], object] | None
 
@@ -26,6 +29,8 @@ class Monitor:
 
     def __init__(self, comm: MPI.Comm, option: MonitorOption) -> None:
         self._comm, self._option = comm, option
+        # A function may be given on one rank alone, and is then called there.
+        self._caller = smallest(comm, comm.rank if callable(option) else np.inf)
         self.start()
 
     def start(self) -> Counter[str]:
@@ -38,9 +43,10 @@ class Monitor:
     def __call__(self, stage: str, error: float) -> None:
         """Record an iteration and its relative error. Collective."""
         self.counts[stage] += 1
-        if callable(self._option):
+        interrupts.check(self._comm)
+        if self._caller < np.inf:
             with together(self._comm):
-                if self._comm.rank == 0:
+                if self._comm.rank == self._caller and callable(self._option):
                     self._option(stage, self.counts[stage], error)
         elif self._comm.rank == 0 and self._option is not False:
             elapsed = time.monotonic() - self._started

@@ -1,7 +1,7 @@
 """The result of a solve or a time step, and its report."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass
 from functools import cached_property
 from os import PathLike
 
@@ -21,8 +21,8 @@ from bpeg_dolfinx.topology.raviart_thomas import flux_function
 class LazyBalance:
     """Step 2, run when it is first needed. Running it is collective."""
 
-    def __init__(self, outcome: Callable[[], Balanced] | Balanced) -> None:
-        self._outcome = outcome
+    def __init__(self, outcome: Callable[[], Balanced] | Balanced, *, serial: bool = False) -> None:
+        self._outcome, self.serial = outcome, serial
 
     @property
     def ready(self) -> bool:
@@ -61,7 +61,12 @@ class Report:
     nonlinear_iterations: int
     linear_iterations: int
     gamma: float
-    _balance: float | LazyBalance = field(repr=False)
+    balance: InitVar[LazyBalance]
+
+    def __post_init__(self, balance: LazyBalance) -> None:
+        # No field, so that the report compares, copies and converts as its figures alone.
+        self._balance: float | LazyBalance
+        object.__setattr__(self, "_balance", balance.get().error if balance.ready else balance)
 
     @property
     def conservation_error(self) -> float:
@@ -69,9 +74,14 @@ class Report:
 
         In a time step whose flux is deferred, the first use of this is collective.
         """
-        return (
-            self._balance.get().error if isinstance(self._balance, LazyBalance) else self._balance
-        )
+        balance = self._balance
+        return balance.get().error if isinstance(balance, LazyBalance) else balance
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copy never communicates: on several ranks, a balance that is still to come is NaN."""
+        balance = self._balance
+        unknown = isinstance(balance, LazyBalance) and not (balance.ready or balance.serial)
+        return vars(self) | {"_balance": np.nan if unknown else self.conservation_error}
 
     def __str__(self) -> str:
         a, b = ("none" if bound is None else f"{bound:.6g}" for bound in self.bounds)

@@ -69,7 +69,7 @@ def standard_eg(
         nonlinear_iterations=0,
         linear_iterations=monitor.counts["linear"],
         gamma=gamma,
-        _balance=balanced.error,
+        balance=LazyBalance(balanced),
     )
     return Solution(grid, grid.vertices.extend(u1), u0, LazyBalance(balanced), report)
 

@@ -11,6 +11,7 @@ from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.model.problem import Problem, check_problem
 from bpeg_dolfinx.monitor import MonitorOption
 from bpeg_dolfinx.parallel.collective import largest, smallest, together
+from bpeg_dolfinx.parallel.interrupts import held_back
 from bpeg_dolfinx.parallel.threads import one_thread
 from bpeg_dolfinx.sampling.snapshots import Discretisation, Snapshot, boundary_values
 from bpeg_dolfinx.sampling.starts import corner_samples, start_datum, vertex_means
@@ -90,10 +91,11 @@ class Solver:
         Raises:
             ConvergenceError: An iteration failed.
         """
-        snapshot = self._scheme.discretisation.snapshot()
-        interval = self._scheme.interval(snapshot)
-        start = self._start(initial_guess, snapshot, interval)
-        return self._scheme.solve(snapshot, interval, start)[0]
+        with held_back(self._scheme.discretisation.grid.comm):
+            snapshot = self._scheme.discretisation.snapshot()
+            interval = self._scheme.interval(snapshot)
+            start = self._start(initial_guess, snapshot, interval)
+            return self._scheme.solve(snapshot, interval, start)[0]
 
     def _start(
         self, guess: Data | Solution | None, snapshot: Snapshot, interval: tuple[float, float]

@@ -14,12 +14,11 @@ from bpeg_dolfinx.model.data import Data, Datum, positive_number, real_number
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.model.problem import Problem, check_problem
 from bpeg_dolfinx.monitor import progress_bar
-from bpeg_dolfinx.parallel.collective import Floats, largest, smallest, together
+from bpeg_dolfinx.parallel.collective import Floats, together
+from bpeg_dolfinx.parallel.interrupts import held_back
 from bpeg_dolfinx.parallel.threads import one_thread
-from bpeg_dolfinx.sampling.quadrature import chosen_degree, rule
-from bpeg_dolfinx.sampling.sampler import Sampler
 from bpeg_dolfinx.sampling.snapshots import Discretisation
-from bpeg_dolfinx.sampling.starts import corner_samples, start_datum, vertex_means
+from bpeg_dolfinx.sampling.starts import initial_level, start_datum
 from bpeg_dolfinx.schemes import make_scheme
 from bpeg_dolfinx.schemes.scheme import State
 from bpeg_dolfinx.solution import Solution
@@ -32,8 +31,14 @@ _RESTART_RATIO = 10.0
 _HARMLESS = 1e-3
 """The share of the solution's range that a BDF2 step may return from afar, in the mean."""
 
-_UNDERFLOW = 1e-200
-"""A solution that has decayed below this goes on as zero, before its DG0 part underflows."""
+_UNDERFLOW, _EXTINCT = 1e-200, 1e-40
+"""A solution below the first goes on as zero; under a nonlinear source, so does one that has fallen
+to the second share of its peak. A root's next step would be smaller than any double."""
+
+_HOW_TO_CLIP = (
+    ". If that is only an interpolation's overshoot, clip it: np.clip(values, a, b) in a callable "
+    "or on a Function's x.array, or ufl.max_value(a, ufl.min_value(expression, b))"
+)
 
 
 @dataclass(frozen=True)
@@ -42,12 +47,14 @@ class _History:
 
     Attributes:
         levels: The last solutions at the corners of each cell, the latest first.
+        peak: The largest magnitude that the solution has had.
     """
 
     t: float
     state: State
     interval: tuple[float, float]
     levels: tuple[Floats, ...]
+    peak: float
     last_dt: float = 0.0
     order: int = 0
 
@@ -60,7 +67,7 @@ class TimeStepper:
     Args:
         problem: Its data is read again at every step.
         initial: Data or a `Solution`, within the bounds. Its mass is kept exactly.
-        dt: The step size; the attribute of this name can be changed.
+        dt: The step size, a number or a Constant; the attribute of this name can be changed.
         capacity: Positive data.
         scheme: `"backward_euler"` or `"bdf2"`.
         time: A Constant that the stepper keeps current, for data that depends on time. Time
@@ -103,19 +110,12 @@ class TimeStepper:
         )
         discretisation = Discretisation(problem, options.quadrature_degree, storage)
         grid = self._grid = discretisation.grid
-        needed = max(storage.degree(2), start.degree(1) + storage.degree(0))
-        quadrature = rule(grid.dim, chosen_degree(grid.dim, needed, options.quadrature_degree))
-        weight = Sampler(grid, storage, quadrature.points, check=admissible.check_positive)()
-        samples, corners = Sampler(grid, start, quadrature.points)(), corner_samples(grid, start)
-        low = min(smallest(grid.comm, values) for values in (samples, corners))
-        high = max(largest(grid.comm, values) for values in (samples, corners))
-        if problem.bounds is not None:
-            admissible.check_within("initial data", low, high, problem.bounds)
+        level, guess, span = initial_level(grid, start, storage, options.quadrature_degree)
+        with together(grid.comm):
+            if (bounds := problem.bounds) is not None:
+                admissible.check_within("initial data", *span, bounds, _HOW_TO_CLIP)
         self._scheme = make_scheme(discretisation, options)
-        # The first step sees only the initial data's moments, which this projection keeps.
-        level = np.broadcast_to(quadrature.project(samples, weight), grid.corners.shape)
-        guess = State(Iterate(vertex_means(grid, corners)))
-        self._history = _History(t, guess, (low, high), (level,))
+        self._history = _History(t, State(Iterate(guess)), span, (level,), max(map(abs, span)))
 
     @property
     def t(self) -> float:
@@ -130,11 +130,13 @@ class TimeStepper:
     @property
     def dt(self) -> float:
         """The size of the steps of `run`, and of `step` without an argument."""
-        return self._dt
+        return positive_number("the time step dt", self._dt)
 
     @dt.setter
     def dt(self, dt: float) -> None:
-        self._dt = positive_number("the time step dt", dt)
+        positive_number("the time step dt", dt)
+        # A Constant is kept, and read again at every step.
+        self._dt = dt
 
     def step(self, dt: float | None = None) -> Solution:
         """Advance by `dt`, for this step only, or else by `self.dt`."""
@@ -174,7 +176,9 @@ class TimeStepper:
             raise ValueError(f"the time step dt = {dt:g} is lost in the round-off of t = {t:g}")
         try:
             self._set_time(t)
-            solution, self._history = self._step(dt, t)
+            with held_back(self._grid.comm):
+                solution, history = self._step(dt, t)
+            self._history = history
             return solution
         finally:
             self._set_time(self.t)
@@ -215,6 +219,8 @@ class TimeStepper:
             snapshot, interval, history.state, t, defer_flux=self._defer_flux
         )
         levels, report = (solution._corner_values(), *history.levels), solution.report
-        if 0 < max(-report.min, report.max) < _UNDERFLOW:
+        size = max(-report.min, report.max)
+        if 0 < size < max(_UNDERFLOW, _EXTINCT * history.peak * (report.nonlinear_iterations > 0)):
             levels, state = (0 * levels[0],) * 2, State(Iterate(0 * state.iterate.u))
-        return solution, _History(t, state, interval, levels[: 1 + self._bdf2], dt, 1 + (r > 0))
+        kept, peak = levels[: 1 + self._bdf2], max(size, history.peak)
+        return solution, _History(t, state, interval, kept, peak, dt, 1 + (r > 0))

@@ -75,7 +75,7 @@ def plain_p1(domain: mesh.Mesh, steps: Array) -> Iterator[float]:
 
 
 def draw(figure: "Figure", times: Array, fluxes: dict[str, Array]) -> None:
-    styles = {
+    styles: dict[str, dict[str, Any]] = {
         "exact": {"color": "0.75", "linewidth": 5},
         "plain P1": {"color": "red"},
         "paper's scheme": {"color": "darkorange"},

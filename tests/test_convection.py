@@ -111,19 +111,16 @@ def test_a_robin_inlet():
     assert support.span(bpeg.solve(problem).u) == pytest.approx((0.05, 0.545), abs=1e-3)
 
 
-def test_a_step_never_returns_without_its_total_balance():
+@pytest.mark.parametrize("dt", [100.0, None], ids=["long steps", "steady"])
+def test_a_robin_inlet_below_the_inflow_speed_with_sharp_data(dt):
+    """Half of the inlet is at 1. Its mean is that of the ambient value, and so is the outlet's."""
     bcs = [bpeg.Robin(0.1, lambda x: 1.0 * (x[1] > 0.5), at(0, 0))]
     problem = bpeg.Problem(unit_mesh(2, 16), diffusion=1e-4, velocity=[1, 0], bcs=bcs)
-    stepper = bpeg.TimeStepper(problem, 0.0, 100.0)
-    for _ in range(4):
-        try:
-            solution = stepper.step()
-        except bpeg.ConvergenceError:
-            # The inlet barely determines u, so round-off decides whether a step succeeds.
-            return
-        # Half of the inlet is at 1, so the step has to settle near 1/2.
-        assert integral(solution.u, problem.mesh) == pytest.approx(0.5, abs=0.05)
-        assert solution.report.conservation_error < 1e-10
+    *_, last = bpeg.TimeStepper(problem, 0.0, dt).run(4 * dt) if dt else [bpeg.solve(problem)]
+    assert last.boundary_flux(at(0, 1)) == pytest.approx(0.5, abs=0.01)
+    assert integral(last.u, problem.mesh) == pytest.approx(0.5, abs=0.01)
+    assert_bounded(last, 0, 1)
+    assert last.report.conservation_error < 1e-10
 
 
 def bodies(x):
@@ -208,3 +205,35 @@ def test_a_velocity_that_changes_in_time():
     *_, last = stepper.run(0.8)
     centre = integral(x[0] * last.u, domain) / integral(last.u, domain)
     assert centre == pytest.approx(0.3 + 0.8**2 / 2, abs=1e-3)
+
+
+def rough_flux(seed, n, contrast):
+    domain, random = support.jittered(2, n), np.random.default_rng(seed)
+    k = cellwise(domain, contrast ** -random.random(2 * n * n))
+    bcs = [bpeg.Dirichlet(1.0, at(0, 0)), bpeg.Dirichlet(0.0, at(0, 1))]
+    return domain, bpeg.solve(bpeg.Problem(domain, diffusion=k, bcs=bcs))
+
+
+def test_a_darcy_flux_may_run_backwards_through_an_outlet_facet():
+    for seed in range(20):
+        domain, flow = rough_flux(seed, 8, 1e4)
+        total = flow.boundary_flux(at(0, 1))
+        outward = ufl.dot(flow.flux, ufl.FacetNormal(domain)) * ufl.SpatialCoordinate(domain)[0]
+        if integral(ufl.min_value(outward, 0), domain, ufl.ds(domain)) < -1e-4 * total:
+            break
+    else:
+        pytest.fail("no flux runs backwards")
+    problem = bpeg.Problem(
+        domain, diffusion=1e-8, velocity=flow.flux, bcs=[bpeg.Dirichlet(1, at(0, 0))]
+    )
+    *_, last = bpeg.TimeStepper(problem, 0.0, 1e3 / total).run(5e3 / total)
+    assert last.boundary_flux(at(0, 1)) == pytest.approx(total, rel=1e-3)
+    assert_bounded(last, 0, 1)
+
+
+@pytest.mark.parametrize(("seed", "n", "contrast"), [(35, 8, 1e4), (9, 16, 1e8)])
+def test_a_tracer_in_very_long_steps_does_not_warn(seed, n, contrast):
+    _, flow = rough_flux(seed, n, contrast)
+    total = flow.boundary_flux(at(0, 1))
+    *_, last = bpeg.TimeStepper(tracer(flow.flux, (0, 1)), 0.0, 1e6 / total).run(3e6 / total)
+    assert last.boundary_flux(at(0, 1)) == pytest.approx(total, rel=1e-4)

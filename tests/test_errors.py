@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import support
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import cpp, fem, mesh
+from dolfinx.common import IndexMap
 from support import COMM, at, cellwise, constant, unit_mesh
 
 import bpeg_dolfinx as bpeg
@@ -55,7 +56,16 @@ BAD_DATA = [
     ({"source": 1j}, "source must be real"),
     ({"source": lambda x: x}, "source returned shape"),
     ({"source": lambda x: None}, "source must be real"),
-    ({"source": fails_in_corner}, "no table entry"),
+    ({"source": fails_in_corner}, "source raised ValueError: no table entry"),
+    ({"reaction": lambda x: x[5]}, "reaction raised IndexError"),
+    ({"source": lambda x: ufl.sin(x[0])}, "source raised"),
+    ({"bcs": [bpeg.Dirichlet(0.0, lambda x: 1 / 0)]}, r"bcs\[0\].*where raised ZeroDivision"),
+    ({"nonlinear_source": lambda u: {}[u], "bounds": (0, 1)}, "nonlinear_source raised KeyError"),
+    ({"bcs": [bpeg.Dirichlet(at(0, 0))]}, r"locator.*Dirichlet\(value, where\)"),
+    ({"bcs": [bpeg.Neumann(at(0, 0))]}, r"locator.*Neumann\(inflow, where\)"),
+    ({"bcs": [bpeg.Robin(1.0, at(0, 0))]}, r"locator.*Robin\(coefficient, ambient, where\)"),
+    ({"bcs": [bpeg.Dirichlet(np.arange(3))]}, r"choose facets.*Dirichlet\(value, where\)"),
+    ({"source": np.ones(49)}, "source.*put the array into a fem.Function"),
     ({"bcs": [bpeg.Dirichlet(in_corner(np.nan))]}, "Dirichlet value.*finite"),
     ({"bcs": [bpeg.Neumann(in_corner(np.inf))]}, "Neumann inflow.*finite"),
     ({"bcs": [bpeg.Robin(in_corner(-1.0), 0.0)]}, "Robin coefficient.*negative"),
@@ -65,7 +75,7 @@ BAD_DATA = [
     ({"bcs": [bpeg.Dirichlet(0.0, [])]}, "selects no facet"),
     ({"bcs": [bpeg.Dirichlet(0.0, [10**6])]}, "no facets of this mesh"),
     ({"bcs": [bpeg.Dirichlet(0.0, 3)]}, "tags.find"),
-    ({"bcs": [bpeg.Dirichlet(0.0, "left")]}, "where must be"),
+    ({"bcs": [bpeg.Dirichlet(0.0, "left")]}, r"where must be.*facets\('left'\)"),
     ({"bcs": [bpeg.Dirichlet(0.0), bpeg.Neumann(1.0, at(0, 0))]}, "two conditions on one facet"),
     (
         {
@@ -88,10 +98,43 @@ BAD_DATA = [
 ]
 
 
+@pytest.mark.always
 @pytest.mark.parametrize(("data", "message"), BAD_DATA, ids=[m for _, m in BAD_DATA])
 def test_bad_data(square, data, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises((ValueError, TypeError), match=message) as error:
         solve(square, **data)
+    assert len(str(error.value)) < 400
+
+
+def test_a_users_own_exception_can_still_be_caught(square):
+    with pytest.raises(KeyError, match="source raised KeyError: 'steel'"):
+        solve(square, source=lambda x: {}["steel"] if (x[:2] > 0.9).all(axis=0).any() else x[0])
+
+
+def test_ufl_and_tags_in_the_wrong_place(square):
+    x = ufl.SpatialCoordinate(square)
+    tags = mesh.meshtags(square, 1, mesh.locate_entities_boundary(square, 1, at(0, 0)), 1)
+    for data, message in [
+        ({"source": x[0] * ufl.dx}, "source.*pass the integrand"),
+        ({"diffusion": x[0] > 0.5}, "diffusion is a UFL condition.*ufl.conditional"),
+        ({"bounds": (0, sum(ufl.sin(k * x[0]) for k in range(50)))}, "upper of the bounds"),
+        ({"bcs": [bpeg.Dirichlet(0.0, tags)]}, r"tags\.find"),
+        ({"bcs": [bpeg.Dirichlet(0.0, x[0] < 0.5)]}, "where must be a function on NumPy points"),
+    ]:
+        with pytest.raises(TypeError, match=message) as error:
+            solve(square, **data)
+        assert len(str(error.value)) < 400
+
+
+def test_periodic_mesh():
+    plain = unit_mesh(1, 8, MPI.COMM_SELF)
+    cells = np.rint(8 * plain.geometry.x[plain.geometry.dofmaps[0], 0]).astype(np.int32) % 8
+    maps = [IndexMap(MPI.COMM_SELF, 8)] * 2
+    links = cpp.graph.AdjacencyList_int32(cells)
+    topology = cpp.mesh.Topology(mesh.CellType.interval, *maps, links, np.arange(8))
+    glued = cpp.mesh.Mesh_float64(MPI.COMM_SELF, topology, plain.geometry._cpp_object)
+    with pytest.raises(ValueError, match="periodic"):
+        solve(mesh.Mesh(glued, ufl.Mesh(plain.ufl_domain().ufl_coordinate_element())), bcs=[])
 
 
 @pytest.mark.parametrize(
@@ -105,6 +148,11 @@ def test_bad_data(square, data, message):
         {"damping": 0.5},
         {"damping": 1.5, "method": "richardson"},
         {"rtol": 2},
+        {"rtol": 1e-20},
+        {"petsc_options": {"pc_typ": "lu"}},
+        {"petsc_options": {"dg0_ksp_max_its": 10}},
+        {"petsc_options": {"pc_gamg_treshold": 0.1}},
+        {"petsc_options": {"p2_ksp_type": "cg"}},
         {"max_outer_iterations": 0},
         {"anderson": 1.5},
         {"petsc_options": "-pc_type lu"},
@@ -202,6 +250,13 @@ def test_unwritable_path(square, folder):
         ({"method": "richardson", "damping": 1.0}, "damping 1 "),
         ({"method": "richardson", "damping": 0.5}, "damping 0.5 stalled"),
         ({"gamma": 10, "max_outer_iterations": 1}, "max_outer_iterations"),
+        (
+            {
+                "petsc_options": {"ksp_type": "preonly", "pc_type": "none"},
+                "max_inner_iterations": 3,
+            },
+            "preonly solves nothing",
+        ),
         ({"petsc_options": {"p1_ksp_max_it": 1}}, "p1 block.*DIVERGED"),
         ({"gamma": 10, "petsc_options": {"dg0_ksp_max_it": 1}}, "dg0 block.*DIVERGED"),
     ],

@@ -79,5 +79,5 @@ def test_a_step_that_overflows_raises():
 
 def test_a_step_whose_mass_has_no_room_raises_though_its_flux_is_deferred():
     problem = bpeg.Problem(support.unit_mesh(2, 8), diffusion=1e-3, source=1.0, bounds=(0, 1))
-    with pytest.raises(ValueError, match="needs a mean value of 1.1"):
+    with pytest.raises(ValueError, match=r"needs a mean value of 1\.1"):
         bpeg.TimeStepper(problem, lambda x: x[0], 0.6).step()

@@ -116,6 +116,7 @@ def test_any_units_and_ranks_with_any_options(size, options):
     assert abs(u0 - v0).max() <= 1e-6 * abs(u0).max()
 
 
+@pytest.mark.always
 @pytest.mark.parametrize("layout", ["one rank has all", "scattered"])
 @pytest.mark.parametrize("options", [{}, {"gamma": 10, "mass_correction": True}])
 def test_awkward_partitions(layout, options):

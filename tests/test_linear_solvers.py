@@ -77,6 +77,32 @@ def test_the_command_line_wins_and_is_kept(problem, database):
     assert ours == {"mine_p1_pc_type": "sor", "mine_ksp_type": "bcgs"}
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_max_it": 10**9},
+        {"pc_gamg_threshold": 0.1, "pc_factor_levels": 1, "ksp_gmres_restart": 9},
+        {"pc_hypre_type": "boomeramg", "mat_mumps_icntl_14": 50, "ksp_atol": 0},
+    ],
+    ids=str,
+)
+def test_options_that_do_not_apply_do_no_harm(problem, options):
+    solution = bpeg.solve(problem, petsc_options=options)
+    assert support.distance(solution.u, bpeg.solve(problem).u) < 1e-8
+
+
+def test_an_inner_option_that_multigrid_did_not_use_warns(problem):
+    with pytest.warns(UserWarning, match="did not use 'mg_levels_pc_typ'"):
+        bpeg.solve(problem, petsc_options={"pc_type": "gamg", "mg_levels_pc_typ": "jacobi"})
+
+
+@pytest.mark.parametrize("rtol", [1e-14, 1e-16])
+def test_a_tolerance_at_round_off_ends(rtol):
+    problem = support.interior_layer(unit_mesh(2, 12), 1e-3)
+    assert support.distance(bpeg.solve(problem, rtol=rtol).u, bpeg.solve(problem).u) < 1e-10
+
+
 def test_monitor_prints_on_one_rank(problem, capsys):
     report = bpeg.solve(problem, monitor=True).report
     lines = capsys.readouterr().out.splitlines()

@@ -39,8 +39,9 @@ def test_monod_uptake_has_a_dead_core(K, guess):
 )
 @pytest.mark.ranks(1, 2)
 def test_other_solvers_agree(options):
-    problem, uptake = monod(unit_mesh(2, 8), 1e-2)
+    problem, uptake = monod(unit_mesh(2, 5), 0.1)
     solution = bpeg.solve(problem, **options)
+    assert solution.report.limited_vertices > 0
     assert support.distance(solution.u, bpeg.solve(problem).u) < 1e-6
     assert support.imbalance(solution, uptake(solution.u)) < 1e-7
 
@@ -203,3 +204,62 @@ def test_with_convection():
     solution = bpeg.solve(problem)
     assert solution.boundary_flux(at(0, 1)) == pytest.approx(1 / 4, rel=0.01)
     assert_guarantees(solution, (0, 1), decay(solution.u))
+
+
+def line(cells, source, wall=None):
+    bcs = [] if wall is None else [bpeg.Dirichlet(wall, at(0, 0))]
+    return bpeg.Problem(
+        unit_mesh(1, cells), diffusion=1.0, nonlinear_source=source, bounds=(0, 1), bcs=bcs
+    )
+
+
+def root_sink(u):
+    return -48 * ufl.sqrt(u)
+
+
+@pytest.mark.parametrize(
+    "source", [lambda u: -u / (0.1 + u), lambda u: u * (1 - u)], ids=["monod", "logistic"]
+)
+def test_zero_stays_zero(source):
+    assert span(bpeg.TimeStepper(line(50, source), 0.0, 0.5).step().u) == (0, 0)
+
+
+@pytest.mark.parametrize("dt", [1e-3, 0.1, 1.0])
+def test_a_root_sink_in_time_stays_below_its_steady_state(dt):
+    problem, old = line(50, root_sink, 1.0), constant(unit_mesh(1, 50), 0.0)
+    steady = support.nodal(problem.mesh, lambda x: np.maximum(1 - 2 * x[0], 0) ** 4)
+    for solution in bpeg.TimeStepper(problem, 0.0, dt).run(3 * dt):
+        u, rate = solution.u, constant(problem.mesh, 1 / dt)
+        assert_guarantees(solution, (0, 1), root_sink(u), -rate * u, rate * old)
+        assert support.peak(solution.continuous.x.array - steady.x.array) < 1e-3
+        old = u
+    assert dt < 1 or support.distance(solution.continuous, steady) < 1e-3
+
+
+def test_a_root_sink_on_a_fine_mesh():
+    solution = bpeg.solve(line(1000, root_sink, 1.0))
+    assert integral(solution.u, unit_mesh(1, 1000)) == pytest.approx(0.1, abs=1e-6)
+    assert solution.boundary_flux() == pytest.approx(-8, rel=1e-5)
+
+
+def test_a_root_sink_runs_out_on_time():
+    """A backward Euler step of u' = -sqrt(u) is a quadratic equation for sqrt(u)."""
+    root = 1.0
+    for solution in bpeg.TimeStepper(line(6, lambda u: -ufl.sqrt(u)), 1.0, 0.25).run(5):
+        root = 2 * root**2 / (0.25 + np.sqrt(0.25**2 + 4 * root**2))
+        assert solution.report.max == pytest.approx(root**2, rel=1e-6, abs=1e-40)
+    assert solution.report.max == 0
+
+
+def test_a_root_that_vanishes_at_the_upper_bound_does_not_warn():
+    solution = bpeg.solve(line(50, lambda u: 48 * ufl.sqrt(1 - u), 0.0))
+    assert integral(solution.u, unit_mesh(1, 50)) == pytest.approx(0.9, abs=1e-3)
+
+
+@pytest.mark.parametrize("K", [1e-5, 1e-8])
+def test_monod_with_robin_walls(K):
+    """With a wall value w the uptake is sqrt(2 k w), which the wall supplies as 3 (1 - w)."""
+    problem, uptake = monod(unit_mesh(1, 400), K, bcs=[bpeg.Robin(3.0, 1.0)], bounds=(0, None))
+    solution, root = bpeg.solve(problem), (np.sqrt(136) - 10) / 6
+    assert solution.boundary_flux(at(0, 0)) == pytest.approx(-10 * root, rel=1e-2)
+    assert_guarantees(solution, (0, 1), uptake(solution.u))

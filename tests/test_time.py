@@ -211,13 +211,13 @@ def test_a_failed_step_changes_nothing(scheme):
         ({"dt": np.nan}, "dt is NaN"),
         ({"capacity": 0.0}, "capacity must be positive"),
         ({"capacity": lambda x: 0.9 - x[0]}, "capacity must be positive"),
-        ({"initial": lambda x: 1.01 * x[0]}, "initial data reaches 1.0.*outside"),
+        ({"initial": lambda x: 1.01 * x[0]}, "initial data reaches 1.0.*outside.*np.clip"),
+        ({"initial": np.zeros(7)}, "initial.*put the array into a fem.Function"),
         ({"initial": np.nan}, "initial must be finite"),
         ({"scheme": "crank_nicolson"}, "scheme"),
         ({"time": 0.0}, "time must be"),
         ({"gama": 10}, "gama"),
     ],
-    ids=str,
 )
 def test_bad_arguments(arguments, message):
     problem = bpeg.Problem(unit_mesh(1, 6), diffusion=1.0, bounds=(0, 1))

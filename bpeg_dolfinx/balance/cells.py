@@ -93,8 +93,8 @@ def balance(
         if len(history) > 3 and error > 0.5 * min(history[:-2]):
             if not cells.solver.rescue():
                 raise ConvergenceError(
-                    f"The cells balance only to {error:.1e}, not {_PROMISE:.0e}. Try a smaller "
-                    "rtol or other petsc_options, or reduce the contrast of the coefficients",
+                    f"The cells balance only to {error:.1e}, not {_PROMISE:.0e}. The DG0 "
+                    "equations may be too ill-conditioned, or the dg0_ petsc_options too loose",
                     history,
                 )
             history = history[-1:]

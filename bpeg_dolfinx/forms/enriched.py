@@ -16,13 +16,13 @@ from bpeg_dolfinx.forms.residual import Data, flux, natural_flux
 
 @dataclass(frozen=True)
 class Penalty:
-    """The parameters of `eta`, and the Dirichlet facets on which it acts too."""
+    """The Dirichlet facets, on which `eta` acts too, and its parameters."""
 
+    ds: ufl.Measure
     gamma: Expr
     beta: Expr
     length: Expr
     h_floor: Expr
-    ds: ufl.Measure
 
 
 def conductance(k: Expr, speed: Expr, mu: Expr, h: Expr) -> Expr:

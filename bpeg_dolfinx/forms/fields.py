@@ -61,10 +61,10 @@ class Fields:
 
         def measure(name: str) -> ufl.Measure:
             if name in degrees:
-                # The scheme's name keeps UFL from merging this with an integral of samples.
-                return dx(degree=degrees[name], scheme="default")
+                return dx(degree=degrees[name])
             if name in rules and name in self._fields and self._fields[name][0] == _POINTWISE:
-                return dx(degree=rules[name].degree)
+                # UFL merges integrals whose metadata agree, though their points may not.
+                return dx(metadata={"quadrature_degree": rules[name].degree, "samples of": name})
             return dx
 
         ds = self.facet_measure(1)(degree=boundary.rule.degree)

@@ -33,12 +33,12 @@ class SplitEquations(Equations):
         super().__init__(discretisation)
         grid, spaces = self.grid, self.grid.spaces
         self._u0, self._du0 = (spaces.function(spaces.dg0, name) for name in ("u0", "du0"))
-        self._constant = np.zeros(1)
+        self._constant: Floats = np.zeros(1)
         shortest = _OVER_PENALTY_RANGE ** (1 / (1 - beta)) if beta > 1 else 0.0
         h_floor = shortest * largest(grid.comm, grid.cell_size)
         numbers = (gamma, beta, length or grid.diameter(), h_floor)
         self.gamma, *rest = (fem.Constant(grid.mesh, float(number)) for number in numbers)
-        self._penalty = enriched.Penalty(self.gamma, *rest, ds=self.fields.facet_measure(2))
+        self._penalty = enriched.Penalty(self.fields.facet_measure(2), self.gamma, *rest)
 
     def set_constant(self, u0: Floats) -> None:
         """Evaluate everything at this `u0` from now on."""

@@ -8,6 +8,7 @@ from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
+from bpeg_dolfinx.errors import blamed, brief
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.parallel.collective import together
 from bpeg_dolfinx.sampling.quadrature import chosen_degree
@@ -66,9 +67,12 @@ class WithinBounds:
     def _call(self, u: Expr) -> Expr:
         assert self._function is not None
         try:
-            return ufl.as_ufl(self._function(u))
+            result = self._function(u)
+            return result if isinstance(result, ufl.Form) else ufl.as_ufl(result)
         except (TypeError, ValueError, AttributeError) as error:
             raise TypeError(
                 "nonlinear_source must map a UFL u to a UFL expression (use ufl.exp, not NumPy's "
-                f"or math's): {error}"
+                f"or math's): {brief(error)}"
             ) from error
+        except Exception as error:
+            raise blamed("nonlinear_source", error) from error

@@ -104,7 +104,7 @@ class Box:
 
     @cached_property
     def has_room(self) -> bool:
-        """False if the total balance of a closed part plainly asks for more than the limits allow."""
+        """False if a closed part's total balance plainly asks for more than the limits allow."""
         parts, labels = self.model.parts, self.model.parts.vertices
         # Where flow comes in, the total balance can fall as u rises.
         doubtful = parts.closed & (

@@ -1,13 +1,10 @@
 """Telling the user when the data and the bounds do not fit together. All of it is collective."""
 
-import contextlib
-import warnings
 from functools import partial, reduce
-from pathlib import Path
 
 import numpy as np
 
-from bpeg_dolfinx.errors import BoundsWarning, ConvergenceError
+from bpeg_dolfinx.errors import BoundsWarning, ConvergenceError, warn
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.limiter.linearisation import Linearisation
@@ -17,7 +14,6 @@ from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, max_norm
 from bpeg_dolfinx.sampling.snapshots import Snapshot
 from bpeg_dolfinx.topology.parts import Parts
 
-_OUR_FRAMES = (f"{Path(__file__).parents[1]}/", contextlib.__file__.removesuffix("y"))
 _SLACK = 2e-11
 """A total balance holds if it misses by less than this fraction of its terms."""
 
@@ -123,13 +119,11 @@ class Contradictions:
             # Diffusion carries off much of what comes in through a wall, even if it is too much.
             against |= at_wall & held & (sign * force > 0.25 * excess)
             if anywhere(grid.comm, against & (excess > least)):
-                warnings.warn(
+                warn(
                     f"The data contradicts the {name} bound {bound:g}: the sources drive the "
                     "solution through it. The result is held at the bound, so it does not solve "
                     "the equation there. Check the bounds and the data",
                     BoundsWarning,
-                    stacklevel=2,
-                    skip_file_prefixes=_OUR_FRAMES,
                 )
 
     def _excess(self, snapshot: Snapshot, sign: int, bound: float) -> tuple[Floats, Mask]:

@@ -10,7 +10,7 @@ offered in the same way to `kappa_r = kappa (D^-1 kappa)^(r-1)`, and on a closed
 the whole part. The upper limit is the mirror image, and the two add.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from copy import copy
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -191,10 +191,11 @@ class MassReturn:
         self._band: Band | None = None
         self._ceilings = dict.fromkeys((1, -1), np.broadcast_to(1.0, grid.vertices.owned))
 
-    def covering(self, pushed: dict[int, tuple[Floats, Floats]]) -> "MassReturn":
-        """One whose first ring can give twice what it has pushed, whatever `kappa` says. Collective.
+    def covering(self, pushed: Mapping[int, tuple[Floats, Floats]]) -> "MassReturn":
+        """One whose first ring can give twice what it has pushed, whatever `kappa` says.
 
-        A steep sink takes far more from a held vertex than its slope at other values suggests.
+        A steep sink takes far more from a held vertex than its slope elsewhere suggests.
+        Collective.
 
         Args:
             pushed: For each limit's sign, what the residual has gained since all was at that
@@ -234,16 +235,11 @@ class MassReturn:
         while True:
             at, offers = band.vertices, []
             for sign in signs:
-                arrays = (
-                    a[at]
-                    for a in (
-                        np.maximum(sign * rho, 0.0),
-                        rooms(sign),
-                        self._ceilings[sign],
-                        negligible,
-                    )
+                wanted, ceiling = np.maximum(sign * rho[at], 0.0), self._ceilings[sign][at]
+                offer = _Offer(
+                    band, self._parts, wanted, rooms(sign)[at], ceiling, negligible[at], wide
                 )
-                offers.append((sign, _Offer(band, self._parts, *arrays, wide)))
+                offers.append((sign, offer))
             if all(offer.complete for _, offer in offers):
                 self._band = band
                 return Returned(force, band, tuple(offers), self._applies)

@@ -57,12 +57,12 @@ class Refinement:
         if len(history) > 1:
             self._monitor("refinement", outcome.update)
         stalled = len(history) > 2 and error > 0.5 * min(history[:-1])
-        if error <= 1 or (stalled and outcome.update <= self._rtol):
+        if error <= 1 or (stalled and outcome.update <= max(self._rtol, 1e-14)):
             return True
         if not np.isfinite(error) or (len(history) % 10 == 0 and not self._solver.linear.rescue()):
             raise ConvergenceError(
-                "The P1 equations are too ill-conditioned for double precision: iterative "
-                "refinement does not converge. Reduce the contrast of the diffusion",
+                "Iterative refinement of the P1 equations does not converge. They may be too "
+                "ill-conditioned for double precision, as at a contrast far above 1e12",
                 history,
             )
         return False

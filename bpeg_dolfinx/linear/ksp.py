@@ -1,24 +1,23 @@
 """One reusable PETSc KSP, with our defaults under the user's options."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable
 
 from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
-from bpeg_dolfinx.errors import ConvergenceError
-from bpeg_dolfinx.linear import recipes
+from bpeg_dolfinx.errors import ConvergenceError, brief, warn
+from bpeg_dolfinx.linear import given_options, recipes
 from bpeg_dolfinx.linear.recipes import Recipe
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
-from bpeg_dolfinx.parallel.collective import Floats, max_norm
+from bpeg_dolfinx.parallel.collective import Floats, max_norm, together
 
-_BLOCKS = ("p1_", "dg0_", "patch_", "coupled_")
 _NEED_SYMMETRY = ("cg", "cr", "minres", "symmlq", "fcg", "pipecg", "groppcg", "chebyshev")
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if isinstance(v, int)}
 _STAGNATED = ("DIVERGED_BREAKDOWN", "DIVERGED_MAX_IT", "DIVERGED_ITS")
+_LONGEST_HISTORY = 5000
 _DIRECT_REDUCTION = 1e-11
 """What a solver that computes no residual norm is taken to achieve."""
 
@@ -34,50 +33,46 @@ Product = Callable[[Floats], Floats]
 
 
 class _Shell:
-    """A function as the context of a PETSc matrix."""
+    """A function as the context of a PETSc matrix. What it raises ends the solve, and is kept."""
 
     product: Product | None = None
+    raised: BaseException | None = None
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         assert self.product is not None
-        y.array[:] = self.product(x.array_r.copy())
+        try:
+            y.array[:] = self.product(x.array_r.copy())
+        except BaseException as error:
+            self.raised = self.raised or error
+            y.array[:] = np.nan
 
 
 class LinearSolver:
-    """The KSP of one block. Every method is collective.
-
-    Options come, strongest first, from PETSc's database (the command line), from
-    `petsc_options`, and from our recipe. In the first two, a name that starts with the block
-    (`p1_ksp_type`) beats one that does not (`ksp_type`). Ours are in the database only while the
-    KSP is at work, so nothing is left for the next solver to inherit.
-    """
+    """The KSP of one block, with our recipe under the user's options. All of it is collective."""
 
     def __init__(self, comm: MPI.Comm, block: str, options: Options, monitor: Monitor) -> None:
         self._comm, self._block, self._monitor = comm, block, monitor
-        prefix = "bpeg_" if options.petsc_options_prefix is None else options.petsc_options_prefix
-        self._prefix = f"{prefix}{block}_"
-        database = {
-            name.removeprefix(prefix): value
-            for name, value in PETSc.Options().getAll().items()
-            if name.startswith(prefix)
-        }
-        self._given = _for_block(block, options.petsc_options or {}) | _for_block(block, database)
+        self._prefix = f"{given_options.prefix_of(options)}{block}_"
+        with together(comm):
+            self._given = given_options.given_for(block, options)
         self._recipe: Recipe = {}
         self._settings: Recipe = {}
-        self._rescued = False
+        self._rescued = self._customised = self._checked = False
         self._shell = _Shell()
         self._method = ""
+        self._read: set[str] = set()
         self._matrices: tuple[PETSc.Mat, ...] = ()
         self.ksp = PETSc.KSP().create(comm)
         self._vectors: tuple[PETSc.Vec, ...] = ()
 
     @property
-    def customised(self) -> bool:
-        """Whether the user chose the method or its limits, which we then never overrule."""
-        return not all(
-            word in ("view", "monitor", "converged")
-            for word in (name.removeprefix("ksp_").split("_")[0] for name in self._given)
-        )
+    def suspicion(self) -> str:
+        """A sentence for an error message, if the user's options may be behind the error."""
+        if not self._customised:
+            return ""
+        inexact = self._method == "preonly" and self.ksp.getPC().getType() not in ("lu", "cholesky")
+        reason = ": ksp_type=preonly solves nothing without a direct pc_type such as lu" * inexact
+        return f". First, try without the petsc_options {self._given}{reason}"
 
     def set_matrix(self, matrix: PETSc.Mat, recipe: Recipe, *, similar: bool = False) -> None:
         """Use this matrix from now on.
@@ -102,9 +97,10 @@ class LinearSolver:
         self._matrices = matrix, shell.setUp()
         self.ksp.setOptionsPrefix(self._prefix)
         self.ksp.setOperators(matrix)
-        with self._options_in_place():
+        with given_options.in_place(self._prefix, self._settings):
             try:
                 self.ksp.setFromOptions()
+                self._read = given_options.read(self._prefix, self._given)
             except PETSc.Error as error:
                 raise ValueError(
                     f"PETSc refuses the petsc_options {self._given}: {error}"
@@ -139,21 +135,27 @@ class LinearSolver:
         np.divide(rhs, size, out=b.array)
         if "ksp_rtol" not in self._given:
             self.ksp.setTolerances(rtol=rtol)
-        self.ksp.setConvergenceHistory(min(self.ksp.max_it + 2, 10**5), reset=True)
-        with self._options_in_place():
+        self.ksp.setConvergenceHistory(min(self.ksp.max_it + 2, _LONGEST_HISTORY), reset=True)
+        with given_options.in_place(self._prefix, self._settings):
             try:
                 self._use(product, symmetric)
                 self.ksp.solve(b, x)
                 reason = self.ksp.getConvergedReason()
                 failure = _REASONS[reason] if reason < 0 else None
             except PETSc.Error as error:
-                failure = str(error)
+                failure = brief(error)
+                if isinstance(error.__cause__, KeyboardInterrupt):
+                    self._shell.raised = error.__cause__
             finally:
                 self._shell.product = None
+            self._note_what_was_read()
+        raised, self._shell.raised = self._shell.raised, None
+        if raised is not None:
+            raise raised
         if self._block != "patch":
             self._monitor.counts["linear"] += self.ksp.getIterationNumber()
         history = self.ksp.getConvergenceHistory()
-        if failure in _STAGNATED and self._recipe == recipes.DIRECT and not self.customised:
+        if failure in _STAGNATED and self._recipe == recipes.DIRECT and not self._customised:
             # Nothing would do better, and every caller goes on to measure its own residual.
             failure = None
         if failure is None and max_norm(self._comm, x.array_r) == np.inf:
@@ -168,14 +170,14 @@ class LinearSolver:
                 history,
             )
         measured = len(history) > 1 and history[0] > 0
-        reduction = history[-1] / history[0] if measured else 0.0
+        reduction = self.ksp.getResidualNorm() / history[0] if measured else 0.0
         if self.ksp.getIterationNumber() == 0:
             reduction = 1.0
         return x.array_r * size, max(float(reduction), min(rtol, _DIRECT_REDUCTION))
 
     def rescue(self) -> bool:
         """Change to a direct solver for good, unless that is tried or not ours to decide."""
-        if self.customised or self._recipe.get("pc_type") == "lu":
+        if self._customised or self._recipe.get("pc_type") == "lu":
             return False
         self._rescued = True
         self._monitor("direct", 1.0)
@@ -199,22 +201,11 @@ class LinearSolver:
             self.ksp.setGMRESRestart(recipes.RESTART)
             self.ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
 
-    @contextmanager
-    def _options_in_place(self) -> Iterator[None]:
-        database = PETSc.Options(self._prefix)
-        ours = [name for name in self._settings if not database.hasName(name)]
-        try:
-            for name in ours:
-                database[name] = self._settings[name]
-            yield
-        finally:
-            for name in ours:
-                del database[name]
-
-
-def _for_block(block: str, options: Mapping[str, object]) -> Recipe:
-    named = {str(name).lstrip("-"): value for name, value in options.items()}
-    shared = {name: value for name, value in named.items() if not name.startswith(_BLOCKS)}
-    # The patches are a thousand tiny direct solves, which what suits the blocks would only harm.
-    own, shared = f"{block}_", {} if block == "patch" else shared
-    return shared | {n.removeprefix(own): v for n, v in named.items() if n.startswith(own)}
+    def _note_what_was_read(self) -> None:
+        """A method or a limit that the user chose is never overruled, if PETSc took it up."""
+        self._read |= given_options.read(self._prefix, self._given)
+        self._customised = not all(map(given_options.only_watches, self._read))
+        if not self._checked and (unread := self._given.keys() - self._read):
+            for name in given_options.overlooked(unread, self.ksp.getPC().getType()):
+                warn(f"petsc_options: PETSc did not use {name!r}; check its spelling", UserWarning)
+        self._checked = True

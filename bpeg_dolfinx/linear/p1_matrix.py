@@ -57,7 +57,7 @@ class P1Matrix:
         self.diagonal = np.maximum(np.abs(self._y.array_r), 0.25 * sizes)
 
         weakest = smallest(comm, ((row_sums + shift) / self.diagonal)[~fixed])
-        self.stiffness = 1 / weakest if weakest > 0 else np.inf
+        self.stiffness = max(1 / weakest, 0.1) if weakest > 0 else np.inf
         self.largest = largest(comm, self.diagonal)
         self.contrast = self.largest / smallest(comm, self.diagonal)
         # Only the rows in which diffusion dominates lose digits.
@@ -77,7 +77,7 @@ class P1Matrix:
         return self._y.array_r.copy()
 
     def exactly(self, u: Floats) -> Floats:
-        """The product, accurate relative to the differences of `u`, whatever constant it sits on."""
+        """The product, accurate relative to the differences of `u`, whatever its level."""
         return self._exact(u) + self._shift * u
 
     def apply(self, u: Floats) -> Floats:

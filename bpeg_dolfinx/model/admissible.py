@@ -1,7 +1,10 @@
 """What values the data may take. Each check is local, and takes points on the last axes."""
 
+from typing import Any
+
 import numpy as np
 
+from bpeg_dolfinx.errors import brief
 from bpeg_dolfinx.model.data import real_number
 from bpeg_dolfinx.parallel.collective import Floats
 
@@ -39,10 +42,11 @@ def check_diffusion(name: str, values: Floats) -> None:
         ) from None
 
 
-def checked_bounds(bounds: object) -> Bounds:
+def checked_bounds(bounds: Any) -> Bounds:
     """`bounds` as a pair of floats, with `None` for a side that is open."""
-    if not isinstance(bounds, tuple | list | np.ndarray) or np.shape(bounds) != (2,):
-        raise TypeError(f"bounds must be None or a pair (a, b), not {bounds!r}")
+    pair = isinstance(bounds, tuple | list) or (isinstance(bounds, np.ndarray) and bounds.ndim)
+    if not pair or len(bounds) != 2:
+        raise TypeError(f"bounds must be None or a pair (a, b), not {brief(repr(bounds))}")
     a = -np.inf if bounds[0] is None else real_number("the lower of the bounds", bounds[0])
     b = np.inf if bounds[1] is None else real_number("the upper of the bounds", bounds[1])
     if a >= b:
@@ -59,10 +63,10 @@ def as_interval(bounds: Bounds) -> tuple[float, float]:
     return (-np.inf if a is None else a, np.inf if b is None else b)
 
 
-def check_within(name: str, low: float, high: float, bounds: Bounds) -> None:
+def check_within(name: str, low: float, high: float, bounds: Bounds, advice: str = "") -> None:
     """Data that spans `[low, high]` has to respect the bounds, up to round-off."""
     a, b = as_interval(bounds)
     slack = ROUND_OFF * max((abs(v) for v in (low, high, a, b) if np.isfinite(v)), default=0.0)
     if low < a - slack or high > b + slack:
         worst = low if low < a - slack else high
-        raise ValueError(f"{name} reaches {worst:.15g}, outside the bounds {bounds}")
+        raise ValueError(f"{name} reaches {worst:.15g}, outside the bounds {bounds}{advice}")

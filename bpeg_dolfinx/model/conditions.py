@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from dolfinx.mesh import Mesh, exterior_facet_indices, locate_entities_boundary
+import ufl
+from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, locate_entities_boundary
 from numpy.typing import ArrayLike
 
+from bpeg_dolfinx.errors import blamed
 from bpeg_dolfinx.model.data import Data
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, together
 
@@ -52,6 +54,8 @@ def select_facets(mesh: Mesh, where: Where, name: str) -> Indices:
         return exterior
     index_map = mesh.topology.index_map(dim)
     with together(mesh.comm):
+        _check_kind(where, name)
+    with together(mesh.comm):
         if callable(where):
             facets = locate_entities_boundary(mesh, dim, lambda x: _marked(where, x, name))
         else:
@@ -77,10 +81,31 @@ def select_facets(mesh: Mesh, where: Where, name: str) -> Indices:
     return facets
 
 
+def _check_kind(where: object, name: str) -> None:
+    """Say what to pass in place of the things that users take for a choice of facets."""
+    if isinstance(where, str):
+        raise TypeError(
+            f"{name}: where must be a locator or facet indices, not the name {where!r}. Pass "
+            f"read_mesh(...).facets({where!r}), or a function such as lambda x: np.isclose(x[0], 0)"
+        )
+    if isinstance(where, MeshTags):
+        raise TypeError(f"{name}: where must not be all the tags; pass tags.find(number)")
+    if isinstance(where, ufl.core.expr.Expr | ufl.Measure | ufl.Form):
+        raise TypeError(
+            f"{name}: where must be a function on NumPy points, such as "
+            "lambda x: np.isclose(x[0], 0), or facet indices; not UFL"
+        )
+
+
 def _marked(locator: Callable[[Floats], Any], x: Floats, name: str) -> np.ndarray:
+    """The locator is called even with no points, since it may communicate."""
+    try:
+        marked = np.asarray(locator(x))
+    except Exception as error:
+        if x.shape[1]:
+            raise blamed(f"{name}: where", error) from error
     if x.shape[1] == 0:
         return np.zeros(0, dtype=bool)
-    marked = np.asarray(locator(x))
     if marked.dtype.kind not in "biu" or marked.shape not in ((), x.shape[1:]):
         raise ValueError(f"{name}: where must return one boolean a point")
     return np.array(np.broadcast_to(marked, x.shape[1:]), dtype=bool)

@@ -8,10 +8,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments
-from ufl.algorithms.analysis import extract_coefficients, extract_constants
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_arguments
+from ufl.algorithms.analysis import extract_coefficients, extract_constants, has_type
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
+from bpeg_dolfinx.errors import brief
 from bpeg_dolfinx.parallel.collective import Floats
 
 Data = Any
@@ -20,6 +22,7 @@ Data = Any
 Shape = tuple[int, ...]
 
 _CALLABLE_DEGREE = 3
+_KINDS = "a number, fem.Constant, fem.Function, UFL expression or a callable that returns numbers"
 
 
 def real_number(name: str, value: object) -> float:
@@ -29,7 +32,9 @@ def real_number(name: str, value: object) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a real number, not {value!r}")
+        raise TypeError(
+            f"{name} must be a real number or a scalar fem.Constant, not {brief(repr(value))}"
+        )
     if np.isnan(float(value)):
         raise ValueError(f"{name} is NaN")
     return float(value)
@@ -43,101 +48,160 @@ def positive_number(name: str, value: object) -> float:
     return number
 
 
-def is_polynomial(expression: ufl.core.expr.Expr) -> bool:
-    """Whether quadrature of the estimated degree integrates the expression exactly."""
+def is_polynomial(expression: Expr) -> bool:
+    """Whether quadrature of the estimated degree is exact wherever no conditional switches."""
     for node in unique_pre_traversal(expression):
         if isinstance(node, ufl.classes.Power):
-            exponent = node.ufl_operands[1]
-            if not isinstance(exponent, ufl.classes.IntValue) or int(exponent) < 0:
+            base, exponent = node.ufl_operands
+            whole = isinstance(exponent, ufl.classes.IntValue) and int(exponent) >= 0
+            if not whole and (_varies(base) or _varies(exponent)):
                 return False
-        elif (
-            isinstance(node, ufl.classes.MathFunction | ufl.classes.Division)
-            and estimate_total_polynomial_degree(node.ufl_operands[-1]) > 0
+        elif isinstance(node, ufl.classes.MathFunction | ufl.classes.Division) and _varies(
+            node.ufl_operands[-1]
         ):
             return False
     return True
+
+
+def _varies(expression: Expr) -> bool:
+    return bool(estimate_total_polynomial_degree(expression) > 0)
 
 
 class Datum:
     """A named piece of data, checked for its type, its shape and its mesh.
 
     Exactly one of `uniform` (the same everywhere), `expression` and `function` describes it.
+
+    Args:
+        name, value, mesh: What it is called, and what and where it is.
+        shapes: Those that its values may have.
+        locator_hint: What to say if it looks like a choice of facets, where that is a likely slip.
     """
 
-    def __init__(self, name: str, value: Data, mesh: Mesh, shapes: tuple[Shape, ...] = ((),)):
-        self.name = name
-        self.shapes = shapes
-        self.expression: ufl.core.expr.Expr | None = None
+    def __init__(
+        self,
+        name: str,
+        value: Data,
+        mesh: Mesh,
+        shapes: tuple[Shape, ...] = ((),),
+        locator_hint: str = "",
+    ) -> None:
+        self.name, self.shapes, self.locator_hint = name, shapes, locator_hint
+        self.expression: Expr | None = None
         self.function: Callable[[Floats], Any] | None = None
-        self._uniform: Floats | fem.Constant | None = None
+        self._uniform: Any = None
 
         if isinstance(value, list | tuple) and _holds_ufl(value):
             value = ufl.as_tensor(value)
-        if isinstance(value, ufl.core.expr.Expr):
-            self._check_ufl(value, mesh)
-            if isinstance(value, fem.Constant):
-                self._uniform = value
-            elif ufl.domain.extract_domains(value):
-                self.expression = value
-            else:
-                entries = [value((), component=i) for i in np.ndindex(value.ufl_shape)]
-                self._uniform = np.reshape(np.array(entries, dtype=float), value.ufl_shape)
+        if isinstance(value, ufl.Form | ufl.Measure | fem.Form):
+            raise TypeError(
+                f"{name} must be {_KINDS}, not a form: pass the integrand, without a measure"
+            )
+        if isinstance(value, Expr):
+            self._read_ufl(value, mesh)
         elif callable(value):
             self.function = value
         else:
-            self._uniform = self.as_real(value).copy()
-            self._check_shape(self._uniform.shape)
-            self.check_finite(self._uniform)
+            self._uniform = value
+            self.check_finite(self.uniform)
 
     @property
     def uniform(self) -> Floats | None:
-        """The current value, if it is the same everywhere."""
-        if isinstance(self._uniform, fem.Constant):
-            return self.as_real(self._uniform.value).copy()
-        return self._uniform
+        """The current value, if it is the same everywhere. An array may have changed in place."""
+        if self.expression is not None or self.function is not None:
+            return None
+        given = self._uniform
+        values = self.as_real(given.value if isinstance(given, fem.Constant) else given).copy()
+        self._check_shape(values.shape)
+        return values
 
     @property
     def number(self) -> Floats | None:
-        """The value, if it is the same everywhere and can never change."""
-        return None if isinstance(self._uniform, fem.Constant) else self._uniform
+        """The value, if it was given as numbers."""
+        return None if isinstance(self._uniform, fem.Constant) else self.uniform
+
+    @property
+    def points(self) -> tuple[Floats, Floats] | None:
+        """The points and weights of its quadrature element, if it has values only there."""
+        functions = [] if self.expression is None else extract_coefficients(self.expression)
+        elements = [f.ufl_element() for f in functions if f.ufl_element().is_quadrature]
+        return elements[0].custom_quadrature() if elements else None
+
+    @property
+    def smooth(self) -> bool:
+        """Whether it is UFL that is no polynomial and has no jump."""
+        expression = self.expression
+        jumps = expression is None or has_type(expression, ufl.classes.Conditional)
+        return not jumps and not is_polynomial(expression)
+
+    @property
+    def integrated_exactly(self) -> bool:
+        """Whether a finer quadrature could not change its integrals."""
+        if self.expression is None or self.points is not None:
+            return self.function is None
+        return not self.smooth and not has_type(self.expression, ufl.classes.Conditional)
 
     def degree(self, times: int) -> int:
         """The quadrature degree for this datum times a polynomial of degree `times`.
 
-        What is no polynomial gets the degree that UFL gives it alone, so that a user who
-        integrates it with `dx` finds the same cell integrals as we do.
+        What is no polynomial gets the degree that UFL gives it without the test function, so that
+        a user who integrates the term with `dx` finds the same cell integrals as we do.
         """
         if self.function is not None:
             return _CALLABLE_DEGREE + max(times, 1)
         if self.expression is None:
             return times
-        degree = int(estimate_total_polynomial_degree(self.expression))
-        return degree + times if is_polynomial(self.expression) else max(degree, times + 1)
+        degree = int(estimate_total_polynomial_degree(expand_derivatives(self.expression)))
+        if is_polynomial(self.expression):
+            return degree + times
+        return max(degree + max(times - 1, 0), times + 1)
 
     def as_real(self, values: object) -> Floats:
         """Numbers as a float array, or an error for anything else."""
         try:
-            array = np.asarray(values)
+            array = np.asarray(None if _holds_ufl(values) else values)
         except ValueError:
             array = np.asarray(None)
         if array.dtype.kind not in "biuf":
+            hint = self.locator_hint if hasattr(values, "indices") else ""
             raise TypeError(
-                f"{self.name} must be real: a number, fem.Constant, fem.Function, UFL expression "
-                f"or a callable that returns numbers; got {type(values).__name__}"
+                f"{self.name} must be real: {_KINDS}; got {type(values).__name__}{hint}"
             )
         return array.astype(np.float64, copy=False)
 
-    def check_finite(self, values: Floats) -> None:
-        if not np.isfinite(values).all():
+    def check_finite(self, values: Floats | None) -> None:
+        if values is not None and not np.isfinite(values).all():
             raise ValueError(f"{self.name} must be finite, but has NaN or infinite values")
 
     def _check_shape(self, shape: Shape) -> None:
         if shape not in self.shapes:
             allowed = " or ".join(f"of shape {s}" if s else "a scalar" for s in self.shapes)
-            raise ValueError(f"{self.name} must be {allowed}, not of shape {shape}")
+            nodal = ". For one value a vertex or a cell, put the array into a fem.Function"
+            hint = (self.locator_hint or nodal) if len(shape) == 1 else ""
+            raise ValueError(f"{self.name} must be {allowed}, not of shape {shape}{hint}")
 
-    def _check_ufl(self, value: ufl.core.expr.Expr, mesh: Mesh) -> None:
+    def _read_ufl(self, value: Expr, mesh: Mesh) -> None:
+        if isinstance(value, ufl.classes.Condition):
+            raise TypeError(
+                f"{self.name} is a UFL condition, which has no value: use "
+                "ufl.conditional(condition, 1.0, 0.0)"
+            )
         self._check_shape(value.ufl_shape)
+        self._check_symbols(value, mesh)
+        if isinstance(value, fem.Constant):
+            self._uniform = value
+            return
+        # Differentiation may leave nothing that varies, or only Constants.
+        expanded = expand_derivatives(value)
+        if extract_coefficients(expanded) or has_type(expanded, ufl.classes.GeometricQuantity):
+            self.expression = value
+        elif extract_constants(expanded):
+            self.expression = expanded * (1 + fem.Constant(mesh, 0.0) * ufl.CellVolume(mesh))
+        else:
+            entries = [expanded((), component=i) for i in np.ndindex(value.ufl_shape)]
+            self._uniform = np.reshape(np.array(entries, dtype=float), value.ufl_shape)
+
+    def _check_symbols(self, value: Expr, mesh: Mesh) -> None:
         if extract_arguments(value):
             raise ValueError(f"{self.name} must not contain a test or trial function")
         fields = [*extract_coefficients(value), *extract_constants(value)]
@@ -162,4 +226,4 @@ class Datum:
 def _holds_ufl(value: object) -> bool:
     if isinstance(value, list | tuple):
         return any(_holds_ufl(entry) for entry in value)
-    return isinstance(value, ufl.core.expr.Expr)
+    return isinstance(value, Expr)

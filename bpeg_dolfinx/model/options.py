@@ -45,6 +45,11 @@ class Options:
                 number = positive_number(name, value)
                 if name.endswith("rtol") and number >= 1:
                     raise ValueError(f"{name} is relative and must be below 1, not {number:g}")
+                if name.endswith("rtol") and number < 1e-16:
+                    raise ValueError(
+                        f"{name}={number:g} is below the round-off of double precision; about "
+                        "1e-14 is the least that can be reached"
+                    )
                 object.__setattr__(self, name, number)
         if self.damping is not None and self.damping > 1:
             raise ValueError(f"damping must lie in (0, 1], not {self.damping:g}")

@@ -39,8 +39,8 @@ class Problem:
     """`div(velocity u - diffusion grad u) + reaction u = source + nonlinear_source(u)`.
 
     Data is a number, `fem.Constant`, `fem.Function`, UFL expression, or a callable on points of
-    shape `(3, n)`. It is read again at every solve, so change a Constant or Function in place
-    to change the problem. Making a problem is collective.
+    shape `(3, n)`. It is read again at every solve, so change a Constant, Function or array in
+    place to change the problem. Making a problem is collective.
 
     Args:
         mesh: Intervals, triangles or tetrahedra; in parallel, with ghost cells.
@@ -48,7 +48,7 @@ class Problem:
         reaction: Not negative.
         source: Any scalar data.
         bcs: `Dirichlet`, `Neumann` and `Robin` conditions. Other facets have no diffusive flux.
-        bounds: `(a, b)`, either of which may be `None`. `None` derives them from the data.
+        bounds: `(a, b)`, each a number, a Constant or `None`. `None` derives them from the data.
         velocity: A vector of d components.
         nonlinear_source: Maps a UFL `u` to a UFL expression in `u`, without its derivatives.
     """
@@ -69,7 +69,8 @@ class Problem:
         self._mesh = mesh
         d = mesh.topology.dim
         with together(mesh.comm):
-            self._bounds = None if bounds is None else admissible.checked_bounds(bounds)
+            self._bounds = bounds
+            checked = self.bounds
             conditions = _checked_conditions(bcs)
             data = [_condition_data(f"bcs[{i}]", bc, mesh) for i, bc in enumerate(conditions)]
             vector = ((d,), ()) if d == 1 else ((d,),)
@@ -80,7 +81,7 @@ class Problem:
             )
             flow = None if velocity is None else Datum("velocity", velocity, mesh, vector)
             if nonlinear_source is not None:
-                _check_nonlinear_source(nonlinear_source, self._bounds)
+                _check_nonlinear_source(nonlinear_source, checked)
         placed = tuple(
             PlacedCondition(
                 bc,
@@ -92,7 +93,7 @@ class Problem:
         self._terms = Terms(*cell_data, flow, nonlinear_source, placed)
         with together(mesh.comm):
             _check_disjoint(placed)
-            _check_numbers(self._terms, self._bounds)
+            _check_numbers(self._terms, checked)
 
     @property
     def mesh(self) -> Mesh:
@@ -101,8 +102,8 @@ class Problem:
 
     @property
     def bounds(self) -> Bounds | None:
-        """The bounds as given; `Solution.report.bounds` has the derived ones."""
-        return self._bounds
+        """The current values of the bounds; `Solution.report.bounds` has the derived ones."""
+        return None if self._bounds is None else admissible.checked_bounds(self._bounds)
 
 
 def check_problem(problem: object) -> Problem:
@@ -158,12 +159,16 @@ def _checked_conditions(bcs: Iterable[Condition]) -> tuple[Condition, ...]:
 
 
 def _condition_data(name: str, bc: Condition, mesh: Mesh) -> dict[str, Datum]:
+    kind, names = type(bc).__name__, [field.name for field in fields(bc) if field.name != "where"]
+    hint = f". If it is meant to choose facets, write {kind}({', '.join(names)}, where)"
     return {
-        field.name: Datum(
-            f"{type(bc).__name__} {field.name} in {name}", getattr(bc, field.name), mesh
+        key: Datum(
+            f"{kind} {key} in {name}",
+            getattr(bc, key),
+            mesh,
+            locator_hint=hint if bc.where is None else "",
         )
-        for field in fields(bc)
-        if field.name != "where"
+        for key in names
     }
 
 

@@ -50,11 +50,11 @@ def anywhere(comm: MPI.Comm, condition: ArrayLike) -> bool:
 
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank what the block raised on any. The block must not communicate."""
-    error: Exception | None = None
+    """Raise on every rank what the block raised on any. It must not fail before it communicates."""
+    error: BaseException | None = None
     try:
         yield
-    except Exception as caught:
+    except BaseException as caught:
         if comm.size == 1:
             raise
         error = caught
@@ -69,7 +69,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
             del error, shared
 
 
-def _portable(error: Exception | None) -> object:
+def _portable(error: BaseException | None) -> object:
     """The error itself if it survives pickling, otherwise its text in a RuntimeError."""
     try:
         return pickle.loads(pickle.dumps(error))

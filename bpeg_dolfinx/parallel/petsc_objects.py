@@ -40,7 +40,9 @@ def square_matrix(comm: MPI.Comm, rows: Indices, columns: Indices, values: Float
     return PETSc.Mat().createAIJ((size, size), csr=csr, comm=comm)
 
 
-def graph_matrix(comm: MPI.Comm, diagonal: Floats, columns: Floats, couplings: Floats) -> PETSc.Mat:
+def graph_matrix(
+    comm: MPI.Intracomm, diagonal: Floats, columns: Floats | Indices, couplings: Floats
+) -> PETSc.Mat:
     """`diagonal - couplings`, whose other two arrays are `(neighbours, rows)`. Collective."""
     # Imported here: it takes a tenth of a second, which importing the package need not pay.
     from scipy.sparse import csr_array

@@ -10,6 +10,7 @@ from bpeg_dolfinx.model.conditions import Dirichlet, Neumann
 from bpeg_dolfinx.model.problem import PlacedCondition, Terms
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere
 from bpeg_dolfinx.sampling.quadrature import chosen_degree, rule
+from bpeg_dolfinx.sampling.resolution import check_resolution
 from bpeg_dolfinx.sampling.sampler import Sampler
 from bpeg_dolfinx.topology.grid import Grid
 
@@ -70,6 +71,7 @@ class Boundary:
                     sides = grid.first[c.facets]
                     sampler = Sampler(grid, c.data[name], self.rule.points, sides, check)
                     samplers.append((np.searchsorted(self.natural, c.facets), sampler))
+        self._inflows = [c for c in others if "inflow" in c.data]
         self._memos = {name: Memo[Floats]() for name in ("dirichlet", *FACET_DATA)}
 
     def dirichlet_values(self) -> Floats:
@@ -96,6 +98,8 @@ class Boundary:
             joined = np.zeros((self.rule.weights.size, self.natural.size))
             for values, (columns, _) in zip(samples, self._samplers[name], strict=True):
                 joined[:, columns] += values
+            for c, values in zip(self._inflows, samples, strict=True) if name == "inflow" else ():
+                check_resolution(self._grid, c.data[name], self.rule, values, c.facets)
             return joined
 
         return self._memos[name](samples, join)

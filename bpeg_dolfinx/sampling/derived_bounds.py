@@ -19,7 +19,10 @@ class DerivedBounds:
     def __init__(self, discretisation: Discretisation) -> None:
         grid, terms = discretisation.grid, discretisation.terms
         self._comm = grid.comm
-        points = np.vstack([near_corners(grid.dim), discretisation.rules["source"].points])
+        rules = discretisation.rules
+        points = np.vstack([near_corners(grid), rules["source"].points])
+        for datum in (terms.reaction, terms.source):
+            points = points if datum.points is None else rules[datum.name].points
         self._source = Sampler(grid, terms.source, points)
         self._reaction = Sampler(grid, terms.reaction, points)
         self._memo = Memo[list[float]]()

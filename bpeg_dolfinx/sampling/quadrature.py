@@ -6,16 +6,18 @@ from functools import cache
 import basix
 import numpy as np
 
-from bpeg_dolfinx.parallel.collective import Floats
+from bpeg_dolfinx.model.data import Datum
+from bpeg_dolfinx.parallel.collective import Floats, max_norm, smallest
+from bpeg_dolfinx.topology.grid import Grid
 
 _CELLS = (None, basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
-_HIGHEST_DEGREE = (0, 20, 14, 9)
+_HIGHEST_DEGREE = (0, 30, 20, 14)
 """UFL's estimates for nested expressions grow without limit; we follow them this far."""
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Points `(points, d + 1)` inside the simplex, and positive weights that add up to 1.
+    """Points `(points, d + 1)` in the simplex, and weights that add up to 1.
 
     Samples have shape `(..., points, cells)`; either axis has length 1 if they do not vary on it.
     """
@@ -45,20 +47,24 @@ class Rule:
 
 
 @cache
-def rule(dim: int, degree: int) -> Rule:
+def rule(dim: int, degree: int, *, as_dx: bool = False) -> Rule:
     """The rule that `dx` has at this degree, unless it has a negative weight or touches a facet.
 
     Then data within the bounds has moments within the bounds, and data that jumps across a facet
-    is never read on the wrong side.
+    is never read on the wrong side. With `as_dx` it is that of `dx` in any case.
     """
     if dim == 0:
         return Rule(np.ones((1, 1)), np.ones(1), 0)
     for kind in (basix.QuadratureType.default, basix.QuadratureType.xiao_gimbutas):
-        x, weights = basix.make_quadrature(_CELLS[dim], max(degree, 1), kind)
-        points = np.column_stack([1 - x.sum(axis=1), x])
-        if weights.min() > 0 and points.min() > 1e-6:
+        found = _barycentric(basix.make_quadrature(_CELLS[dim], max(degree, 1), kind), degree)
+        if as_dx or (found.weights.min() > 0 and found.points.min() > 1e-6):
             break
-    return Rule(points, weights / weights.sum(), degree)
+    return found
+
+
+def _barycentric(reference: tuple[Floats, Floats], degree: int) -> Rule:
+    x, weights = reference
+    return Rule(np.column_stack([1 - x.sum(axis=1), x]), weights / weights.sum(), degree)
 
 
 def chosen_degree(dim: int, needed: int, given: int | None) -> int:
@@ -66,7 +72,23 @@ def chosen_degree(dim: int, needed: int, given: int | None) -> int:
     return min(needed, _HIGHEST_DEGREE[dim]) if given is None else given
 
 
-def near_corners(dim: int) -> Floats:
-    """Points just inside each corner, where linear data has its extremes."""
-    inset = 1e-9
-    return np.full((dim + 1, dim + 1), inset) + (1 - (dim + 1) * inset) * np.eye(dim + 1)
+def rule_for(datum: Datum, dim: int, times: int, given: int | None) -> Rule:
+    """The rule for a datum on the cells, where it multiplies a polynomial of degree `times`."""
+    degree = chosen_degree(dim, datum.degree(times), given)
+    if datum.points is not None:
+        return _barycentric(datum.points, degree)
+    # A user's own integral of a smooth term then agrees with ours. A mean must stay positive.
+    return rule(dim, degree, as_dx=datum.smooth and times > 0)
+
+
+def near_corners(grid: Grid) -> Floats:
+    """Points just inside each corner, where linear data has its extremes. Collective.
+
+    Far from the origin they lie further in, so that round-off cannot carry them out of the cell.
+    """
+    lowest = smallest(grid.comm, grid.volume / grid.cell_size ** (grid.dim - 1))
+    inset = 10 ** np.ceil(
+        np.log10(np.clip(2e-15 * max_norm(grid.comm, grid.x) / lowest, 1e-9, 1e-3))
+    )
+    n = grid.dim + 1
+    return np.full((n, n), inset) + (1 - n * inset) * np.eye(n)

@@ -7,12 +7,16 @@ import numpy as np
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
+from bpeg_dolfinx.errors import blamed
 from bpeg_dolfinx.model.data import Datum, Shape
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, largest, together
-from bpeg_dolfinx.topology.grid import Grid, blocks
+from bpeg_dolfinx.topology.grid import Grid
 
 UNROUNDED = {"table_rtol": 1e-14, "table_atol": 1e-14}
 """FFCx would round basis values within 1e-6 of 1, and so read data just outside the cell."""
+
+_POINTS_A_CALL = 1_000_000
+"""Beyond this many points on some rank, all ranks call a function several times, to save memory."""
 
 
 class Sampler:
@@ -26,8 +30,9 @@ class Sampler:
         grid: The mesh.
         datum: What to sample.
         points: Barycentric coordinates in the cell, or in the facet if `sides` is given.
-        sides: Sample on these sides of facets, not in all local cells.
+        sides: Sample on these sides of facets, not in cells.
         check: Raises for values that the datum must not take.
+        cells: Sample in these, not in all local ones.
     """
 
     def __init__(
@@ -37,51 +42,47 @@ class Sampler:
         points: Floats,
         sides: Indices | None = None,
         check: Callable[[str, Floats], None] | None = None,
+        cells: Indices | None = None,
     ) -> None:
         self._grid, self._datum, self._points, self._check = grid, datum, points, check
         self._samples: Floats | None = None
         self._inputs_seen: list[Floats] = []
-        self._sides = sides
-        self._corners = (
-            grid.corners if sides is None else grid.facet_vertices(grid.facets.ravel()[sides])
-        )
+        self._sides, self._cells = sides, slice(None) if cells is None else cells
+        if sides is None:
+            self._corners = grid.corners[:, self._cells]
+        else:
+            self._corners = grid.facet_vertices(grid.facets.ravel()[sides])
         self._compiled = None
-        expression = datum.expression
         self._inputs = []
-        if expression is not None:
+        if (expression := datum.expression) is not None:
+            own = datum.points
+            if own is not None and not np.array_equal(own[0], points[:, 1:]):
+                raise ValueError(
+                    f"{datum.name} has values at its own quadrature points only, but is needed at "
+                    "others; interpolate it into a DG space first"
+                )
             self._inputs = [*extract_coefficients(expression), *extract_constants(expression)]
             if not self._is_cellwise():
                 grid.mesh.topology.create_entity_permutations()
-                self._compiled = fem.Expression(
-                    expression, np.ascontiguousarray(points[:, 1:]), grid.comm, UNROUNDED
-                )
+                reference = np.ascontiguousarray(points[:, 1:])
+                self._compiled = fem.Expression(expression, reference, grid.comm, dict(UNROUNDED))
 
     def __call__(self) -> Floats:
-        comm, old = self._grid.comm, self._samples
-        if old is not None and self._datum.number is not None:
-            return old
+        comm, old, datum = self._grid.comm, self._samples, self._datum
         inputs = [_current(field) for field in self._inputs]
-        if old is not None and inputs and not anywhere(comm, self._differ(inputs)):
-            return old
-        if old is not None and self._datum.expression is not None and not inputs:
-            return old
-        with together(comm):
-            samples = self._evaluate()
-            self._datum.check_finite(samples)
-            if self._check is not None:
-                self._check(self._datum.name, samples)
-        if self._datum.function is not None and len(self._datum.shapes) > 1:
-            # A rank without cells cannot tell whether the callable gives scalars or tensors.
-            rank = int(largest(comm, samples.ndim - 2 if samples.size else 0))
-            shape = next((s for s in self._datum.shapes if len(s) == rank), self._datum.shapes[0])
-            samples = samples if samples.size else np.empty((*shape, 1, 0))
-        self._inputs_seen = [values.copy() for values in inputs]
+        if old is not None and datum.expression is not None:
+            same = all(map(np.array_equal, inputs, self._inputs_seen))
+            if not anywhere(comm, not same):
+                return old
+        samples = self._evaluate()
         if old is None or anywhere(comm, not np.array_equal(old, samples)):
+            with together(comm):
+                datum.check_finite(samples)
+                if self._check is not None:
+                    self._check(datum.name, samples)
             self._samples = old = samples
+        self._inputs_seen = [values.copy() for values in inputs]
         return old
-
-    def _differ(self, inputs: list[Floats]) -> bool:
-        return not all(map(np.array_equal, inputs, self._inputs_seen))
 
     def _is_cellwise(self) -> bool:
         function = self._datum.expression
@@ -90,45 +91,67 @@ class Sampler:
         return function.ufl_element() == basix.ufl.element("DG", self._grid.mesh.basix_cell(), 0)
 
     def _evaluate(self) -> Floats:
-        datum, count = self._datum, self._corners.shape[1]
-        uniform = datum.uniform
-        if uniform is not None:
-            return uniform[..., None, None]
+        comm, datum, count = self._grid.comm, self._datum, self._corners.shape[1]
+        if datum.expression is None and datum.function is None:
+            with together(comm):
+                return np.asarray(datum.uniform)[..., None, None]
         if datum.expression is not None and self._compiled is None:
-            function = datum.expression
-            return function.x.array[function.function_space.dofmap.list.T]
-        samples = np.empty((*datum.shapes[0], 1, 0))
-        if datum.expression is not None:
-            samples = np.empty((*datum.expression.ufl_shape, 1, 0))
-        for block in blocks(count, max(65536 // len(self._points), 1)):
-            values = self._call(block) if self._compiled is None else self._tabulate(block)
-            if block.start == 0:
+            return datum.expression.x.array[None, self._cells].copy()
+        # Every rank calls the same number of times, even with no points: the function may
+        # communicate.
+        calls = int(largest(comm, count * len(self._points))) // _POINTS_A_CALL + 1
+        shape = datum.shapes[0] if datum.expression is None else datum.expression.ufl_shape
+        samples = np.empty((*shape, 1, 0))
+        for k in range(calls):
+            block = slice(k * count // calls, (k + 1) * count // calls)
+            with together(comm):
+                values = self._call(block) if self._compiled is None else self._tabulate(block)
+            if values is None:
+                continue
+            if samples.shape[-1] == 0:
                 samples = np.empty((*values.shape[:-2], 1, count))
             if samples.shape[-2] == 1 and (values != values[..., :1, :]).any():
                 samples = np.repeat(samples, len(self._points), axis=-2)
             samples[..., block] = values[..., : samples.shape[-2], :]
+        if datum.function is not None and len(datum.shapes) > 1:
+            # A rank without cells cannot tell whether the function gives scalars or tensors.
+            rank = int(largest(comm, samples.ndim - 2 if count else 0))
+            shape = next((s for s in datum.shapes if len(s) == rank), shape)
+            samples = samples if count else np.empty((*shape, 1, 0))
         return samples
 
-    def _tabulate(self, block: slice) -> Floats:
+    def _tabulate(self, block: slice) -> Floats | None:
         assert self._compiled is not None
         grid = self._grid
-        cells = np.arange(block.start, block.stop, dtype=np.int32)
-        entities = cells if self._sides is None else grid.entities(self._sides[block])
-        values = self._compiled.eval(grid.mesh, entities)
-        return np.moveaxis(values, (0, 1), (-1, -2))
+        entities: Indices
+        if self._sides is None:
+            entities = np.arange(grid.cells.local, dtype=np.int32)[self._cells][block]
+        else:
+            entities = grid.entities(self._sides[block])
+        if not entities.size:
+            return None
+        return np.moveaxis(self._compiled.eval(grid.mesh, entities), (0, 1), (-1, -2))
 
-    def _call(self, block: slice) -> Floats:
-        assert self._datum.function is not None
-        corners = self._corners[:, block]
+    def _call(self, block: slice) -> Floats | None:
+        datum, corners = self._datum, self._corners[:, block]
+        assert datum.function is not None
         x = np.zeros((3, len(self._points), corners.shape[1]))
         for k, coordinate in enumerate(self._grid.x):
             np.matmul(self._points, coordinate[corners], out=x[k])
         count = x[0].size
-        result = self._datum.function(x.reshape(3, count))
+        try:
+            result = datum.function(x.reshape(3, count))
+        except Exception as error:
+            if count:
+                raise blamed(datum.name, error) from error
+        if not count:
+            return None
+        if datum.locator_hint and getattr(result, "dtype", None) == np.bool_:
+            raise TypeError(f"{datum.name} returns booleans, as a locator does{datum.locator_hint}")
         if isinstance(result, list | tuple) and all(np.ndim(entry) <= 1 for entry in result):
             result = np.broadcast_arrays(*result)
-        values = self._datum.as_real(result)
-        for shape in self._datum.shapes:
+        values = datum.as_real(result)
+        for shape in datum.shapes:
             if values.shape == shape:
                 return np.broadcast_to(values[..., None, None], (*shape, *x.shape[1:]))
             if values.shape in ((*shape, count), (int(np.prod(shape)), count)):
@@ -136,8 +159,8 @@ class Sampler:
             if len(shape) == 1 and values.shape == (3, count) and not values[shape[0] :].any():
                 return values[: shape[0]].reshape(*shape, *x.shape[1:])
         raise ValueError(
-            f"{self._datum.name} returned shape {values.shape} for {count} points; expected "
-            + " or ".join(str(_flat(shape, count)) for shape in self._datum.shapes)
+            f"{datum.name} returned shape {values.shape} for {count} points; expected "
+            + " or ".join(str(_flat(shape, count)) for shape in datum.shapes)
         )
 
 

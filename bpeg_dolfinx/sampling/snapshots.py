@@ -10,7 +10,8 @@ from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.parallel.collective import Floats
 from bpeg_dolfinx.sampling.boundary import Boundary
-from bpeg_dolfinx.sampling.quadrature import chosen_degree, rule
+from bpeg_dolfinx.sampling.quadrature import rule_for
+from bpeg_dolfinx.sampling.resolution import check_resolution
 from bpeg_dolfinx.sampling.sampler import Sampler
 from bpeg_dolfinx.sampling.velocity import Velocity
 from bpeg_dolfinx.topology.grid import Grid
@@ -58,19 +59,21 @@ class Discretisation:
         ):
             if datum is not None:
                 name = datum.name
-                self.rules[name] = rule(
-                    grid.dim, chosen_degree(grid.dim, datum.degree(times), degree)
-                )
+                self.rules[name] = rule_for(datum, grid.dim, times, degree)
                 self._samplers[name] = Sampler(
                     grid, datum, self.rules[name].points, check=_CHECKS.get(name)
                 )
         self._velocity = terms.velocity and Velocity(grid, terms.velocity, self.boundary.unset)
         self._memos = {name: Memo[Floats]() for name in ("diffusion", "rate", "mean_reaction")}
+        self._resolved = Memo[None]()
 
     def snapshot(self, rate: float = 0.0) -> Snapshot:
         """The current data; in a time step, `du/dt` is `rate (u - old)`."""
         memos, rules = self._memos, self.rules
         samples = {name: sampler() for name, sampler in self._samplers.items()}
+
+        source = self.terms.source, rules["source"], samples["source"]
+        self._resolved(source, lambda: check_resolution(self.grid, *source))
 
         def mean(name: str) -> Floats:
             return rules[name].mean(samples[name])[..., None, :] if name in rules else np.zeros(1)

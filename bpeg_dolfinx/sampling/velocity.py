@@ -3,17 +3,23 @@
 from itertools import permutations
 
 import numpy as np
+import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_coefficients
 
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.data import Datum
-from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, largest
+from bpeg_dolfinx.parallel.collective import Floats, Indices, largest, reduce
 from bpeg_dolfinx.sampling.quadrature import rule
 from bpeg_dolfinx.sampling.sampler import Sampler
 from bpeg_dolfinx.topology.grid import Grid
 
 _NOISE = 1e-8
 """Flow below this fraction of the largest is taken for the round-off of whatever produced it."""
+
+_BACKFLOW = 0.5
+"""The flux of another solve on a rough field can run backwards through single facets of an outlet.
+Up to this share of the outflow it carries the local value back in."""
 
 
 class Velocity:
@@ -31,6 +37,9 @@ class Velocity:
 
     def __init__(self, grid: Grid, datum: Datum, unset: Indices) -> None:
         self._grid, self._unset = grid, unset
+        fields = [] if datum.expression is None else extract_coefficients(datum.expression)
+        computed = any(f.ufl_element().sobolev_space == ufl.HDiv for f in fields)
+        self._backflow = _BACKFLOW if computed else 0.0
         exact = datum.uniform is not None or isinstance(datum.expression, fem.Function)
         # Quadrature errors show up as divergence, so general data gets a very accurate rule.
         self._rule = rule(grid.dim - 1, datum.degree(1) if exact else 11)
@@ -52,7 +61,11 @@ class Velocity:
         net = moments.sum(axis=0)
         outflows = net[grid.facets] * grid.outward
         noise = _NOISE * largest(grid.comm, np.abs(outflows).sum(axis=0))
-        if anywhere(grid.comm, net[self._unset] < -noise):
+        outlet = net[self._unset]
+        leaving, entering = reduce(
+            grid.comm, [outlet[outlet > 0].sum(), -outlet[outlet < -noise].sum()]
+        )
+        if entering > self._backflow * leaving:
             raise ValueError(
                 "velocity enters the domain through boundary facets that have no condition; "
                 "give inflow data there, with Dirichlet(value, where). For backflow at an outlet, "

@@ -5,6 +5,7 @@ pass through the two steps is the whole iteration, and step 2 serves only the fl
 """
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,9 @@ from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
 from bpeg_dolfinx.parallel.collective import Floats, max_norm
+from bpeg_dolfinx.parallel.interrupts import held_back
 from bpeg_dolfinx.parallel.petsc_objects import graph_matrix
+from bpeg_dolfinx.parallel.threads import one_thread
 from bpeg_dolfinx.sampling.snapshots import Discretisation, Snapshot
 from bpeg_dolfinx.schemes.scheme import Scheme, State
 from bpeg_dolfinx.solution import LazyBalance
@@ -52,7 +55,8 @@ class LocalScheme(Scheme):
         negligible = 0.05 * AIM * np.minimum(limited.residual.scale, size * model.matrix.diagonal)
         # A deferred flux holds on to these, and not to the step's matrix.
         arguments = limited.iterate, limited.residual, limited.returned, model.scales, negligible
-        return limited, None, LazyBalance(partial(self._step_two, snapshot, *arguments))
+        step_two = partial(self._step_two, snapshot, *arguments)
+        return limited, None, LazyBalance(step_two, serial=self._grid.comm.size == 1)
 
 
 class _StepTwo:
@@ -66,7 +70,11 @@ class _StepTwo:
         )
         self._system = Memo[CellSystem]()
 
-    def __call__(
+    def __call__(self, *arguments: Any) -> Balanced:
+        with held_back(self._grid.comm), one_thread():
+            return self._balance(*arguments)
+
+    def _balance(
         self,
         snapshot: Snapshot,
         iterate: Iterate,

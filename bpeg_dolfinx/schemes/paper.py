@@ -1,11 +1,13 @@
 """The paper's scheme: step 1 and step 2 alternate until the DG0 part settles."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from bpeg_dolfinx.balance.cells import Balanced, Budget, CellSystem, balance
 from bpeg_dolfinx.errors import ConvergenceError
+from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.forms.split_equations import SplitEquations
 from bpeg_dolfinx.limiter.step_one import Limited, Task
 from bpeg_dolfinx.linear.dg0_solver import DG0Solver
@@ -47,10 +49,8 @@ class PaperScheme(Scheme):
             limited = self._step_one(task, iterate)
             model = limited.linearisation
             equations.set_state(limited.iterate.u)
-            system = self._system(
-                [model.scales, snapshot["mean_reaction"]],
-                lambda m=model: self._a00(m, self._linear),
-            )  # type: ignore[misc]
+            inputs = [model.scales, snapshot["mean_reaction"]]
+            system = self._system(inputs, partial(self._a00, model.scales, self._linear))
             change = system.solve(-equations.cell_residual(), 1e-6)
             size = max(max_norm(grid.comm, limited.iterate.u), max_norm(grid.comm, u0 + change))
             history.append(max_norm(grid.comm, change) / size if size else 0.0)
@@ -82,8 +82,8 @@ class PaperScheme(Scheme):
         )
         return replace(balanced, u0=u0 + balanced.u0)
 
-    def _a00(self, model, linear: LinearSolver) -> CellSystem:
-        equations, scales = self._equations, model.scales
+    def _a00(self, scales: Scales, linear: LinearSolver) -> CellSystem:
+        equations = self._equations
         solver = DG0Solver(
             self._grid,
             self.discretisation.parts,
@@ -99,11 +99,11 @@ class PaperScheme(Scheme):
         linear = LinearSolver(self._grid.comm, "dg0", self._options, self._monitor)
         try:
             self._equations.gamma.value = factor * self._gamma
-            system = self._a00(limited.linearisation, linear)
+            system = self._a00(limited.linearisation.scales, linear)
         finally:
             self._equations.gamma.value = self._gamma
         # Nearly all of its flux is the penalty's.
-        return replace(system, flux=lambda d, flux=system.flux: factor * flux(d))
+        return replace(system, flux=lambda d: factor * system.flux(d))
 
 
 def budget_and_flux(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.limiter import diagnosis
 from bpeg_dolfinx.limiter.state import Iterate
@@ -12,7 +13,7 @@ from bpeg_dolfinx.limiter.step_one import Limited, StepOne
 from bpeg_dolfinx.model.admissible import as_bounds, as_interval, check_within
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
-from bpeg_dolfinx.parallel.collective import Floats, largest, smallest, total
+from bpeg_dolfinx.parallel.collective import Floats, largest, smallest, together, total
 from bpeg_dolfinx.sampling.derived_bounds import DerivedBounds
 from bpeg_dolfinx.sampling.snapshots import Snapshot
 from bpeg_dolfinx.solution import LazyBalance, Report, Solution
@@ -55,7 +56,8 @@ class Scheme(ABC):
 
     def interval(self, snapshot: Snapshot) -> tuple[float, float]:
         """The bounds as given, once the Dirichlet data is found to obey them, or as derived."""
-        bounds = self.discretisation.problem.bounds
+        with together(self._grid.comm):
+            bounds = self.discretisation.problem.bounds
         if bounds is None:
             assert self._derive is not None
             return self._derive(snapshot)
@@ -74,9 +76,13 @@ class Scheme(ABC):
     ) -> tuple[Solution, State]:
         """The solution, and the state from which to start a similar solve."""
         grid, counts = self._grid, self._monitor.start()
-        limited, u0, balance = self._solve(snapshot, interval, start)
-        if not defer_flux:
-            balance.get()
+        try:
+            limited, u0, balance = self._solve(snapshot, interval, start)
+            if not defer_flux:
+                balance.get()
+        except ConvergenceError as error:
+            error.args = (f"{error}{self._step_one.solver.linear.suspicion}",)
+            raise
         returned = limited.returned
         if self._warn is not None:
             self._warn(snapshot, returned.force, interval)
@@ -93,7 +99,7 @@ class Scheme(ABC):
             nonlinear_iterations=counts["nonlinear"],
             linear_iterations=counts["linear"],
             gamma=self._gamma,
-            _balance=balance.get().error if balance.ready else balance,
+            balance=balance,
         )
         capacity = total(grid.comm, np.abs(limited.linearisation.scales.uptake))
         distant = total(grid.comm, returned.distant) / (capacity or np.inf)

@@ -41,6 +41,16 @@ def _cofactors(x: Floats) -> Floats:
     return cofactors
 
 
+def _check_not_periodic(mesh: Mesh, nodes: Indices) -> None:
+    """`nodes` has one geometry node for each vertex, at each corner of each cell."""
+    x, own = mesh.geometry.x, mesh.geometry.dofmaps[0]
+    other = nodes != own
+    if (x[nodes[other]] != x[own[other]]).any():
+        raise ValueError(
+            "mesh is periodic: its cells disagree on where a vertex lies. That is not supported"
+        )
+
+
 class Grid:
     """Geometry and connectivity of the local cells, ghosts included. Making one is collective.
 
@@ -78,6 +88,7 @@ class Grid:
         self.volume = np.empty(self.cells.local)
         self.mirrored = np.empty(self.cells.local, dtype=bool)
         with together(self.comm):
+            _check_not_periodic(mesh, node[self.spaces.p1.dofmap.list])
             for block in blocks(self.cells.local):
                 self._measure(block)
 

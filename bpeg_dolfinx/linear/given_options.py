@@ -1,0 +1,112 @@
+"""The PETSc options that the user gave: whom they are for, and whether PETSc knows them."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+
+from petsc4py import PETSc
+
+from bpeg_dolfinx.linear.recipes import Recipe
+from bpeg_dolfinx.model.options import Options
+
+_BLOCKS = ("p1_", "dg0_", "patch_", "coupled_")
+_NESTED = {"mg_": ("gamg", "mg", "hmg", "ml"), "sub_": ("asm", "gasm", "bjacobi")}
+_OTHERS = ("mat_", "fieldsplit_", "redundant_", "telescope_", "hmg_", "pc_factor_mat_", "vec_")
+_FACTOR = ("lu", "ilu", "cholesky", "icc")
+
+
+def prefix_of(options: Options) -> str:
+    return "bpeg_" if options.petsc_options_prefix is None else options.petsc_options_prefix
+
+
+def given_for(block: str, options: Options) -> Recipe:
+    """From `petsc_options`, and over them from PETSc's database (the command line).
+
+    In both, a name that starts with the block (`p1_ksp_type`) beats one that does not.
+    """
+    prefix = prefix_of(options)
+    database = {
+        name.removeprefix(prefix): value
+        for name, value in PETSc.Options().getAll().items()
+        if name.startswith(prefix)
+    }
+    given = _for_block(block, options.petsc_options or {})
+    # With an empty prefix the database holds everybody's options, not only ours.
+    for name in given | (_for_block(block, database) if prefix else {}):
+        if not _known(name):
+            raise ValueError(
+                f"petsc_options: PETSc has no option {name!r} for a linear solver. Check its "
+                f"spelling; a name may start with one of {', '.join(_BLOCKS)}"
+            )
+    return given | _for_block(block, database)
+
+
+def only_watches(name: str) -> bool:
+    """Whether an option shows what the solver does, without changing it."""
+    return name.removeprefix("ksp_").split("_")[0] in ("view", "monitor", "converged")
+
+
+def read(prefix: str, names: Iterable[str]) -> set[str]:
+    """Those of the options now in the database that PETSc has asked for."""
+    return {name for name in names if PETSc.Options().used(prefix + name)}
+
+
+def overlooked(unread: set[str], pc_type: str) -> list[str]:
+    """Those of the unread options that are for the inner solvers of this very preconditioner."""
+    families = tuple(start for start, types in _NESTED.items() if pc_type in types)
+    return sorted(name for name in unread if name.startswith(families))
+
+
+@contextmanager
+def in_place(prefix: str, settings: Recipe) -> Iterator[None]:
+    """Put options into the database for a while, so that no later solver inherits them."""
+    database = PETSc.Options(prefix)
+    # Asking for a single name would count as using it.
+    present = PETSc.Options().getAll()
+    ours = [name for name in settings if prefix + name not in present]
+    try:
+        for name in ours:
+            database[name] = settings[name]
+        yield
+    finally:
+        for name in ours:
+            del database[name]
+
+
+def _for_block(block: str, options: Mapping[str, object]) -> Recipe:
+    named = {str(name).lstrip("-"): value for name, value in options.items()}
+    shared = {name: value for name, value in named.items() if not name.startswith(_BLOCKS)}
+    # The patches are a thousand tiny direct solves, which what suits the blocks would only harm.
+    own, shared = f"{block}_", {} if block == "patch" else shared
+    return shared | {n.removeprefix(own): v for n, v in named.items() if n.startswith(own)}
+
+
+def _known(name: str) -> bool:
+    """Whether a KSP of the type that the name is for reads it, or we cannot tell before a solve."""
+    kind, _, rest = name.partition("_")
+    nested = "_ksp_" in name or "_pc_" in name
+    if name.startswith((*_NESTED, *_OTHERS)) or (
+        kind in ("ksp", "pc") and (nested or only_watches(name))
+    ):
+        return True
+    if name in ("ksp_type", "pc_type"):
+        return True
+    family = rest.split("_")[0]
+    types = vars(PETSc.KSP.Type if kind == "ksp" else PETSc.PC.Type).values()
+    meant = _FACTOR if family == "factor" else [family if family in types else "none"]
+    return any(
+        _reads(name, {f"{kind}_type": choice} if choice != "none" else {}) for choice in meant
+    )
+
+
+def _reads(name: str, choice: Recipe) -> bool:
+    prefix, ksp = "bpeg_spelling_", PETSc.KSP().create(PETSc.COMM_SELF)
+    ksp.setOptionsPrefix(prefix)
+    try:
+        with in_place(prefix, choice | {name: None}):
+            # An error is about the missing value, or about a type that this PETSc lacks.
+            with suppress(PETSc.Error):
+                ksp.setFromOptions()
+                return bool(read(prefix, [name]))
+            return True
+    finally:
+        ksp.destroy()

@@ -1,0 +1,70 @@
+"""Nothing hangs, and no work is lost: monitors, Ctrl-C and reports."""
+
+import copy
+import dataclasses
+import json
+import pickle
+import signal
+from itertools import count
+
+import numpy as np
+import pytest
+import support
+from support import COMM, at, cellwise, unit_mesh
+
+import bpeg_dolfinx as bpeg
+from bpeg_dolfinx.forms.equations import Equations
+
+
+@pytest.mark.parametrize("rank", [0, COMM.size - 1], ids=["first", "last"])
+def test_a_monitor_on_one_rank_alone(rank):
+    stages = []
+    monitor = (lambda stage, *_: stages.append(stage)) if COMM.rank == rank else None
+    report = bpeg.solve(support.interior_layer(unit_mesh(2, 8)), monitor=monitor).report
+    assert stages.count("newton") == (COMM.rank == rank) * report.inner_iterations
+
+
+def high_contrast_stepper():
+    """Its Krylov method multiplies through the form, so PETSc calls back into Python."""
+    domain = unit_mesh(2, 8)
+    k = cellwise(domain, lambda x: np.where(abs(x[0] - 0.5) < 0.25, 1e12, 1.0))
+    problem = bpeg.Problem(domain, diffusion=k, bcs=[bpeg.Dirichlet(1.0, at(0, 0))])
+    return bpeg.TimeStepper(problem, 0.0, 0.1, scheme="bdf2", defer_flux=False)
+
+
+@pytest.mark.always
+@pytest.mark.parametrize("how", ["signal", "raise"])
+def test_ctrl_c_always_arrives_and_the_stepper_goes_on(monkeypatch, how):
+    unbroken, stepper = high_contrast_stepper(), high_contrast_stepper()
+    action, calls, due = Equations.action, count(), [0]
+
+    def interrupted(*arguments):
+        if next(calls) == due[0]:
+            if how == "raise":
+                raise KeyboardInterrupt
+            if COMM.rank == COMM.size - 1:
+                signal.raise_signal(signal.SIGINT)
+        return action(*arguments)
+
+    for k in range(5):
+        expected, calls, due[0] = unbroken.step(), count(), k
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(Equations, "action", interrupted)
+            stepper.step()
+        assert stepper.t == pytest.approx(0.1 * k)
+        assert support.distance(stepper.step().u, expected.u) < 1e-10
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_a_steps_report_can_be_copied_on_one_rank():
+    report = bpeg.TimeStepper(support.interior_layer(unit_mesh(2, 8)), 0.0, 0.1).step().report
+    if COMM.rank == 0:
+        assert json.loads(json.dumps(dataclasses.asdict(report)))["bounds"] == [0, 1]
+        early = pickle.loads(pickle.dumps(report))
+        assert early == report == copy.deepcopy(report)
+        assert (
+            early.conservation_error < 1e-10
+            if COMM.size == 1
+            else np.isnan(early.conservation_error)
+        )
+    assert report.conservation_error == pickle.loads(pickle.dumps(report)).conservation_error
