@@ -10,8 +10,10 @@ _environment.check()
 from bpeg_dolfinx.errors import BoundsWarning, ConvergenceError
 from bpeg_dolfinx.io.meshes import TaggedMesh, read_mesh
 from bpeg_dolfinx.io.time_series import TimeSeries
-from bpeg_dolfinx.model.conditions import Dirichlet, Neumann, Robin
+from bpeg_dolfinx.model.conditions import Dirichlet, Neumann, Robin, TotalFlux
+from bpeg_dolfinx.model.point_source import PointSource
 from bpeg_dolfinx.model.problem import Problem
+from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.solution import Report, Solution
 from bpeg_dolfinx.standard import standard_eg
 from bpeg_dolfinx.steady import Solver, solve
@@ -24,6 +26,7 @@ __all__ = [
     "ConvergenceError",
     "Dirichlet",
     "Neumann",
+    "PointSource",
     "Problem",
     "Report",
     "Robin",
@@ -32,6 +35,8 @@ __all__ = [
     "TaggedMesh",
     "TimeSeries",
     "TimeStepper",
+    "TotalFlux",
+    "Unknown",
     "read_mesh",
     "solve",
     "standard_eg",

@@ -35,9 +35,9 @@ def brief(value: object) -> str:
     return shorten(str(value)[:2000], 200, placeholder=" ...")
 
 
-def blamed(name: str, error: Exception) -> Exception:
+def blamed(name: str, error: Exception, hint: str = "") -> Exception:
     """The error of a user's function, as a `ValueError` too, with the argument's name."""
-    return _rebuilt(type(error), f"{name} raised {type(error).__name__}: {brief(error)}")
+    return _rebuilt(type(error), f"{name} raised {type(error).__name__}: {brief(error)}{hint}")
 
 
 def _rebuilt(kind: type[Exception], message: str) -> Exception:

@@ -7,7 +7,9 @@ from os import PathLike
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
+from bpeg_dolfinx import probes
 from bpeg_dolfinx.balance.cells import Balanced
 from bpeg_dolfinx.io.paraview import write_fields
 from bpeg_dolfinx.io.pictures import plot_field
@@ -167,6 +169,27 @@ class Solution:
         """The outward flux through the boundary facets that `where` selects. Collective."""
         facets = select_facets(self._grid.mesh, where, "boundary_flux")
         return total(self._grid.comm, self._balance.get().facet_flux[facets])
+
+    def at(self, points: ArrayLike) -> Floats:
+        """`u` at points of shape `(n, d)` or `(n, 3)`, the same on every rank. Collective."""
+        return probes.values_at(self._grid, self._u1, self._u0, points)
+
+    def integral(self, cells: Where = None) -> float:
+        """The integral of `u` over these cells, or over all. Collective.
+
+        Args:
+            cells: Local indices, or a function that marks the cells' midpoints.
+        """
+        return probes.integral(self._grid, self._corner_values(), cells)
+
+    def outflow(self, cells: Where, through: Where = None) -> float:
+        """The net flux out of these cells. Collective.
+
+        Args:
+            cells: As for `integral`.
+            through: Count only these facets, interior or not: local indices or a locator.
+        """
+        return probes.outflow(self._grid, self._balance.get().facet_flux, cells, through)
 
     def write(self, path: str | PathLike[str]) -> None:
         """Write `u`, its two parts and the flux for ParaView, as `.pvd` or `.bp`. Collective."""

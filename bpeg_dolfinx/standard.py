@@ -9,7 +9,7 @@ from bpeg_dolfinx.balance.cells import Balanced
 from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.forms.split_equations import SplitEquations
-from bpeg_dolfinx.limiter import diagnosis
+from bpeg_dolfinx.limiter.floating import check_not_singular
 from bpeg_dolfinx.linear import recipes
 from bpeg_dolfinx.linear.dg0_solver import grounding
 from bpeg_dolfinx.linear.ksp import LinearSolver
@@ -49,8 +49,10 @@ def standard_eg(
     grid, snapshot = discretisation.grid, discretisation.snapshot()
     equations = SplitEquations(discretisation, gamma, beta, options.length_scale)
     equations.fields.load(snapshot)
+    if not equations.linear:
+        raise ValueError("standard_eg does not take a problem that is nonlinear in its unknown")
     scales, monitor = Scales(equations, snapshot), Monitor(grid.comm, False)
-    diagnosis.check_not_singular(discretisation.parts, scales)
+    check_not_singular(discretisation.parts, scales)
     u1, u0 = _solve(
         equations, snapshot["dirichlet"], LinearSolver(grid.comm, "coupled", options, monitor)
     )

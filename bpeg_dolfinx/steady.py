@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from bpeg_dolfinx.limiter.state import Iterate
-from bpeg_dolfinx.model.data import Data
+from bpeg_dolfinx.model.admissible import check_within
+from bpeg_dolfinx.model.data import Data, real_number
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.model.problem import Problem, check_problem
 from bpeg_dolfinx.monitor import MonitorOption
@@ -44,11 +45,13 @@ class Solver:
         outer_rtol: The change of the DG0 part at which the outer iteration stops.
         max_outer_iterations: Passes, after which `ConvergenceError` is raised.
         max_inner_iterations: Likewise for Newton or Richardson steps in one pass.
-        max_nonlinear_iterations: Likewise for linearisations of a nonlinear source.
+        max_nonlinear_iterations: Likewise for linearisations of nonlinear terms.
         anderson: How many passes accelerate the outer iteration; 0 is the plain one.
         quadrature_degree: For all data; by default each gets what it needs.
         monitor: `True` prints every iteration and `False` none; by default a solve shows its
             progress after ten seconds. A function gets `(stage, iteration, error)` on rank 0.
+        mean: The mean of `u` on each part whose level nothing else determines; a number or a
+            Constant. The sources of such a part must balance.
     """
 
     @one_thread()
@@ -74,10 +77,17 @@ class Solver:
         anderson: int = Options.anderson,
         quadrature_degree: int | None = None,
         monitor: MonitorOption = None,
+        mean: float | None = None,
     ) -> None:
-        given = {name: value for name, value in locals().items() if name not in ("self", "problem")}
+        given = {
+            name: value
+            for name, value in locals().items()
+            if name not in ("self", "problem", "mean")
+        }
         with together(check_problem(problem).mesh.comm):
             options = Options(**given)
+            self._mean = mean
+            self._read_mean(problem)
         self._scheme = make_scheme(Discretisation(problem, options.quadrature_degree), options)
 
     @one_thread()
@@ -85,7 +95,7 @@ class Solver:
         """Solve with the data as it is now, reusing what has not changed.
 
         Args:
-            initial_guess: Data or a `Solution` to start from. It matters for a nonlinear source,
+            initial_guess: Data or a `Solution` to start from. It matters for nonlinear terms,
                 and is brought within the bounds first.
 
         Raises:
@@ -93,9 +103,24 @@ class Solver:
         """
         with held_back(self._scheme.discretisation.grid.comm):
             snapshot = self._scheme.discretisation.snapshot()
-            interval = self._scheme.interval(snapshot)
-            start = self._start(initial_guess, snapshot, interval)
-            return self._scheme.solve(snapshot, interval, start)[0]
+            with together(self._scheme.discretisation.grid.comm):
+                mean = self._read_mean(self._scheme.discretisation.problem)
+            interval = self._scheme.interval(
+                snapshot, (np.inf, -np.inf) if mean is None else (mean, mean)
+            )
+            start = self._start(
+                mean if initial_guess is None else initial_guess, snapshot, interval
+            )
+            return self._scheme.solve(snapshot, interval, start, mean=mean)[0]
+
+    def _read_mean(self, problem: Problem) -> float | None:
+        if self._mean is None:
+            return None
+        mean = real_number("mean", self._mean)
+        if not np.isfinite(mean):
+            raise ValueError("mean must be finite")
+        check_within("mean", mean, mean, problem.bounds or (None, None))
+        return mean
 
     def _start(
         self, guess: Data | Solution | None, snapshot: Snapshot, interval: tuple[float, float]

@@ -14,11 +14,13 @@ from bpeg_dolfinx.model.data import Data, Datum, positive_number, real_number
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.model.problem import Problem, check_problem
 from bpeg_dolfinx.monitor import progress_bar
-from bpeg_dolfinx.parallel.collective import Floats, together
+from bpeg_dolfinx.parallel.collective import together
 from bpeg_dolfinx.parallel.interrupts import held_back
 from bpeg_dolfinx.parallel.threads import one_thread
+from bpeg_dolfinx.sampling.derived_bounds import GIVE_BOUNDS
+from bpeg_dolfinx.sampling.levels import Capacity, Level, Storage
 from bpeg_dolfinx.sampling.snapshots import Discretisation
-from bpeg_dolfinx.sampling.starts import initial_level, start_datum
+from bpeg_dolfinx.sampling.starts import read_initial, start_datum
 from bpeg_dolfinx.schemes import make_scheme
 from bpeg_dolfinx.schemes.scheme import State
 from bpeg_dolfinx.solution import Solution
@@ -46,14 +48,14 @@ class _History:
     """Everything that a step advances, so that it advances all at once or not at all.
 
     Attributes:
-        levels: The last solutions at the corners of each cell, the latest first.
+        levels: The last ones, the latest first.
         peak: The largest magnitude that the solution has had.
     """
 
     t: float
     state: State
     interval: tuple[float, float]
-    levels: tuple[Floats, ...]
+    levels: tuple[Level, ...]
     peak: float
     last_dt: float = 0.0
     order: int = 0
@@ -68,7 +70,9 @@ class TimeStepper:
         problem: Its data is read again at every step.
         initial: Data or a `Solution`, within the bounds. Its mass is kept exactly.
         dt: The step size, a number or a Constant; the attribute of this name can be changed.
-        capacity: Positive data.
+        capacity: Positive data. It does not multiply the velocity.
+        storage: A UFL expression that does not fall as the problem's unknown rises. It makes the
+            first term `d(storage)/dt`.
         scheme: `"backward_euler"` or `"bdf2"`.
         time: A Constant that the stepper keeps current, for data that depends on time. Time
             starts from its value, or else from 0.
@@ -84,6 +88,7 @@ class TimeStepper:
         dt: float,
         *,
         capacity: Data = 1.0,
+        storage: Data | None = None,
         scheme: str = "backward_euler",
         time: fem.Constant | None = None,
         defer_flux: bool = True,
@@ -101,20 +106,31 @@ class TimeStepper:
             if unknown:
                 raise TypeError(f"TimeStepper got an unexpected option {min(unknown)!r}")
             options = Options(**solver_options)
-            storage = Datum("capacity", capacity, mesh)
+            stored = Datum("capacity", capacity, mesh)
+            if storage is not None:
+                if stored.number != 1:
+                    raise ValueError("give capacity or storage, not both")
+                stored = Datum("storage", storage, mesh, implicit=True)
+                if problem._terms.unknown not in stored.unknowns:
+                    problem._terms.check_unknowns([stored])
+                    raise ValueError("storage must be a UFL expression in the problem's Unknown")
         self._bdf2, self._time, self._defer_flux = scheme == "bdf2", time, defer_flux
         self._show_progress = options.monitor is None
 
         start = start_datum(
             "initial", initial.u if isinstance(initial, Solution) else initial, mesh
         )
-        discretisation = Discretisation(problem, options.quadrature_degree, storage)
+        discretisation = Discretisation(problem, options.quadrature_degree, stored)
         grid = self._grid = discretisation.grid
-        level, guess, span = initial_level(grid, start, storage, options.quadrature_degree)
+        self._levels = (
+            Capacity(discretisation, stored, start) if storage is None else Storage(discretisation)
+        )
+        samples, guess, span = read_initial(grid, start, self._levels.rule)
         with together(grid.comm):
             if (bounds := problem.bounds) is not None:
                 admissible.check_within("initial data", *span, bounds, _HOW_TO_CLIP)
         self._scheme = make_scheme(discretisation, options)
+        level = self._levels.first(samples, admissible.as_interval(bounds or span))
         self._history = _History(t, State(Iterate(guess)), span, (level,), max(map(abs, span)))
 
     @property
@@ -208,19 +224,26 @@ class TimeStepper:
     def _solve(self, dt: float, t: float, r: float) -> tuple[Solution, _History]:
         """The BDF2 step that is `r` times as long as the last; for `r = 0` it is backward Euler."""
         scheme, history = self._scheme, self._history
-        old, *older = history.levels
-        if r:
-            old = old + r**2 / (1 + 2 * r) * (old - older[0])
-        snapshot = {**scheme.discretisation.snapshot((1 + 2 * r) / (1 + r) / dt), "old": old}
-        interval = scheme.interval(snapshot)
-        if scheme.discretisation.problem.bounds is None:
-            interval = min(interval[0], history.interval[0]), max(interval[1], history.interval[1])
+        last, *older = history.levels
+        old = (
+            last.values + r**2 / (1 + 2 * r) * (last.values - older[0].values) if r else last.values
+        )
+        snapshot = scheme.discretisation.snapshot((1 + 2 * r) / (1 + r) / dt, last.slope)
+        if scheme.discretisation.problem.bounds is None and self._levels.changed():
+            raise ValueError(
+                f"bounds cannot be derived for a storage that changes in time; {GIVE_BOUNDS}"
+            )
+        snapshot = {**snapshot, self._levels.name: old}
+        interval = scheme.interval(snapshot, history.interval)
         solution, state = scheme.solve(
             snapshot, interval, history.state, t, defer_flux=self._defer_flux
         )
-        levels, report = (solution._corner_values(), *history.levels), solution.report
+        values, report, earlier = solution._corner_values(), solution.report, history.levels
         size = max(-report.min, report.max)
         if 0 < size < max(_UNDERFLOW, _EXTINCT * history.peak * (report.nonlinear_iterations > 0)):
-            levels, state = (0 * levels[0],) * 2, State(Iterate(0 * state.iterate.u))
-        kept, peak = levels[: 1 + self._bdf2], max(size, history.peak)
-        return solution, _History(t, state, interval, kept, peak, dt, 1 + (r > 0))
+            values, state, earlier = 0 * values, State(Iterate(0 * state.iterate.u)), ()
+        level = self._levels.after(values, interval)
+        levels = (level, *(earlier or (level,)))[: 1 + self._bdf2]
+        return solution, _History(
+            t, state, interval, levels, max(size, history.peak), dt, 1 + (r > 0)
+        )

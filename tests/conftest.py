@@ -4,9 +4,14 @@ from zlib import crc32
 from mpi4py import MPI
 
 import pytest
+from dolfinx import jit
 
-SHARE = 5
-"""Of a test's many parameters, every fifth runs on 2 ranks, and another fifth on 3."""
+SLOTS = 6
+"""To keep the default run short, a test's parameters take turns in this many slots at most. The
+first slot runs on 2 ranks, the second on 3, and the first half (two at least) in serial."""
+
+# The meshes are small, and compiling takes longer than assembling.
+jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "")
 
 
 def pytest_addoption(parser):
@@ -20,13 +25,16 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         counts, siblings = item.get_closest_marker("ranks"), variants[item.function]
         due = size in counts.args if counts else True
-        if size > 1 and len(siblings) > 1 and not item.get_closest_marker("always"):
-            turn = siblings.index(item) + crc32(item.function.__name__.encode())
-            due &= turn % min(SHARE, len(siblings)) == size % 2
+        slots = min(SLOTS, max(len(siblings), 2))
+        slot = (siblings.index(item) + crc32(item.function.__name__.encode())) % slots
+        if size == 1 and not any(map(item.get_closest_marker, ("always", "quick"))):
+            due &= slot < max(slots // 2, 2)
+        elif size > 1 and not item.get_closest_marker("always"):
+            due &= slot == size % 2
         if size > 1 and item.get_closest_marker("serial"):
             item.add_marker(pytest.mark.skip(reason="runs on one rank only"))
         elif not due and not config.getoption("--every-count"):
-            item.add_marker(pytest.mark.skip(reason="runs on other numbers of ranks, to save time"))
+            item.add_marker(pytest.mark.skip(reason="left to --every-count, to save time"))
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import runpy
 import shutil
 import subprocess
 import sys
@@ -16,7 +17,8 @@ from support import COMM, assert_bounded, assert_guarantees, at, cellwise, integ
 pytestmark = pytest.mark.ranks(1, 2)
 
 DEMOS = Path(__file__).parents[1] / "demos"
-NAMES = sorted(path.stem for path in DEMOS.glob("*.py"))
+ALONE = {"battery_particle", "laser_melting"}
+NAMES = sorted({path.stem for path in DEMOS.glob("*.py")} - ALONE)
 
 
 @pytest.fixture
@@ -67,6 +69,7 @@ def test_interior_layer(demo, folder, capsys):
         assert text == ""
 
 
+@pytest.mark.ranks()
 def test_interior_layer_flags(demo):
     flags = "--dim 3 --n 4 --method newton --diffusion 1e-3 --beta 3 --gamma 1e12"
     (solution,) = demo("interior_layer", f"{flags} -pc_type lu -bpeg_dg0_pc_type lu").values()
@@ -174,6 +177,7 @@ def test_thermal_shock(demo, folder):
     assert_picture(folder / "thermal_shock.png")
 
 
+@pytest.mark.ranks(1)
 def test_darcy_tracer(demo, folder):
     outcome = demo("darcy_tracer", "--n 24 --steps 8 --volumes 0.1")
     assert_guarantees(outcome.flow, (0, 1))
@@ -212,3 +216,41 @@ def test_fisher_kpp(demo, folder):
     # The unstable state ahead of the front is undisturbed.
     assert span(solution.u)[0] < 1e-9
     assert_picture(folder / "fisher_kpp.png")
+
+
+@pytest.fixture
+def alone(folder, monkeypatch):
+    """Runs a demo with no toolbox in reach, and returns its table."""
+    monkeypatch.chdir(folder)
+
+    def call(name):
+        text = (DEMOS / f"{name}.py").read_text()
+        assert "toolbox" not in text and text.count("\n") < 80
+        return np.array(runpy.run_path(DEMOS / f"{name}.py")["rows"]).T
+
+    return call
+
+
+@pytest.mark.serial
+@pytest.mark.ranks()
+def test_laser_melting(alone, folder):
+    t, coldest, _, pool, entered, stored = alone("laser_melting")
+    assert coldest.min() >= 300 and pool.max() > 0.01 and pool[-1] == 0
+    assert stored == pytest.approx(entered, rel=1e-9)
+    # It radiates a little of what the beam brings.
+    lost = 1 - entered / (120 * np.minimum(1e-3 * t, 0.05))
+    assert 0 < lost.min() < lost.max() < 0.05
+    assert (folder / "results/laser_melting.pvd").read_text().count("<DataSet") == 40
+
+
+@pytest.mark.ranks(1)
+def test_battery_particle(alone, folder):
+    t, mean, surface, current = alone("battery_particle")
+    early = t <= 1000
+    assert mean[early] == pytest.approx(1 / 30 + t[early] / 1800, rel=1e-10)
+    assert (surface - mean)[early][-1] == pytest.approx(25e-12 / (15 * 1800 * 1e-14), rel=1e-3)
+    assert 0.999 < surface[-1] <= 1
+    # The slowest mode decays at D (z / R)^2, where z cot z = 1 - 50 gives z = 3.0788.
+    assert np.log(current[-2] / current[-1]) / 20 == pytest.approx(4e-4 * 3.0788**2, rel=1e-2)
+    COMM.barrier()
+    assert_picture(folder / "results/battery_particle.png")

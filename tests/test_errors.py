@@ -13,6 +13,8 @@ from support import COMM, at, cellwise, constant, unit_mesh
 
 import bpeg_dolfinx as bpeg
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture(scope="module")
 def square():
@@ -42,8 +44,8 @@ BAD_DATA = [
     ({"bounds": 1}, "bounds must be None or a pair"),
     ({"bounds": (1, 2)}, "Dirichlet.*outside the bounds"),
     ({"bounds": (0, 1), "bcs": [bpeg.Dirichlet(in_corner(1.001))]}, "Dirichlet.*1.001, outside"),
-    ({"diffusion": 0.0}, "diffusion must be positive"),
-    ({"diffusion": in_corner(-1.0)}, "diffusion must be positive"),
+    ({"diffusion": 0.0, "reaction": 0.0}, "diffusion must be positive"),
+    ({"diffusion": in_corner(-1.0)}, "diffusion must not be negative"),
     ({"diffusion": [[1, 0.5], [0, 1]]}, "diffusion.*not symmetric"),
     ({"diffusion": [[1, 2], [2, 1]]}, "diffusion.*positive definite.*-1"),
     ({"diffusion": lambda x: [x[0] + 1, x[1], x[1], 0.4]}, "diffusion.*positive definite"),

@@ -11,6 +11,8 @@ from support import COMM, assert_guarantees, at, by_position, cellwise, constant
 
 import bpeg_dolfinx as bpeg
 
+pytestmark = pytest.mark.quick
+
 METHODS = ["newton", "richardson"]
 
 

@@ -32,7 +32,16 @@ def high_contrast_stepper():
     return bpeg.TimeStepper(problem, 0.0, 0.1, scheme="bdf2", defer_flux=False)
 
 
+@pytest.fixture
+def in_the_foreground():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, handler)
+
+
 @pytest.mark.always
+@pytest.mark.usefixtures("in_the_foreground")
 @pytest.mark.parametrize("how", ["signal", "raise"])
 def test_ctrl_c_always_arrives_and_the_stepper_goes_on(monkeypatch, how):
     unbroken, stepper = high_contrast_stepper(), high_contrast_stepper()

@@ -8,6 +8,8 @@ from support import COMM, unit_mesh
 import bpeg_dolfinx as bpeg
 from bpeg_dolfinx import monitor
 
+pytestmark = pytest.mark.ranks(1, 2)
+
 
 @pytest.fixture(scope="module")
 def problem():

@@ -100,6 +100,7 @@ def test_a_source_far_from_the_walls_sends_nothing_through_them(dim, side):
 
 
 @DIMS
+@pytest.mark.ranks(1)
 def test_a_well_produces_what_reaches_it(dim, side):
     """Between a strip that injects and one that produces, the speed is 1.
 
@@ -117,7 +118,7 @@ def test_a_well_produces_what_reaches_it(dim, side):
     assert side.amount(last, out) / area(domain) == pytest.approx(1 - 3 * np.exp(-2), abs=0.006)
 
 
-@pytest.mark.ranks(1)
+@pytest.mark.ranks()
 def test_the_five_spot_produces_the_analytic_fraction():
     domain = support.unit_mesh(2, 32)
     into = cellwise(domain, lambda x: 1024.0 * (x[:2] < 1 / 32).all(axis=0))

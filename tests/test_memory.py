@@ -24,7 +24,7 @@ def growth(repeat, count):
     return support.peak(resident_megabytes() - before)
 
 
-@pytest.mark.ranks(1)
+@pytest.mark.ranks()
 def test_thousands_of_steps():
     stepper = bpeg.TimeStepper(support.interior_layer(unit_mesh(2, 16), 1e-3), 0.0, 1e-3)
     count = iter(range(10**6))
@@ -38,7 +38,7 @@ def test_thousands_of_steps():
     assert growth(step, 2000) < 2
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1)
 def test_hundreds_of_solvers_without_the_garbage_collector():
     gc.disable()
     try:

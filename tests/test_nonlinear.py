@@ -9,6 +9,8 @@ from support import COMM, assert_bounded, assert_guarantees, at, constant, integ
 
 import bpeg_dolfinx as bpeg
 
+pytestmark = pytest.mark.ranks(1)
+
 
 def monod(domain, K, **data):
     k, K = constant(domain, 50.0), constant(domain, K)
@@ -22,6 +24,7 @@ def monod(domain, K, **data):
 
 @pytest.mark.parametrize("guess", [None, 0.0, 1.0, lambda x: 5 * np.sin(40 * x[0])])
 @pytest.mark.parametrize("K", [1e-3, 1e-8])
+@pytest.mark.ranks(1, 2)
 def test_monod_uptake_has_a_dead_core(K, guess):
     domain = unit_mesh(2, 32)
     problem, uptake = monod(domain, K)

@@ -24,6 +24,8 @@ from bpeg_dolfinx.io.paraview import write_fields
 from bpeg_dolfinx.io.pictures import plot_field
 from bpeg_dolfinx.io.time_series import TimeSeries
 
+pytestmark = pytest.mark.quick
+
 COMM = MPI.COMM_WORLD
 SLOPE = np.array([np.pi, -np.e, 1 / 3])
 

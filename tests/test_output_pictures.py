@@ -16,6 +16,8 @@ from bpeg_dolfinx.io.drawing import Scale, draw_flat, draw_line, draw_surface
 from bpeg_dolfinx.io.pictures import plot_field
 from bpeg_dolfinx.io.samples import gather
 
+pytestmark = pytest.mark.ranks(1, 2)
+
 COMM = MPI.COMM_WORLD
 
 

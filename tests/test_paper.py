@@ -14,7 +14,7 @@ from support import COMM, cellwise, unit_mesh
 
 import bpeg_dolfinx as bpeg
 
-pytestmark = pytest.mark.ranks(1, 2)
+pytestmark = pytest.mark.ranks(1)
 
 PAPER = Path(__file__).parents[1] / "demos" / "paper"
 CELLS = [496, 1984, 7936]
@@ -66,6 +66,7 @@ def assert_errors_match(table, wanted, **paper):
         assert column(table, f"paper_{norm}", **wanted) == list(expected)
 
 
+@pytest.mark.ranks(1, 2)
 def test_errors_match_the_paper_and_fall_at_the_optimal_rates(load, meshes):
     table = load("smooth").errors(meshes)
     for eps in (1e-5, 1e-3, 1):
@@ -87,6 +88,7 @@ def test_the_inner_tolerance_changes_the_passes_but_not_the_errors(load, meshes)
     assert (tight <= printed("errors", "outer_iterations", eps=1e-5)[:3] + 2).all()
 
 
+@pytest.mark.ranks()
 def test_rates_in_3d(load):
     finest = load("smooth").cube(3)[-1]
     measured = [finest[f"{name}_rate"] for name in ("l2", "h1", "flux")]
@@ -115,6 +117,7 @@ def test_a_crest_that_touches_the_bound_does_not_warn(example, meshes):
 
 
 @pytest.mark.serial
+@pytest.mark.ranks()
 def test_the_adaptive_tolerance_saves_work_at_equal_accuracy(load, meshes):
     table = load("smooth").adaptive_work(meshes[1])
     assert max(column(table, "solution_off")) < 1e-9
@@ -191,6 +194,7 @@ def test_condition_numbers(load, folder):
     ("name", "count"),
     [("smooth", 1), pytest.param("penalty", 3, marks=pytest.mark.serial), ("conditioning", 1)],
 )
+@pytest.mark.ranks()
 def test_a_demo_prints_once_and_writes_its_tables(load, folder, capsys, name, count):
     tables = load(name).main(["--levels", "1", "--output", str(folder)])
     assert capsys.readouterr().out.count(".csv") == (len(tables) if COMM.rank == 0 else 0)

@@ -23,7 +23,7 @@ from mesh_files import (
 
 from bpeg_dolfinx.io.meshes import read_mesh
 
-pytestmark = pytest.mark.filterwarnings("error:Mesh file")
+pytestmark = [pytest.mark.filterwarnings("error:Mesh file"), pytest.mark.quick]
 
 
 # Only rank 0 parses, so one flavour of file is enough to test several ranks.

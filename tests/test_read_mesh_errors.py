@@ -22,6 +22,8 @@ from mesh_files import (
 
 from bpeg_dolfinx.io.meshes import read_mesh
 
+pytestmark = pytest.mark.quick
+
 SUFFIXES = [".msh", ".xdmf", ".vtu", ".vtk", ".mesh", ".meshb", ".med", ".inp"]
 
 

@@ -29,7 +29,7 @@ from mesh_files import (
 from bpeg_dolfinx.io.meshes import read_mesh
 
 # Only rank 0 parses a file, so more ranks would repeat the same work.
-pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("error:Mesh file")]
+pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("error:Mesh file"), pytest.mark.quick]
 
 HAS_GMSH = importlib.util.find_spec("gmsh") is not None
 

@@ -8,6 +8,8 @@ import support
 from dolfinx import jit
 from support import COMM
 
+pytestmark = pytest.mark.quick
+
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[0]
 

@@ -8,6 +8,8 @@ from support import cellwise, constant, distance, imbalance, integral, mesh_from
 
 import bpeg_dolfinx as bpeg
 
+pytestmark = pytest.mark.quick
+
 CASES = ["layer_2d", "layer_3d", "boundary_data_2d", "closed_2d", "anisotropic_2d"]
 
 

@@ -49,7 +49,14 @@ def test_thermal_shock_converges_to_the_erf_profile():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"scheme": "bdf2"}, {"method": "richardson"}, {"gamma": 1e6}], ids=str
+    "options",
+    [
+        {},
+        {"scheme": "bdf2"},
+        {"gamma": 1e6},
+        pytest.param({"method": "richardson"}, marks=pytest.mark.ranks()),
+    ],
+    ids=str,
 )
 def test_pulse_keeps_its_mass(options):
     domain = unit_mesh(2, 32)
@@ -66,6 +73,7 @@ def test_pulse_gains_mass_without_the_correction():
     assert 16 * integral(last.u, domain) == pytest.approx(1.04, abs=0.005)
 
 
+@pytest.mark.ranks()
 def test_insulated_box_over_1000_steps():
     domain = unit_mesh(2, 8)
     capacity = cellwise(domain, lambda x: np.where(x[0] < 0.5, 1.0, 3.0))

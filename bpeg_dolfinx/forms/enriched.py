@@ -11,7 +11,7 @@ from ufl import avg, dot, dS, grad, jump
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.forms import residual as physics
-from bpeg_dolfinx.forms.residual import Data, flux, natural_flux
+from bpeg_dolfinx.forms.residual import Data, flux, natural_flux, root_or_one
 
 
 @dataclass(frozen=True)
@@ -32,12 +32,12 @@ def conductance(k: Expr, speed: Expr, mu: Expr, h: Expr) -> Expr:
 
 def enriched(u1: Expr, u0: Expr, v1: Expr, v0: Expr, data: Data, p: Penalty) -> ufl.Form:
     """`a_h(u1 + u0, v1 + v0)` less the right-hand side."""
-    n = ufl.FacetNormal(data.mesh)
+    n, diffusive = ufl.FacetNormal(data.mesh), data.weight * data.diffusion * grad(v1)
     return (
         physics.residual(u1 + u0, v1 + v0, data)
         + _numerical_flux(u1, u0, v0("+") - v0("-"), v0, data, p)
-        - _mean(data.diffusion * grad(v1), data) * jump(u0) * dS
-        - dot(data.diffusion * grad(v1), n) * u0 * p.ds
+        - _mean(diffusive, data) * jump(u0) * dS
+        - dot(diffusive, n) * u0 * p.ds
     )
 
 
@@ -53,13 +53,16 @@ def _numerical_flux(
     """`q . n = {q(u1)} . n + eta [u0]`, tested on interior and on Dirichlet facets."""
     n, h = ufl.FacetNormal(data.mesh), _facet_size(data.mesh)
     k, mu = dot(n, data.diffusion * n), data.mean_reaction
-    speed = ufl.sqrt(dot(data.mean_velocity, data.mean_velocity))
-    eta = _eta(p, k("+") * k("-") / avg(k), avg(speed), avg(mu), avg(h))
+    square = dot(data.mean_velocity, data.mean_velocity)
+    speed = square if isinstance(square, ufl.classes.Zero) else square / root_or_one(square)
+    eta = avg(data.weight) * _eta(
+        p, 2 * k("+") * _share(k("-"), k("+")), avg(speed), avg(mu), avg(h)
+    )
     # u0 is upwinded. The midpoint rule takes the direction from the facet's mean flow.
     leaving = ufl.max_value(dot(data.velocity, n), 0) * u0
     return (
         (_mean(flux(u1, data), data) + eta * jump(u0)) * inner * dS
-        + (dot(flux(u1, data), n) + _eta(p, k, speed, mu, h) * u0) * outer * p.ds
+        + (dot(flux(u1, data), n) + data.weight * _eta(p, k, speed, mu, h) * u0) * outer * p.ds
         + jump(leaving) * inner * dS(degree=1)
         + leaving * outer * p.ds(degree=1)
     )
@@ -78,7 +81,12 @@ def _mean(q: Expr, data: Data) -> Expr:
     """`{q} . n`, each side weighted by `1 / k`."""
     n = ufl.FacetNormal(data.mesh)
     k = dot(n, data.diffusion * n)
-    return dot(k("-") * q("+") + k("+") * q("-"), n("+")) / (k("+") + k("-"))
+    return dot(_share(k("-"), k("+")) * q("+") + _share(k("+"), k("-")) * q("-"), n("+"))
+
+
+def _share(k: Expr, other: Expr) -> Expr:
+    total = k + other
+    return ufl.conditional(total > 0, k / ufl.conditional(total > 0, total, 1), 0.5)
 
 
 def _facet_size(mesh: ufl.Mesh) -> Expr:

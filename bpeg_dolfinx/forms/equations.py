@@ -10,12 +10,13 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.forms import residual as physics
+from bpeg_dolfinx.forms.binding import Binding
 from bpeg_dolfinx.forms.fields import Fields
-from bpeg_dolfinx.forms.within_bounds import WithinBounds
 from bpeg_dolfinx.memo import Memo
+from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.parallel.collective import Floats, Indices
-from bpeg_dolfinx.sampling.sampler import UNROUNDED
-from bpeg_dolfinx.sampling.snapshots import Discretisation
+from bpeg_dolfinx.sampling.sampler import UNROUNDED, Sampler
+from bpeg_dolfinx.sampling.snapshots import CHECKS, Discretisation
 from bpeg_dolfinx.topology.raviart_thomas import facet_values, on_own_facet
 
 
@@ -32,7 +33,8 @@ class Equations:
         spaces = self.grid.spaces
         self.fields = Fields(discretisation)
         self._u, self._du = (spaces.function(spaces.p1, name) for name in ("u", "du"))
-        self.nonlinear = WithinBounds(discretisation, self._u)
+        self._binding = Binding(discretisation, self.fields)
+        self.nonlinear = self._binding.nonlinear
         self._made = Memo[dict[str, Any]]()
 
     def set_state(self, u: Floats) -> None:
@@ -43,29 +45,37 @@ class Equations:
         """Evaluate everything at this constant from now on."""
         self._u.x.array[:] = value
 
-    def residual(self, tail: Floats | None = None) -> Floats:
-        """`R(u + tail; phi)`."""
-        form = self._once("residual", lambda: self._compile(self._form(self._hats())))
-        values = self._on_corners(form)
-        return values if tail is None else values + self.action(tail)
+    def residual(self, tail: Floats | None = None, only: str | None = None) -> Floats:
+        """`R(u + tail; phi)`, or `only` its integrals of one type."""
+        values = self._by_type(
+            "residual", lambda: expand_derivatives(self._form(self._hats())), only
+        )
+        return values if tail is None else values + self.action(tail, only)
 
-    def action(self, du: Floats, integrals: tuple[str, ...] = ("cell", "exterior_facet")) -> Floats:
+    def action(self, du: Floats, only: str | None = None) -> Floats:
         """`R'(u)[du; phi]`. Unlike a product with the matrix, it works from differences of `du`."""
-
-        def make() -> dict[str, fem.Form]:
-            form = self._derivative(self._form(self._hats()), self._du)
-            kinds = sorted({integral.integral_type() for integral in form.integrals()})
-            return {kind: self._fem_form(ufl.Form(form.integrals_by_type(kind))) for kind in kinds}
-
         self._du.x.array[:] = self.grid.vertices.extend(du)
-        forms = self._once("action", make)
-        parts = [self._on_corners(forms[kind]) for kind in integrals if kind in forms]
-        return sum(parts[1:], parts[0]) if parts else np.zeros((1, 1))
+        return self._by_type(
+            "action", lambda: self._derivative(self._form(self._hats()), self._du), only
+        )
+
+    def sample(self, name: str, sides: Indices | None = None) -> Floats:
+        """A datum that holds the unknown, checked: in the middle of the cells, or of some sides."""
+        grid, given = self.grid, self.discretisation.direct[name]
+
+        def make() -> Sampler:
+            datum = Datum(name, self._binding.expression(given, self._u), grid.mesh, given.shapes)
+            corners = grid.dim + (sides is None)
+            return Sampler(grid, datum, np.full((1, corners), 1 / corners), sides, CHECKS.get(name))
+
+        return self._once(f"{name} {sides is None}", make)()
 
     @property
     def linear(self) -> bool:
         """Whether the derivative is the same at every `u`."""
-        return not self.nonlinear.degrees and self._u not in self._jacobian().coefficients()
+        if "nonlinear_source" in self.discretisation.direct:
+            return False
+        return self._u not in self._jacobian().coefficients()
 
     def jacobian_inputs(self) -> list[object]:
         """The derivative of a linear problem stays the same while these do."""
@@ -104,7 +114,20 @@ class Equations:
             if tail is not None:
                 self._du.x.array[:] = self.grid.vertices.extend(tail)
                 flux[facets] += self._on_facets(facets, self._u, self._du)
+        if self.discretisation.boundary.has_natural:
+            self._match_step_one(flux, tail)
         return flux
+
+    def _match_step_one(self, flux: Floats, tail: Floats | None) -> None:
+        """Give the natural facets the very round-off that step 1 saw, which a closed part needs."""
+        grid, natural = self.grid, self.discretisation.boundary.natural
+        cells = grid.split_sides(grid.first[natural])[1]
+        sizes = np.abs(flux[natural]) + np.finfo(float).tiny
+        seen = self.residual(tail, "exterior_facet").sum(axis=0)
+        ours, size = (
+            np.bincount(cells, v, grid.cells.owned)[cells] for v in (flux[natural], sizes)
+        )
+        flux[natural] += (seen[cells] - ours) * (sizes / size)
 
     def _form(self, v: Expr) -> ufl.Form:
         return physics.residual(self._u, v, self._data())
@@ -124,6 +147,8 @@ class Equations:
             f"facets {of}",
             lambda: self._compile(self._facet_form(on_own_facet(self.grid)), of, direction),
         )
+        if form is None:
+            return np.zeros(self.grid.first.size)[facets]
         return facet_values(self.grid, self._assemble(form, self.grid.spaces.flux), facets)
 
     def _jacobian(self) -> ufl.Form:
@@ -134,18 +159,38 @@ class Equations:
         return ufl.TestFunction(self.grid.spaces.dg1)
 
     def _data(self) -> physics.Data:
-        nonlinear = self.nonlinear
-        return self._once("data", lambda: self.fields.data(nonlinear.source, nonlinear.degrees))
+        return self._once("data", lambda: self._binding.data(self._solution()))
+
+    def _solution(self) -> Expr:
+        return self._u
+
+    def _by_type(self, name: str, form: Callable[[], ufl.Form], only: str | None) -> Floats:
+        def make() -> dict[str, fem.Form]:
+            whole = form()
+            kinds = sorted({integral.integral_type() for integral in whole.integrals()})
+            return {kind: self._fem_form(ufl.Form(whole.integrals_by_type(kind))) for kind in kinds}
+
+        parts = [
+            self._on_corners(f)
+            for kind, f in self._once(name, make).items()
+            if only in (None, kind)
+        ]
+        return (
+            sum(parts[1:], parts[0])
+            if parts
+            else np.zeros(self.grid.corners[:, self.grid.owned].shape)
+        )
 
     def _derivative(self, form: ufl.Form, direction: Expr, of: Expr | None = None) -> ufl.Form:
         form = ufl.derivative(form, self._u if of is None else of, direction)
         return expand_derivatives(form)
 
-    def _compile(self, form: ufl.Form, of: Expr | None = None, direction: Expr = None) -> fem.Form:
+    def _compile(
+        self, form: ufl.Form, of: Expr | None = None, direction: Expr = None
+    ) -> fem.Form | None:
         """The form, or its derivative with respect to `of`."""
-        if of is None:
-            return self._fem_form(expand_derivatives(form))
-        return self._fem_form(self._derivative(form, direction, of))
+        form = expand_derivatives(form) if of is None else self._derivative(form, direction, of)
+        return self._fem_form(form) if form.integrals() else None
 
     def _fem_form(self, form: ufl.Form) -> fem.Form:
         return fem.form(

@@ -5,7 +5,7 @@ the patches test it with each cell's own hat functions, and the paper's scheme p
 `v1 + v0` into it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import ufl
@@ -14,32 +14,57 @@ from ufl.core.expr import Expr
 
 
 @dataclass(frozen=True)
+class Exchange:
+    """Robin and Neumann data, which is zero on the facets that it is not for."""
+
+    coefficient: Expr
+    ambient: Expr
+    inflow: Expr
+
+
+@dataclass(frozen=True)
+class Well:
+    """A point source, and the measure of the cells around it, which share it equally."""
+
+    point: Expr
+    share: Expr
+    dx: ufl.Measure
+
+
+@dataclass(frozen=True)
 class Data:
-    """The coefficients and measures of the form. What a problem does not have is zero.
+    """The coefficients and measures of the form, at the `u` that goes into it.
+
+    What a problem does not have is zero.
 
     Attributes:
-        diffusion: Its mean on each cell, a scalar or a matrix.
-        velocity: Linear on each cell, with a continuous normal component.
+        weight: 1, `2 pi r` or `4 pi r^2`.
+        diffusion: A scalar or a matrix. Unless it depends on `u`, its mean on each cell.
+        velocity: Times the weight. Unless it depends on `u`, it is linear on each cell, with a
+            continuous normal component.
         rate, old: `du/dt` is `rate (u - old)`.
-        nonlinear_source: Evaluates the user's function within the bounds.
-        coefficient, ambient, inflow: The Robin and Neumann data.
-        mean_velocity, mean_reaction: On each cell; the latter includes `rate * capacity`.
+        storage, stored: Or the weighted `d(storage)/dt` is `rate (weight storage - stored)`.
+        carried: Zero on the facets whose total flux is given, else 1.
+        mean_velocity, mean_reaction: For SUPG; the latter includes the time derivative's share.
         dx: The measure whose quadrature suits the datum of this name.
         ds: The boundary facets that are not Dirichlet.
     """
 
     mesh: ufl.Mesh
+    weight: Expr
     diffusion: Expr
     velocity: Expr
     reaction: Expr
     source: Expr
+    nonlinear_source: Expr
     capacity: Expr
     rate: Expr
     old: Expr
-    nonlinear_source: Callable[[Expr], Expr]
-    coefficient: Expr
-    ambient: Expr
-    inflow: Expr
+    storage: Expr
+    stored: Expr
+    carried: Expr
+    exchanges: Sequence[Exchange]
+    wells: Sequence[Well]
     mean_velocity: Expr
     mean_reaction: Expr
     dx: Callable[[str], ufl.Measure]
@@ -48,29 +73,53 @@ class Data:
 
 def residual(u: Expr, v: Expr, data: Data) -> ufl.Form:
     """`R(u; v)`, which is zero for the solution if `v` vanishes on the Dirichlet facets."""
-    dx = data.dx
+    dx, weight = data.dx, data.weight
     upwind = dot(streamline(data), grad(v))
     w = v + upwind
-    return (
-        -dot(flux(u, data), grad(v)) * dx("diffusion")
-        + div(data.velocity * u) * upwind * dx("velocity")
-        + data.capacity * data.rate * (u - data.old) * w * dx("capacity")
-        + data.reaction * u * w * dx("reaction")
-        - data.source * w * dx("source")
-        - data.nonlinear_source(u) * w * dx("nonlinear_source")
+    form = (
+        -dot(flux(u, data), grad(v)) * dx("flux")
+        + div(data.velocity * u) * upwind * dx("flux")
+        + data.rate * data.capacity * (u - data.old) * weight * w * dx("capacity")
+        + data.rate * (weight * data.storage - data.stored) * w * dx("storage")
+        + data.reaction * u * weight * w * dx("reaction")
+        - data.source * weight * w * dx("source")
+        - data.nonlinear_source * weight * w * dx("nonlinear_source")
         + natural_flux(u, data) * v * data.ds
     )
+    for well in data.wells:
+        form -= (
+            well.share * (at_point(v, well.point) + upwind) / ufl.CellVolume(data.mesh) * well.dx
+        )
+    return form
 
 
 def flux(u: Expr, data: Data) -> Expr:
-    """The total flux within a cell."""
-    return data.velocity * u - data.diffusion * grad(u)
+    """The total flux within a cell, times the weight."""
+    return data.velocity * u - data.weight * data.diffusion * grad(u)
 
 
 def natural_flux(u: Expr, data: Data) -> Expr:
-    """The total flux out through a boundary facet that is not Dirichlet."""
-    carried = dot(data.velocity, ufl.FacetNormal(data.mesh)) * u
-    return carried + data.coefficient * (u - data.ambient) - data.inflow
+    """The same out through a boundary facet that is not Dirichlet."""
+    carried = data.carried * dot(data.velocity, ufl.FacetNormal(data.mesh)) * u
+    return carried + data.weight * sum(
+        e.coefficient * (u - e.ambient) - e.inflow for e in data.exchanges
+    )
+
+
+def at_point(f: Expr, point: Expr) -> Expr:
+    """The value at a point of the cell, of a function that is linear on it."""
+    return f + dot(grad(f), point - ufl.SpatialCoordinate(ufl.domain.extract_unique_domain(f)))
+
+
+def spread_with(velocity: Expr, point: Expr) -> Expr:
+    """Where a point source acts: all over its cell if the flow has a source or sink there too.
+
+    The velocity's divergence is spread like that. Were the two placed differently, a well that
+    injects water of concentration 1 would not leave the value 1 alone.
+    """
+    mesh = ufl.domain.extract_unique_domain(velocity)
+    diverges = (div(velocity) * ufl.CellDiameter(mesh)) ** 2 > 1e-12 * dot(velocity, velocity)
+    return ufl.conditional(diverges, ufl.SpatialCoordinate(mesh), point)
 
 
 def streamline(data: Data) -> Expr:
@@ -81,14 +130,14 @@ def streamline(data: Data) -> Expr:
     b = data.mean_velocity
     if isinstance(b, ufl.classes.Zero):
         return b
-    speed = ufl.sqrt(dot(b, b))
-    direction = b / _or_one(speed)
+    direction = b / root_or_one(dot(b, b))
     slopes = list(ufl.JacobianInverse(data.mesh) * direction)
     over_h = (sum(map(abs, slopes)) + abs(sum(slopes))) / 2
     k = dot(direction, data.diffusion * direction)
-    rates = (2 * speed * over_h, 12 * k * over_h**2, data.mean_reaction)
-    return b / _or_one(ufl.sqrt(sum(rate**2 for rate in rates)))
+    squares = 4 * dot(b, b) * over_h**2 + (12 * k * over_h**2) ** 2 + data.mean_reaction**2
+    return b / root_or_one(squares)
 
 
-def _or_one(size: Expr) -> Expr:
-    return ufl.conditional(size > 0, size, 1)
+def root_or_one(square: Expr) -> Expr:
+    """A length to divide by, whose derivative is finite too."""
+    return ufl.sqrt(ufl.conditional(square > 0, square, 1))

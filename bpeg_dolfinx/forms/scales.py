@@ -9,7 +9,7 @@ import numpy as np
 
 from bpeg_dolfinx.forms.enriched import conductance
 from bpeg_dolfinx.forms.equations import Equations
-from bpeg_dolfinx.parallel.collective import Floats, Indices
+from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask
 from bpeg_dolfinx.sampling.snapshots import Snapshot
 from bpeg_dolfinx.topology.grid import blocks
 
@@ -28,16 +28,23 @@ class Scales:
 
     def __init__(self, equations: Equations, snapshot: Snapshot) -> None:
         grid = self._grid = equations.grid
-        self._diffusion, velocity = snapshot["diffusion"][..., 0, :], snapshot.get("mean_velocity")
-        self._speed = np.zeros(1) if velocity is None else np.linalg.norm(velocity[:, 0], axis=0)
+        direct = equations.discretisation.direct
+        now = {
+            name: equations.sample(name)
+            for name in ("diffusion", "reaction", "velocity")
+            if name in direct
+        }
+        self._diffusion = now.get("diffusion", snapshot["diffusion"])[..., 0, :]
+        velocity = now.get("velocity", snapshot.get("mean_velocity", np.zeros((1, 1))))
+        self._speed = np.linalg.norm(np.atleast_2d(velocity[..., 0, :]), axis=0)
         self._reaction = snapshot["mean_reaction"][0]
         ones = np.ones(grid.vertices.owned)
-        sums = equations.action(ones, ("cell",))
+        sums = equations.action(ones, "cell")
         self.uptake = self.absorption = sums.sum(axis=0)
         self.transport = np.abs(sums).sum(axis=0)
         self.walls: tuple[Indices, Floats] = np.zeros(0, dtype=int), sums[:, :0].copy()
         if equations.discretisation.boundary.has_natural:
-            walls = equations.action(ones, ("exterior_facet",))
+            walls = equations.action(ones, "exterior_facet")
             cells = np.flatnonzero(walls.any(axis=0))
             self.walls = cells, np.abs(walls[:, cells])
             self.absorption = self.uptake + walls.sum(axis=0)
@@ -56,7 +63,7 @@ class Scales:
         grid, trace = self._grid, self.transport / 2
         for block in blocks(grid.cells.owned):
             energy = sum(self._energy(normal, block) for normal in grid.normals_of(block))
-            trace[block] += energy / (grid.dim**2 * grid.volume[block])
+            trace[block] += energy * grid.measure[block] / (grid.dim * grid.volume[block]) ** 2
         return trace / (grid.dim + 1) ** 2
 
     def stabilisation(self, alpha: float) -> Floats:
@@ -66,7 +73,8 @@ class Scales:
             grid.patch_max(np.broadcast_to(values, grid.cells.local))
             for values in (self.conductivity, self._speed, self._reaction, grid.cell_size)
         )
-        return alpha * conductance(k, speed, mu, h) * h ** (grid.dim - 1)
+        S = conductance(k, speed, mu, h) * h ** (grid.dim - 1)
+        return alpha * S * grid.patch_max(grid.measure / grid.volume)
 
     def conductors(self) -> tuple[Floats, Floats]:
         """Each local cell's diffusion, and what its other terms amount to in the same units."""
@@ -84,17 +92,28 @@ class Scales:
                 k[:, block] = [self._energy(n, block) / (n**2).sum(axis=0) for n in normals]
             k = k.take([grid.second, grid.first])
             # Both weights are kept: 1 minus the larger would lose the smaller.
-            shares = k / k.sum(axis=0)
+            both = k.sum(axis=0)
+            shares = np.where(both > 0, k / np.where(both > 0, both, 1.0), 0.5)
             k_F = 2 * shares[0] * k[1]
         # The distance across the facet, not its diameter: on stretched cells that would push the
         # error of the long facets through the short ones.
         area = grid.facet_areas()
         h = grid.dim * grid.facet_mean(grid.volume) / area
         speed, mu = grid.facet_mean(self._speed), grid.facet_mean(self._rate())
+        area = area * grid.facet_mean(grid.measure / grid.volume) if grid.radial else area
         return conductance(k_F, speed, mu, h) * area, shares
 
+    def inert(self) -> Mask:
+        """The owned cells on which the diffusion is singular, and no other term acts."""
+        K, grid = self._diffusion, self._grid
+        singular = K == 0
+        if K.ndim > 1:
+            sizes = np.linalg.eigvalsh(np.moveaxis(K, -1, 0))
+            singular = sizes[:, 0] <= 1e-15 * sizes[:, -1]
+        return np.broadcast_to(singular, grid.cells.local)[grid.owned] & (self.transport == 0)
+
     def _rate(self) -> Floats:
-        return np.abs(self._grid.cells.extend(self.uptake)) / self._grid.volume
+        return np.abs(self._grid.cells.extend(self.uptake)) / self._grid.measure
 
     @property
     def conductivity(self) -> Floats:

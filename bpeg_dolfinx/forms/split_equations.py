@@ -38,7 +38,7 @@ class SplitEquations(Equations):
         h_floor = shortest * largest(grid.comm, grid.cell_size)
         numbers = (gamma, beta, length or grid.diameter(), h_floor)
         self.gamma, *rest = (fem.Constant(grid.mesh, float(number)) for number in numbers)
-        self._penalty = enriched.Penalty(self.fields.facet_measure(2), self.gamma, *rest)
+        self._penalty = enriched.Penalty(self.fields.ds(2), self.gamma, *rest)
 
     def set_constant(self, u0: Floats) -> None:
         """Evaluate everything at this `u0` from now on."""
@@ -80,6 +80,9 @@ class SplitEquations(Equations):
         v0, v1 = self._du0, self._du
         both = enriched.enriched(self._u, self._u0, v1, v0, self._data(), self._penalty)
         return expand_derivatives(ufl.derivative(both, (v0, v1)[part], v))
+
+    def _solution(self) -> Expr:
+        return self._u + self._u0
 
     def _form(self, v: Expr) -> ufl.Form:
         return self._tested(1, v)

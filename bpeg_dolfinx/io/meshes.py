@@ -2,20 +2,22 @@
 
 import os
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 
 from mpi4py import MPI
 
 import basix.ufl
+import dolfinx.fem
 import dolfinx.mesh
 import numpy as np
 import ufl
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from bpeg_dolfinx.io import simplices
 from bpeg_dolfinx.io.formats import abaqus, med, medit, msh, vtk, xdmf
 from bpeg_dolfinx.io.formats.contents import Group, normal_name
-from bpeg_dolfinx.parallel.collective import together
+from bpeg_dolfinx.parallel.collective import anywhere, together
 
 _READERS = {
     ".msh": msh.read,
@@ -71,6 +73,36 @@ class TaggedMesh:
         """
         return self._select(group, self.mesh.topology.dim)
 
+    def cellwise(
+        self, values: Mapping[str | int, ArrayLike], default: ArrayLike | None = None
+    ) -> dolfinx.fem.Function:
+        """A DG0 Function with one number, vector or matrix for each group of cells. Collective.
+
+        Args:
+            values: By the group's name or number. Where groups overlap, the later one holds.
+                Among matrices, a number stands for that multiple of the identity.
+            default: For the other cells. Without it, every cell must be in one of the groups.
+        """
+        with together(self.mesh.comm):
+            groups = [self.cells(group) for group in values]
+            named = [*values.items(), *([] if default is None else [("default", default)])]
+            arrays = _of_one_shape(named)
+            element = ("DG", 0, arrays[0].shape) if arrays[0].ndim else ("DG", 0)
+        function = dolfinx.fem.Function(dolfinx.fem.functionspace(self.mesh, element))
+        on_cells = np.empty((len(function.function_space.dofmap.list), arrays[0].size))
+        on_cells[:] = np.nan if default is None else arrays[-1].ravel()
+        for cells, array in zip(groups, arrays, strict=False):
+            on_cells[cells] = array.ravel()
+        if anywhere(self.mesh.comm, np.isnan(on_cells)):
+            raise ValueError(
+                f"cellwise: not every cell is in one of the groups {list(values)}; add the others, "
+                f"or give a default. {self._listing()}"
+            )
+        function.x.array.reshape(on_cells.shape)[function.function_space.dofmap.list[:, 0]] = (
+            on_cells
+        )
+        return function
+
     def __repr__(self) -> str:
         topology = self.mesh.topology
         count = topology.index_map(topology.dim).size_global
@@ -105,6 +137,23 @@ class TaggedMesh:
             more = f" and {len(own) - _LISTED} more in `groups`" if len(own) > _LISTED else ""
             sentences.append(f"Groups of {self._kind(dimension)}: {listed}{more}.")
         return " ".join(sentences) or "The file has no groups."
+
+
+def _of_one_shape(named: list[tuple[str | int, ArrayLike]]) -> list[NDArray[np.float64]]:
+    if not named:
+        raise ValueError("cellwise needs at least one value")
+    arrays = []
+    for name, value in named:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
+            raise ValueError(f"cellwise: the value for {name!r} must be finite numbers")
+        arrays.append(array.astype(float))
+    shape = max((array.shape for array in arrays), key=len)
+    if len(shape) == 2:
+        arrays = [array if array.ndim else array * np.eye(*shape) for array in arrays]
+    if any(array.shape != shape for array in arrays):
+        raise ValueError(f"cellwise: the values have different shapes, {[a.shape for a in arrays]}")
+    return arrays
 
 
 def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> TaggedMesh:

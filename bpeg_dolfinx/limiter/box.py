@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bpeg_dolfinx.limiter.floating import Mean
 from bpeg_dolfinx.limiter.limits import limit
 from bpeg_dolfinx.limiter.linearisation import Linearisation
 from bpeg_dolfinx.limiter.mass_return import Returned
@@ -67,6 +68,12 @@ class Box:
     wide: bool
     noise: Floats
     provisional: bool
+    mean: Mean | None
+
+    @property
+    def floating(self) -> Mask:
+        """The parts whose mean is given in place of their total balance."""
+        return np.zeros_like(self.model.parts.closed) if self.mean is None else self.mean.floating
 
     @property
     def matrix(self) -> P1Matrix:
@@ -110,6 +117,7 @@ class Box:
         doubtful = parts.closed & (
             parts.cells.sums(1.0 * (self.model.scales.absorption < 0))[0] == 0
         )
+        doubtful &= ~self.floating
         for sign, gap in ((1, self.below), (-1, self.above)):
             if doubtful.any() and max_norm(labels.comm, gap) < np.inf:
                 (surplus,) = labels.sums(self.residual + self.matrix.exactly(gap))
@@ -126,13 +134,17 @@ class Box:
         labels, x = self.model.parts.vertices, trial.x
         rest = trial.unreturned
         missing, lost = labels.sums(trial.residual + trial.returned.unreturned - rest, np.abs(rest))
-        wanted = wanted & (np.abs(missing) > self.noise) & (lost == 0)
+        wanted = wanted & (((np.abs(missing) > self.noise) & (lost == 0)) | self.floating)
         if not wanted.any():
             return None
         profile = np.where(self.pinned, 0.0, 1.0)
         for room in (self._room(x, 1), self._room(x, -1)):
             profile *= np.where(np.isfinite(room), room / (trial.size or 1.0), 1.0)
         (response,) = labels.sums(np.where(self.pinned, 0.0, self._product(profile)))
+        if (mean := self.mean) is not None:
+            held, moved = labels.sums(mean.weights * (self.u + x), mean.weights * profile)
+            missing = np.where(mean.floating, held - mean.totals, missing)
+            response = np.where(mean.floating, moved, response)
         wanted &= response > 0
         step = wanted * missing / np.where(wanted, response, 1.0)
         return self.limit(x - labels.spread(step) * profile) if wanted.any() else None

@@ -1,18 +1,17 @@
 """Telling the user when the data and the bounds do not fit together. All of it is collective."""
 
-from functools import partial, reduce
+from functools import partial
+from functools import reduce as fold
 
 import numpy as np
 
 from bpeg_dolfinx.errors import BoundsWarning, ConvergenceError, warn
 from bpeg_dolfinx.forms.equations import Equations
-from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.limiter.linearisation import Linearisation
 from bpeg_dolfinx.limiter.state import Residual
 from bpeg_dolfinx.memo import Memo
-from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, max_norm
+from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, max_norm, reduce
 from bpeg_dolfinx.sampling.snapshots import Snapshot
-from bpeg_dolfinx.topology.parts import Parts
 
 _SLACK = 2e-11
 """A total balance holds if it misses by less than this fraction of its terms."""
@@ -31,21 +30,11 @@ class _NoNonlinearRoomError(NoRoomError, ConvergenceError):
 def not_finite(*, nonlinear: bool) -> Exception:
     """The error for a residual that is not finite from the start."""
     if nonlinear:
-        return ValueError("nonlinear_source is NaN or infinite at values within the bounds")
-    return ConvergenceError("The equations overflowed; check the data's sizes")
-
-
-def check_not_singular(parts: Parts, scales: Scales) -> None:
-    """Refuse a steady problem that fixes `u` only up to a constant on some part."""
-    if not parts.closed.any():
-        return
-    absorbed, size = parts.cells.sums(scales.absorption, scales.transport)
-    if (parts.closed & (np.abs(absorbed) <= 1e-11 * size)).any():
-        where = "the domain" if parts.count == 1 else "a connected part of the mesh"
-        raise ValueError(
-            f"The steady problem is singular: {where} has no reaction and no Dirichlet or Robin "
-            "condition, so u is fixed only up to a constant. Add one of them, or use TimeStepper"
+        return ValueError(
+            "The nonlinear_source is NaN or infinite at values within the bounds, or other data "
+            "that depends on the solution is"
         )
+    return ConvergenceError("The equations overflowed; check the data's sizes")
 
 
 def check_total(
@@ -70,7 +59,7 @@ def check_total(
     if nonlinear:
         raise _NoNonlinearRoomError(
             f"No solution within the bounds was found that balances {part}. Widen the bounds, "
-            "check the nonlinear_source, or try another initial_guess"
+            "check the nonlinear terms, or try another initial_guess"
         )
     if not interval[0] <= mean <= interval[1]:
         raise NoRoomError(
@@ -97,7 +86,11 @@ class Contradictions:
 
     def __call__(self, snapshot: Snapshot, force: Floats, interval: tuple[float, float]) -> None:
         grid, boundary = self._grid, self._equations.discretisation.boundary
-        inputs = [values for name, values in snapshot.items() if name not in ("old", "dirichlet")]
+        inputs = [
+            values
+            for name, values in snapshot.items()
+            if name not in ("old", "stored", "dirichlet")
+        ]
         # At a root of a nonlinear source, its round-off is all there is to compare with.
         least = 1e-8 * max_norm(grid.comm, force)
         for sign, name, bound in zip((1, -1), ("lower", "upper"), interval, strict=True):
@@ -107,7 +100,7 @@ class Contradictions:
             # On a smooth crest the excess and the discretisation error are equally small, so only
             # a vertex with no free neighbour counts.
             free = grid.vertices.extend(1.0 * ~(held | boundary.fixed)) > 0
-            beside = reduce(np.logical_or, free.take(grid.corners.T[grid.owned]).T)
+            beside = fold(np.logical_or, free.take(grid.corners.T[grid.owned]).T)
             enclosed = held & (grid.patch_max(1.0 * beside) == 0)
             if "inflow" not in snapshot and not anywhere(grid.comm, enclosed):
                 continue
@@ -132,21 +125,25 @@ class Contradictions:
         Also whether a Neumann or Robin condition does most of that.
         """
         equations, grid = self._equations, self._grid
-        boundary = equations.discretisation.boundary
         # With no time derivative, and no SUPG to give a jump of the source both signs.
         still = {"rate": np.zeros((1, 1)), "mean_velocity": np.zeros((grid.dim, 1, 1))}
         equations.fields.load({name: still[name] for name in still.keys() & snapshot.keys()})
         equations.set_uniform(bound)
         corners = sign * np.nan_to_num(equations.residual())
         excess = grid.add_corners(corners)
-        taken = abs(bound) * grid.add_corners(
-            equations.discretisation.rules["reaction"].mean(snapshot["reaction"]) * grid.volume
-        )
-        clear = excess > 2e-3 * taken / (grid.dim + 1) + 1e-8 * grid.add_corners(np.abs(corners))
+        for well in equations.discretisation.wells:
+            # A flow spreads evenly over a cell what a point source puts at one corner.
+            marks = np.zeros(grid.cells.owned)
+            marks[well.cells] = 1.0
+            around = grid.patch_max(marks) > 0
+            net, size = reduce(grid.comm, [excess[around].sum(), np.abs(excess[around]).sum()])
+            excess[around] *= net > 1e-3 * size
+        rules = equations.discretisation.rules
+        reaction = rules["reaction"].mean(snapshot["reaction"]) if "reaction" in rules else 0.0
+        taken = abs(bound) * grid.add_corners(reaction * grid.hat_integrals())
+        clear = excess > 2e-3 * taken + 1e-8 * grid.add_corners(np.abs(corners))
         at_wall = np.zeros_like(clear)
         if "inflow" in snapshot:
-            outflow = snapshot["coefficient"] * (bound - snapshot["ambient"]) - snapshot["inflow"]
-            area = grid.facet_areas()[boundary.natural]
-            shares = sign * boundary.rule.moments(outflow) * area
-            at_wall = grid.add_up(grid.facet_vertices(boundary.natural), shares) > 0.5 * excess
+            walls = sign * np.nan_to_num(equations.residual(only="exterior_facet"))
+            at_wall = grid.add_corners(walls) > 0.5 * excess
         return excess * clear, at_wall

@@ -7,9 +7,10 @@ import numpy as np
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.limiter.band import Kernel
+from bpeg_dolfinx.limiter.floating import Mean, check_not_singular
 from bpeg_dolfinx.limiter.mass_return import MassReturn
 from bpeg_dolfinx.linear.p1_matrix import P1Matrix
-from bpeg_dolfinx.parallel.collective import Floats, largest, max_norm
+from bpeg_dolfinx.parallel.collective import Floats, largest, max_norm, smallest
 from bpeg_dolfinx.sampling.snapshots import Snapshot
 from bpeg_dolfinx.topology.parts import Parts
 
@@ -29,12 +30,17 @@ class Linearisation:
     definite: bool = True
 
     @staticmethod
-    def constant(equations: Equations, snapshot: Snapshot, open_parts: bool) -> "Linearisation":
+    def constant(
+        equations: Equations, snapshot: Snapshot, open_parts: bool, mean: Mean | None
+    ) -> "Linearisation":
         """That of a linear form. Collective."""
         scales = Scales(equations, snapshot)
         mass_return = _mass_return(equations, scales, open_parts)
         parts = equations.discretisation.parts
-        return Linearisation(parts, _matrix(equations, scales), scales, mass_return)
+        if not equations.discretisation.transient:
+            check_not_singular(parts, scales, mean is not None)
+        matrix = _matrix(equations, scales, _floating_shift(equations, scales, mean))
+        return Linearisation(parts, matrix, scales, mass_return)
 
 
 class Linearisations:
@@ -58,7 +64,9 @@ class Linearisations:
         interval: tuple[float, float],
         u: Floats,
         open_parts: bool,
+        mean: Mean | None,
     ) -> None:
+        self._mean = mean
         self._equations, self._snapshot, grid = equations, snapshot, equations.grid
         a, b = interval
         self.size = max_norm(grid.comm, u) or (b - a if b - a < np.inf else 1.0)
@@ -81,7 +89,7 @@ class Linearisations:
         """
         equations = self._equations
         grid, parts = equations.grid, equations.discretisation.parts
-        scales, volume = Scales(equations, self._snapshot), grid.volume[grid.owned]
+        scales, volume = Scales(equations, self._snapshot), grid.measure[grid.owned]
         growth = max(largest(grid.comm, -scales.uptake / volume), 0.0)
         rate = 2 * caution * growth
         absorbed, supplied, measure = parts.cells.sums(
@@ -90,15 +98,32 @@ class Linearisations:
         # If nothing fixes a closed part's level, step as if the sources changed u by its own size.
         pace = np.where(supplied > 0, supplied, measure) / (max_norm(grid.comm, u) or self.size)
         lacking = parts.closed & (absorbed <= 1e-8 * pace * (supplied > 0))
+        lacking = lacking if self._mean is None else lacking & ~self._mean.floating
         rates = rate + np.where(lacking, (pace - absorbed) / measure, 0.0)
-        shift = parts.vertices.spread(rates) * grid.add_corners(volume / (grid.dim + 1))
+        shift = parts.vertices.spread(rates) * grid.add_corners(grid.hat_integrals())
+        shift += _floating_shift(equations, scales, self._mean)
         residual = grid.add_corners(corners)
+        if "diffusion" in equations.discretisation.direct:
+            # Likewise where a diffusion that depends on u has vanished, and nothing else acts.
+            push = (
+                max_norm(grid.comm, residual[~equations.discretisation.boundary.fixed]) / self.size
+            )
+            shift += (push or 1.0) * (grid.patch_max(scales.size) <= 1e-30 * push)
         pushed = {
             sign: (sign * (residual - at_bound), np.maximum(sign * (u - bound), 0.0))
             for sign, (bound, at_bound) in self._at_bounds.items()
         }
         matrix, mass_return = _matrix(equations, scales, shift), self._mass_return.covering(pushed)
         return Linearisation(parts, matrix, scales, mass_return, caution == 1 or growth == 0)
+
+
+def _floating_shift(equations: Equations, scales: Scales, mean: Mean | None) -> Floats | float:
+    """A reaction far too weak to slow the iteration, which makes floating parts regular."""
+    if mean is None:
+        return 0.0
+    grid, parts = equations.grid, equations.discretisation.parts
+    slowest = smallest(grid.comm, scales.size / grid.measure[grid.owned]) / grid.cells_across**2
+    return 1e-5 * slowest * parts.vertices.spread(mean.floating) * mean.weights
 
 
 def _matrix(equations: Equations, scales: Scales, shift: Floats | float = 0.0) -> P1Matrix:

@@ -26,6 +26,7 @@ class Outcome:
         chord_error: The same with the nonlinear terms as this round saw them.
         rest: The mass that the limiter could not return.
         size: Of the solution.
+        finite: Whether the residual is.
     """
 
     update: float
@@ -34,6 +35,7 @@ class Outcome:
     chord_error: float
     rest: float
     size: float
+    finite: bool
 
 
 class Refinement:
@@ -108,7 +110,7 @@ class Continuation:
         errors.append(outcome.error)
         self._monitor("nonlinear", outcome.update)
         self._size = max(self._size, outcome.size) if len(errors) <= 2 else self._size
-        if outcome.error == np.inf or outcome.size > _RUNAWAY * self._size:
+        if not outcome.finite or outcome.size > _RUNAWAY * self._size:
             raise self._error("ran away")
         stalled = len(errors) > 3 and min(errors[-3:]) > 0.5 * min(errors[:-3])
         near = outcome.update**2 <= self._rtol * (updates[-2] if len(updates) > 1 else self._rtol)
@@ -142,7 +144,8 @@ class Continuation:
     def _error(self, reason: str) -> ConvergenceError:
         change = f"; its relative change is {self._updates[-1]:.1e}" if self._updates else ""
         return ConvergenceError(
-            f"The iteration for the nonlinear_source {reason}{change}. There may be no solution "
-            "within the bounds. Try another initial_guess, or time stepping with a smaller step",
+            f"The iteration for the nonlinear_source or other nonlinear terms {reason}{change}. "
+            "There may be no solution within the bounds. Try another initial_guess, or time "
+            "stepping with a smaller step",
             self._updates,
         )

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bpeg_dolfinx.limiter.box import Trial
+from bpeg_dolfinx.limiter.box import Box, Trial
 from bpeg_dolfinx.limiter.limits import Limits, limit
 from bpeg_dolfinx.limiter.linearisation import Linearisation
-from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, largest, max_norm
+from bpeg_dolfinx.parallel.collective import Floats, anywhere, largest, max_norm
 from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.parts import Parts
 
@@ -101,13 +101,13 @@ class Residual:
         sizes, noise = model.parts.cells.sums(net + 2 * inside, through + inside + least)
         return Residual(model.parts, corners, sums, scale, least, sizes, 2e-16 * noise)
 
-    def excess(self, trial: Trial, pinned: Mask, tolerance: Floats) -> float:
+    def excess(self, trial: Trial, box: Box, tolerance: Floats) -> float:
         """What the limiter does not account for, over what is aimed at.
 
         That is `tolerance` at each vertex, and round-off in the total of each closed part.
         """
-        labels, closed = self.parts.vertices, self.parts.closed
-        left = np.where(pinned, 0.0, self.at_vertices - trial.returned.gain)
+        labels, closed = self.parts.vertices, self.parts.closed & ~box.floating
+        left = np.where(box.pinned, 0.0, self.at_vertices - trial.returned.gain)
         excess = max_norm(labels.comm, left / np.maximum(tolerance, 1e-300))
         if not closed.any():
             return excess

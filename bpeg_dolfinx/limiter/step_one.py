@@ -9,6 +9,7 @@ from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.limiter import diagnosis
 from bpeg_dolfinx.limiter.box import Box, Trial
+from bpeg_dolfinx.limiter.floating import Mean
 from bpeg_dolfinx.limiter.limits import Limits, limit, limits
 from bpeg_dolfinx.limiter.linearisation import Linearisation, Linearisations
 from bpeg_dolfinx.limiter.mass_return import Returned
@@ -36,6 +37,7 @@ class Task:
         rtol: The accuracy of `u`, relative to its largest value.
         balance: The residual that a vertex may keep, relative to the largest terms of a cell.
         u0: The DG0 part, with its ghosts, if it is above round-off.
+        mean: What fixes the level of the parts that nothing else does.
     """
 
     snapshot: Snapshot
@@ -43,6 +45,7 @@ class Task:
     rtol: float
     balance: float
     u0: Floats | None = None
+    mean: Mean | None = None
 
 
 @dataclass(frozen=True)
@@ -111,9 +114,11 @@ class StepOne:
             model = linearise(iterate.u, corners)
             residual = Residual.of(grid, model, iterate.u, corners)
             rtol = rounds.tolerance(task.balance / min(model.matrix.stiffness, 30.0))
+            rtol = max(rtol, np.finfo(float).eps)
             box = Box(
                 model, iterate.u, residual.at_vertices, *bounds.gaps(iterate.u, iterate.tail),
                 bounds.pinned, rtol, allowed, rounds.wide, residual.noise, not equations.linear,
+                task.mean,
             )  # fmt: skip
             self.solver.rescues = model.definite or rounds.close_by
             try:
@@ -143,16 +148,16 @@ class StepOne:
         """The kind of rounds that the form needs, and what gives each its linearisation."""
         equations = self._equations
         if not equations.linear:
-            models = Linearisations(equations, task.snapshot, task.interval, u, self._open_parts)
+            models = Linearisations(
+                equations, task.snapshot, task.interval, u, self._open_parts, task.mean
+            )
             most = self._options.max_nonlinear_iterations
             rounds = Continuation(self._monitor, most, task.rtol, models.size)
             return rounds, lambda u, corners: models(u, corners, rounds.caution)
         model = self._kept(
             equations.jacobian_inputs(),
-            lambda: Linearisation.constant(equations, task.snapshot, self._open_parts),
+            lambda: Linearisation.constant(equations, task.snapshot, self._open_parts, task.mean),
         )
-        if "old" not in task.snapshot:
-            diagnosis.check_not_singular(self._parts, model.scales)
         return Refinement(self._monitor, self.solver, task.rtol), lambda *_: model
 
     def _evaluate(self, task: Task, iterate: Iterate, margin: float) -> Floats:
@@ -214,12 +219,13 @@ def _outcome(
     comm = box.matrix.comm
     size, change = max_norm(comm, u), max_norm(comm, trial.x)
     tolerance = np.minimum(task.rtol * size * box.matrix.diagonal, task.balance * true.scale)
-    error = true.excess(trial, box.pinned, tolerance)
+    error = true.excess(trial, box, tolerance)
     return Outcome(
         update=change and change / max(size, change),
         length=length,
         error=error,
-        chord_error=error if seen is true else seen.excess(trial, box.pinned, tolerance),
+        chord_error=error if seen is true else seen.excess(trial, box, tolerance),
         rest=max_norm(comm, trial.returned.rest / np.maximum(tolerance, 1e-300)),
         size=size,
+        finite=max_norm(comm, true.at_vertices) < np.inf,
     )

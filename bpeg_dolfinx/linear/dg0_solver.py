@@ -53,7 +53,7 @@ class DG0Solver:
         matrix.setOption(PETSc.Mat.Option.SPD, symmetric)
         linear.set_matrix(matrix, recipes.for_dg0(high / low, symmetric))
 
-        self._gauge = grid.volume[grid.owned]
+        self._gauge = grid.measure[grid.owned]
         self._response: Floats | None = np.ones(1)
         if parts.closed.any() and absorption is not None:
             absorbs = parts.cells.spread(parts.cells.sums(absorption)[0] > 0)

@@ -25,19 +25,19 @@ def check_not_negative(name: str, values: Floats) -> None:
 
 
 def check_diffusion(name: str, values: Floats) -> None:
-    """A positive scalar `(points, cells)` or a symmetric positive definite `(d, d, ...)`."""
+    """A scalar `(points, cells)` or a symmetric matrix `(d, d, ...)`, not negative."""
     if values.ndim == 2:
-        check_positive(name, values)
+        check_not_negative(name, values)
         return
     matrices = np.moveaxis(values, (0, 1), (-2, -1))
     size = np.abs(matrices).max(axis=(-2, -1), keepdims=True)
     if (np.abs(matrices - matrices.swapaxes(-2, -1)) > ROUND_OFF * size).any():
-        raise ValueError(f"{name} must be symmetric positive definite, but is not symmetric")
+        raise ValueError(f"{name} must be symmetric positive semi-definite, but is not symmetric")
     try:
-        np.linalg.cholesky(matrices)
+        np.linalg.cholesky(matrices / np.where(size > 0, size, 1) + ROUND_OFF * np.eye(len(values)))
     except np.linalg.LinAlgError:
         raise ValueError(
-            f"{name} must be symmetric positive definite, but has the eigenvalue "
+            f"{name} must be symmetric positive definite or semi-definite, but has the eigenvalue "
             f"{np.linalg.eigvalsh(matrices).min():g}"
         ) from None
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from bpeg_dolfinx.errors import blamed
 from bpeg_dolfinx.model.data import Data
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, together
+from bpeg_dolfinx.topology.facets import with_their_cells
 
 Where = Callable[[Any], Any] | ArrayLike | None
 """A locator as in `locate_entities_boundary`, facet indices, or `None` for the whole boundary."""
@@ -42,70 +43,83 @@ class Robin:
     where: Where = None
 
 
-Condition = Dirichlet | Neumann | Robin
+@dataclass(frozen=True, eq=False)
+class TotalFlux:
+    """`(K grad u - velocity u) . n = inflow`. Zero is a closed wall, whichever way the drift is."""
+
+    inflow: Data
+    where: Where = None
+
+
+Condition = Dirichlet | Neumann | Robin | TotalFlux
 
 
 def select_facets(mesh: Mesh, where: Where, name: str) -> Indices:
-    """The sorted boundary facets that `where` selects and this rank owns. Collective."""
+    """The sorted boundary facets that `where` selects on this rank's cells. Collective."""
     dim = mesh.topology.dim - 1
     mesh.topology.create_connectivity(dim, dim + 1)
     exterior = exterior_facet_indices(mesh.topology)
     if where is None:
-        return exterior
+        return with_their_cells(mesh, exterior)
     index_map = mesh.topology.index_map(dim)
     with together(mesh.comm):
-        _check_kind(where, name)
-    with together(mesh.comm):
+        check_kind(where, label := f"{name}: where")
         if callable(where):
-            facets = locate_entities_boundary(mesh, dim, lambda x: _marked(where, x, name))
+            facets = locate_entities_boundary(mesh, dim, lambda x: marked(where, x, label))
         else:
-            facets = np.asarray(where)
-            if facets.size and facets.dtype.kind not in "iu":
-                raise TypeError(
-                    f"{name}: where must be a locator, an array of facet indices or None, "
-                    f"not {type(where).__name__} of {facets.dtype}"
-                )
-            if facets.ndim == 0:
-                raise TypeError(
-                    f"{name}: where is the single number {where!r}; for the facets with that "
-                    "tag, pass tags.find(number) or read_mesh(...).facets(number)"
-                )
-            facets = facets.astype(np.int64)
-            if ((facets < 0) | (facets >= index_map.size_local + index_map.num_ghosts)).any():
-                raise ValueError(f"{name}: where holds indices that are no facets of this mesh")
+            facets = as_indices(where, index_map.size_local + index_map.num_ghosts, label, "facets")
         facets = np.unique(facets[facets < index_map.size_local]).astype(np.int32)
         if not np.isin(facets, exterior).all():
             raise ValueError(f"{name}: where selects interior facets, not only boundary facets")
     if not anywhere(mesh.comm, facets.size):
         raise ValueError(f"{name}: where selects no facet of the boundary")
-    return facets
+    return with_their_cells(mesh, facets)
 
 
-def _check_kind(where: object, name: str) -> None:
-    """Say what to pass in place of the things that users take for a choice of facets."""
+def as_indices(given: object, count: int, name: str, kind: str) -> Indices:
+    """Local indices of `count` facets or cells, or an error."""
+    indices = np.asarray(given)
+    if indices.size and indices.dtype.kind not in "iu":
+        raise TypeError(
+            f"{name} must be a locator, an array of indices or None, "
+            f"not {type(given).__name__} of {indices.dtype}"
+        )
+    if indices.ndim == 0:
+        raise TypeError(
+            f"{name} is the single number {given!r}; for the {kind} with that tag, pass "
+            f"tags.find(number) or read_mesh(...).{kind}(number)"
+        )
+    if ((indices < 0) | (indices >= count)).any():
+        raise ValueError(f"{name} holds indices that are no {kind} of this mesh")
+    return indices.astype(np.int64)
+
+
+def check_kind(where: object, name: str) -> None:
+    """Say what to pass in place of the things that users take for a choice of facets or cells."""
     if isinstance(where, str):
         raise TypeError(
-            f"{name}: where must be a locator or facet indices, not the name {where!r}. Pass "
-            f"read_mesh(...).facets({where!r}), or a function such as lambda x: np.isclose(x[0], 0)"
+            f"{name} must be a locator or indices, not the name {where!r}. Pass "
+            f"read_mesh(...).facets({where!r}) or .cells, or a function such as "
+            "lambda x: np.isclose(x[0], 0)"
         )
     if isinstance(where, MeshTags):
-        raise TypeError(f"{name}: where must not be all the tags; pass tags.find(number)")
+        raise TypeError(f"{name} must not be all the tags; pass tags.find(number)")
     if isinstance(where, ufl.core.expr.Expr | ufl.Measure | ufl.Form):
         raise TypeError(
-            f"{name}: where must be a function on NumPy points, such as "
-            "lambda x: np.isclose(x[0], 0), or facet indices; not UFL"
+            f"{name} must be a function on NumPy points, such as "
+            "lambda x: np.isclose(x[0], 0), or indices; not UFL"
         )
 
 
-def _marked(locator: Callable[[Floats], Any], x: Floats, name: str) -> np.ndarray:
+def marked(locator: Callable[[Floats], Any], x: Floats, name: str) -> np.ndarray:
     """The locator is called even with no points, since it may communicate."""
     try:
-        marked = np.asarray(locator(x))
+        result = np.asarray(locator(x))
     except Exception as error:
         if x.shape[1]:
-            raise blamed(f"{name}: where", error) from error
+            raise blamed(name, error) from error
     if x.shape[1] == 0:
         return np.zeros(0, dtype=bool)
-    if marked.dtype.kind not in "biu" or marked.shape not in ((), x.shape[1:]):
-        raise ValueError(f"{name}: where must return one boolean a point")
-    return np.array(np.broadcast_to(marked, x.shape[1:]), dtype=bool)
+    if result.dtype.kind not in "biu" or result.shape not in ((), x.shape[1:]):
+        raise ValueError(f"{name} must return one boolean a point")
+    return np.array(np.broadcast_to(result, x.shape[1:]), dtype=bool)

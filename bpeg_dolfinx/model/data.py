@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from bpeg_dolfinx.errors import brief
+from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.parallel.collective import Floats
 
 Data = Any
@@ -76,6 +77,10 @@ class Datum:
         name, value, mesh: What it is called, and what and where it is.
         shapes: Those that its values may have.
         locator_hint: What to say if it looks like a choice of facets, where that is a likely slip.
+        implicit: Whether it may hold an `Unknown`.
+
+    Attributes:
+        unknowns, inputs: The `Unknown`s in it, and the Functions and Constants of its expression.
     """
 
     def __init__(
@@ -85,11 +90,16 @@ class Datum:
         mesh: Mesh,
         shapes: tuple[Shape, ...] = ((),),
         locator_hint: str = "",
+        *,
+        implicit: bool = False,
     ) -> None:
         self.name, self.shapes, self.locator_hint = name, shapes, locator_hint
         self.expression: Expr | None = None
         self.function: Callable[[Floats], Any] | None = None
         self._uniform: Any = None
+        self.implicit = implicit
+        self.unknowns: list[Unknown] = []
+        self.inputs: list[fem.Function | fem.Constant] = []
 
         if isinstance(value, list | tuple) and _holds_ufl(value):
             value = ufl.as_tensor(value)
@@ -99,6 +109,12 @@ class Datum:
             )
         if isinstance(value, Expr):
             self._read_ufl(value, mesh)
+            if self.expression is not None:
+                fields = [
+                    *extract_coefficients(self.expression),
+                    *extract_constants(self.expression),
+                ]
+                self.inputs = [field for field in fields if not isinstance(field, Unknown)]
         elif callable(value):
             self.function = value
         else:
@@ -196,15 +212,24 @@ class Datum:
         if extract_coefficients(expanded) or has_type(expanded, ufl.classes.GeometricQuantity):
             self.expression = value
         elif extract_constants(expanded):
+            self.unknowns = []
             self.expression = expanded * (1 + fem.Constant(mesh, 0.0) * ufl.CellVolume(mesh))
         else:
+            self.unknowns = []
             entries = [expanded((), component=i) for i in np.ndindex(value.ufl_shape)]
             self._uniform = np.reshape(np.array(entries, dtype=float), value.ufl_shape)
 
     def _check_symbols(self, value: Expr, mesh: Mesh) -> None:
         if extract_arguments(value):
             raise ValueError(f"{self.name} must not contain a test or trial function")
-        fields = [*extract_coefficients(value), *extract_constants(value)]
+        symbols = [*extract_coefficients(value), *extract_constants(value)]
+        fields = [symbol for symbol in symbols if not isinstance(symbol, Unknown)]
+        self.unknowns = [symbol for symbol in symbols if isinstance(symbol, Unknown)]
+        if self.unknowns and not self.implicit:
+            hint = "; for a storage that depends on it, use storage" * (self.name == "capacity")
+            raise ValueError(
+                f"{self.name} must not hold the Unknown {self.unknowns[0].name!r}{hint}"
+            )
         if not all(isinstance(field, fem.Function | fem.Constant) for field in fields):
             raise TypeError(f"{self.name} contains a UFL symbol that has no values")
         if any(field.dtype != np.float64 for field in fields):

@@ -1,38 +1,24 @@
 """The boundary value problem."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, fields
+from dataclasses import fields
 
 import numpy as np
 import ufl
-from dolfinx.mesh import CellType, Mesh
+from dolfinx.mesh import CellType, Mesh, entities_to_geometry
 
 from bpeg_dolfinx.model import admissible
 from bpeg_dolfinx.model.admissible import Bounds
 from bpeg_dolfinx.model.conditions import Condition, Dirichlet, Robin, select_facets
 from bpeg_dolfinx.model.data import Data, Datum
-from bpeg_dolfinx.parallel.collective import Indices, anywhere, together
+from bpeg_dolfinx.model.point_source import PointSource
+from bpeg_dolfinx.model.terms import PlacedCondition, Terms
+from bpeg_dolfinx.model.unknown import Unknown
+from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, max_norm, smallest, together
+from bpeg_dolfinx.topology.points import as_points
 
-
-@dataclass(frozen=True)
-class PlacedCondition:
-    """A boundary condition with its facets found and its data checked."""
-
-    given: Condition
-    facets: Indices
-    data: dict[str, Datum]
-
-
-@dataclass(frozen=True)
-class Terms:
-    """A problem's data as the discretisation reads it."""
-
-    diffusion: Datum
-    reaction: Datum
-    source: Datum
-    velocity: Datum | None
-    nonlinear_source: Callable[[ufl.core.expr.Expr], ufl.core.expr.Expr] | None
-    conditions: tuple[PlacedCondition, ...]
+_COORDINATES = {"cartesian": (1, 2, 3), "cylindrical": (1, 2), "spherical": (1,)}
+"""The dimensions that each allows; its position is the power of the radius in the measure."""
 
 
 class Problem:
@@ -44,13 +30,19 @@ class Problem:
 
     Args:
         mesh: Intervals, triangles or tetrahedra; in parallel, with ghost cells.
-        diffusion: A positive scalar, or a symmetric positive definite d x d matrix.
+        diffusion: A scalar or a symmetric d x d matrix, not negative. It may be zero or singular
+            where a time derivative, a reaction or a velocity acts.
         reaction: Not negative.
         source: Any scalar data.
-        bcs: `Dirichlet`, `Neumann` and `Robin` conditions. Other facets have no diffusive flux.
+        bcs: `Dirichlet`, `Neumann`, `Robin` and `TotalFlux` conditions; all but the first add up
+            where they overlap. Other facets have no diffusive flux.
         bounds: `(a, b)`, each a number, a Constant or `None`. `None` derives them from the data.
         velocity: A vector of d components.
         nonlinear_source: Maps a UFL `u` to a UFL expression in `u`, without its derivatives.
+        unknown: The `Unknown` that stands for `u` in the data.
+        coordinates: `"cartesian"`, `"cylindrical"` (1D, or 2D as r and z) or `"spherical"` (1D).
+            The radius is `x[0]`, and conditions leave out the axis.
+        point_sources: `PointSource`s.
     """
 
     def __init__(
@@ -64,6 +56,9 @@ class Problem:
         bounds: Bounds | None = None,
         velocity: Data | None = None,
         nonlinear_source: Callable[[ufl.core.expr.Expr], ufl.core.expr.Expr] | None = None,
+        unknown: Unknown | None = None,
+        coordinates: str = "cartesian",
+        point_sources: Iterable[PointSource] = (),
     ) -> None:
         _check_mesh(mesh)
         self._mesh = mesh
@@ -71,26 +66,29 @@ class Problem:
         with together(mesh.comm):
             self._bounds = bounds
             checked = self.bounds
+            radial, unknown = _radial(coordinates, d), _checked_unknown(unknown, mesh)
             conditions = _checked_conditions(bcs)
             data = [_condition_data(f"bcs[{i}]", bc, mesh) for i, bc in enumerate(conditions)]
             vector = ((d,), ()) if d == 1 else ((d,),)
             cell_data = (
-                Datum("diffusion", diffusion, mesh, ((), (d, d))),
-                Datum("reaction", reaction, mesh),
-                Datum("source", source, mesh),
+                Datum("diffusion", diffusion, mesh, ((), (d, d)), implicit=True),
+                Datum("reaction", reaction, mesh, implicit=True),
+                Datum("source", source, mesh, implicit=True),
+                None
+                if velocity is None
+                else Datum("velocity", velocity, mesh, vector, implicit=True),
             )
-            flow = None if velocity is None else Datum("velocity", velocity, mesh, vector)
             if nonlinear_source is not None:
                 _check_nonlinear_source(nonlinear_source, checked)
+            wells = _checked_wells(point_sources, mesh)
+        axis = _axis(mesh) if radial else -np.inf
         placed = tuple(
             PlacedCondition(
-                bc,
-                select_facets(mesh, bc.where, f"bcs[{i}] ({type(bc).__name__})"),
-                data[i],
+                bc, _off_axis(mesh, bc, f"bcs[{i}] ({type(bc).__name__})", axis), data[i]
             )
             for i, bc in enumerate(conditions)
         )
-        self._terms = Terms(*cell_data, flow, nonlinear_source, placed)
+        self._terms = Terms(unknown, radial, *cell_data, nonlinear_source, placed, wells)
         with together(mesh.comm):
             _check_disjoint(placed)
             _check_numbers(self._terms, checked)
@@ -147,12 +145,65 @@ def _check_mesh(mesh: Mesh) -> None:
             )
 
 
+def _radial(coordinates: object, dim: int) -> int:
+    if not isinstance(coordinates, str) or coordinates not in _COORDINATES:
+        raise ValueError(f"coordinates must be one of {tuple(_COORDINATES)}, not {coordinates!r}")
+    if dim not in (allowed := _COORDINATES[coordinates]):
+        names = " or ".join(f"{n}D" for n in allowed)
+        raise ValueError(f"{coordinates} coordinates need a mesh in {names}, not in {dim}D")
+    return list(_COORDINATES).index(coordinates)
+
+
+def _axis(mesh: Mesh) -> float:
+    """The radius up to which a point lies on the axis. Collective."""
+    radii = mesh.geometry.x[:, 0]
+    round_off = admissible.ROUND_OFF * max_norm(mesh.comm, radii)
+    if (least := smallest(mesh.comm, radii)) < -round_off:
+        raise ValueError(f"mesh reaches the negative radius x[0] = {least:g}")
+    return round_off
+
+
+def _off_axis(mesh: Mesh, bc: Condition, name: str, axis: float) -> Indices:
+    """The condition's facets, but for those on the axis, which are no boundary of the body."""
+    facets = select_facets(mesh, bc.where, name)
+    if axis > -np.inf:
+        nodes = entities_to_geometry(mesh, mesh.topology.dim - 1, facets)
+        facets = facets[(mesh.geometry.x[nodes, 0] > axis).any(axis=1)]
+        if not anywhere(mesh.comm, facets.size):
+            raise ValueError(f"{name}: where selects only the axis, which takes no condition")
+    return facets
+
+
+def _checked_unknown(unknown: object, mesh: Mesh) -> Unknown:
+    if unknown is None:
+        return Unknown(mesh)
+    if not isinstance(unknown, Unknown):
+        raise TypeError(f"unknown must be a bpeg_dolfinx.Unknown, not {type(unknown).__name__}")
+    if unknown.mesh._cpp_object is not mesh._cpp_object:
+        raise ValueError(f"the unknown {unknown.name!r} lives on another mesh")
+    return unknown
+
+
+def _checked_wells(given: Iterable[PointSource], mesh: Mesh) -> tuple[tuple[Floats, Datum], ...]:
+    wells = []
+    for k, well in enumerate(given if isinstance(given, Iterable) else (given,)):
+        if not isinstance(well, PointSource):
+            raise TypeError(f"point_sources must hold PointSources, not {type(well).__name__}")
+        name, dim = f"point_sources[{k}]", mesh.topology.dim
+        points = as_points(f"the point of {name}", np.reshape(well.point, (1, -1)), dim)
+        rate = Datum(f"the rate of {name}", well.rate, mesh, implicit=True)
+        if rate.function is not None:
+            raise TypeError(f"{rate.name} must be a number, a Constant or UFL")
+        wells.append((points[0], rate))
+    return tuple(wells)
+
+
 def _checked_conditions(bcs: Iterable[Condition]) -> tuple[Condition, ...]:
     conditions = tuple(bcs) if isinstance(bcs, Iterable) else (bcs,)
     for bc in conditions:
         if not isinstance(bc, Condition):
             raise TypeError(
-                "bcs must hold bpeg_dolfinx's Dirichlet, Neumann or Robin conditions, "
+                "bcs must hold bpeg_dolfinx's Dirichlet, Neumann, Robin or TotalFlux conditions, "
                 f"not {type(bc).__name__}"
             )
     return conditions
@@ -167,6 +218,7 @@ def _condition_data(name: str, bc: Condition, mesh: Mesh) -> dict[str, Datum]:
             getattr(bc, key),
             mesh,
             locator_hint=hint if bc.where is None else "",
+            implicit=not isinstance(bc, Dirichlet),
         )
         for key in names
     }
@@ -185,10 +237,11 @@ def _check_nonlinear_source(function: object, bounds: Bounds | None) -> None:
 def _check_disjoint(conditions: tuple[PlacedCondition, ...]) -> None:
     for j, later in enumerate(conditions):
         for i, earlier in enumerate(conditions[:j]):
-            if np.isin(earlier.facets, later.facets).any():
+            fixes = isinstance(earlier.given, Dirichlet) or isinstance(later.given, Dirichlet)
+            if fixes and np.isin(earlier.facets, later.facets).any():
                 raise ValueError(
-                    f"bcs[{i}] and bcs[{j}] overlap: they put two conditions on one facet "
-                    "(where=None selects the whole boundary)"
+                    f"bcs[{i}] and bcs[{j}] overlap: they put two conditions on one facet, and one "
+                    "of them is Dirichlet (where=None selects the whole boundary)"
                 )
 
 

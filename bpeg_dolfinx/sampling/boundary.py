@@ -1,13 +1,15 @@
 """Boundary conditions on the grid: Dirichlet values at vertices, the others' data on facets."""
 
+from collections.abc import Sequence
+
 from mpi4py import MPI
 
 import numpy as np
 
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.admissible import check_not_negative
-from bpeg_dolfinx.model.conditions import Dirichlet, Neumann
-from bpeg_dolfinx.model.problem import PlacedCondition, Terms
+from bpeg_dolfinx.model.conditions import Dirichlet, TotalFlux
+from bpeg_dolfinx.model.terms import PlacedCondition, Terms
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere
 from bpeg_dolfinx.sampling.quadrature import chosen_degree, rule
 from bpeg_dolfinx.sampling.resolution import check_resolution
@@ -15,6 +17,7 @@ from bpeg_dolfinx.sampling.sampler import Sampler
 from bpeg_dolfinx.topology.grid import Grid
 
 FACET_DATA = ("coefficient", "ambient", "inflow")
+_CHECKS = {"coefficient": check_not_negative}
 
 
 class Boundary:
@@ -24,17 +27,19 @@ class Boundary:
         walls: The Dirichlet facets.
         fixed: Which of the owned vertices are Dirichlet.
         unset: The boundary facets with no condition.
-        natural: The sorted facets whose flux the form gives: all with a Neumann or Robin
-            condition, and with a velocity the unset ones too.
+        natural: The sorted facets whose flux the form gives: all with another condition, and
+            with a velocity the unset ones too.
         rule: The quadrature on those.
+        direct: The conditions whose data holds the unknown.
     """
 
     def __init__(self, grid: Grid, terms: Terms, degree: int | None) -> None:
         self._grid = grid
         dirichlet = [c for c in terms.conditions if isinstance(c.given, Dirichlet)]
-        others = [c for c in terms.conditions if not isinstance(c.given, Dirichlet)]
+        others = self._others = [c for c in terms.conditions if not isinstance(c.given, Dirichlet)]
+        self.direct = [c for c in others if any(datum.unknowns for datum in c.data.values())]
         self.walls = _all_facets(dirichlet)
-        self.unset = np.setdiff1d(grid.exterior, _all_facets(dirichlet + others))
+        self.unset = np.setdiff1d(grid.exterior, _all_facets(terms.conditions))
         self.natural = _all_facets(others)
         if terms.velocity is not None:
             self.natural = np.union1d(self.natural, self.unset)
@@ -53,26 +58,30 @@ class Boundary:
             self._dirichlet.append((sampler, vertices, setter[vertices] == i))
 
         needed = [
-            c.data["inflow"].degree(1)
-            if isinstance(c.given, Neumann)
-            else c.data["coefficient"].degree(2) + c.data["ambient"].degree(0)
+            c.data["inflow"].degree(1 + grid.radial)
+            if "inflow" in c.data
+            else c.data["coefficient"].degree(2 + grid.radial) + c.data["ambient"].degree(0)
             for c in others
         ]
         # The flow through a facet, times u and v, is cubic.
-        self.rule = rule(
-            grid.dim - 1, max(chosen_degree(grid.dim - 1, max([0, *needed]), degree), 3)
-        )
-        self._samplers: dict[str, list[tuple[Indices, Sampler]]] = {}
-        for c in others:
-            for name in FACET_DATA:
-                samplers = self._samplers.setdefault(name, [])
-                if name in c.data:
-                    check = check_not_negative if name == "coefficient" else None
-                    sides = grid.first[c.facets]
-                    sampler = Sampler(grid, c.data[name], self.rule.points, sides, check)
-                    samplers.append((np.searchsorted(self.natural, c.facets), sampler))
-        self._inflows = [c for c in others if "inflow" in c.data]
-        self._memos = {name: Memo[Floats]() for name in ("dirichlet", *FACET_DATA)}
+        degree = max(chosen_degree(grid.dim - 1, max([0, *needed]), degree), 3)
+        self.rule = rule(grid.dim - 1, degree)
+        self._samplers = [
+            (
+                c,
+                name,
+                Sampler(grid, datum, self.rule.points, grid.first[c.facets], _CHECKS.get(name)),
+            )
+            for c in others
+            for name, datum in c.data.items()
+            if not datum.unknowns
+        ]
+        self._masks = {f"on {k}": self._spread(c.facets, 1.0) for k, c in enumerate(self.direct)}
+        closed = [c for c in others if isinstance(c.given, TotalFlux)]
+        if closed and terms.velocity is not None:
+            self._masks["carried"] = 1 - self._spread(_all_facets(closed), 1.0)
+        self._values = Memo[Floats]()
+        self._memos = {name: Memo[dict[str, Floats]]() for name in FACET_DATA}
 
     def dirichlet_values(self) -> Floats:
         """The data at the `fixed` vertices; the mid-range, if it differs between their facets."""
@@ -85,25 +94,59 @@ class Boundary:
                 np.maximum.at(furthest, vertices[sets], sign * values[sets])
             return sign * self._grid.vertices.collect(furthest, MPI.MAX)[self.fixed]
 
-        return self._memos["dirichlet"](samples, lambda: 0.5 * (reach(1) + reach(-1)))
+        return self._values(samples, lambda: 0.5 * (reach(1) + reach(-1)))
 
     def facet_data(self) -> dict[str, Floats]:
-        """Each of `FACET_DATA` as `(points, natural facets)`, if there is any such condition."""
-        return {name: self._joined(name) for name in self._samplers}
+        """The sampled data, as `(points, natural facets)`, if there are such conditions.
 
-    def _joined(self, name: str) -> Floats:
-        samples = [sampler() for _, sampler in self._samplers[name]]
+        `FACET_DATA` is that of all conditions together, but for the `direct` ones: theirs has
+        their number after its name, and `on` marks their facets.
+        """
+        if not self._others:
+            return {}
+        samples = {(id(c), name): sampler() for c, name, sampler in self._samplers}
+        coefficients, ambients, inflows = (
+            [v for (_, n), v in samples.items() if n == name] for name in FACET_DATA
+        )
+        robin = self._memos["ambient"](coefficients + ambients, lambda: self._robin_data(samples))
+        # A new ambient value alone leaves the matrix as it is.
+        kept = self._memos["coefficient"](
+            coefficients, lambda: {n: v for n, v in robin.items() if n.startswith("coefficient")}
+        )
+        inflow = self._memos["inflow"](inflows, lambda: self._inflow_data(samples))
+        return robin | kept | inflow | self._masks
 
-        def join() -> Floats:
-            joined = np.zeros((self.rule.weights.size, self.natural.size))
-            for values, (columns, _) in zip(samples, self._samplers[name], strict=True):
-                joined[:, columns] += values
-            for c, values in zip(self._inflows, samples, strict=True) if name == "inflow" else ():
-                check_resolution(self._grid, c.data[name], self.rule, values, c.facets)
-            return joined
+    def _robin_data(self, samples: dict[tuple[int, str], Floats]) -> dict[str, Floats]:
+        coefficient, ambient = self._spread(self.natural, 0.0), self._spread(self.natural, 0.0)
+        data = {"coefficient": coefficient, "ambient": ambient}
+        for c in self._others:
+            own = {
+                n: self._spread(c.facets, samples[id(c), n]) for n in data if (id(c), n) in samples
+            }
+            if c in self.direct:
+                k = self.direct.index(c)
+                data |= {f"{name} {k}": values for name, values in own.items()}
+            elif own:
+                # Where conditions overlap, the ambient value is their weighted mean.
+                coefficient += own["coefficient"]
+                share = own["coefficient"] / np.where(coefficient > 0, coefficient, 1.0)
+                ambient += share * (own["ambient"] - ambient)
+        return data
 
-        return self._memos[name](samples, join)
+    def _inflow_data(self, samples: dict[tuple[int, str], Floats]) -> dict[str, Floats]:
+        inflow = self._spread(self.natural, 0.0)
+        for c in self._others:
+            if (values := samples.get((id(c), "inflow"))) is not None:
+                check_resolution(self._grid, c.data["inflow"], self.rule, values, c.facets)
+                inflow += self._spread(c.facets, values)
+        return {"inflow": inflow}
+
+    def _spread(self, facets: Indices, values: Floats | float) -> Floats:
+        """Samples on some of the natural facets, and zero on the others."""
+        spread = np.zeros((self.rule.weights.size, self.natural.size))
+        spread[:, np.searchsorted(self.natural, facets)] = values
+        return spread
 
 
-def _all_facets(conditions: list[PlacedCondition]) -> Indices:
+def _all_facets(conditions: Sequence[PlacedCondition]) -> Indices:
     return np.unique(np.concatenate([np.empty(0, np.int32), *(c.facets for c in conditions)]))

@@ -3,58 +3,105 @@
 import numpy as np
 
 from bpeg_dolfinx.memo import Memo
-from bpeg_dolfinx.parallel.collective import Floats, anywhere, largest
+from bpeg_dolfinx.parallel.collective import Floats, anywhere, largest, max_norm
 from bpeg_dolfinx.sampling.quadrature import near_corners
 from bpeg_dolfinx.sampling.sampler import Sampler
 from bpeg_dolfinx.sampling.snapshots import Discretisation, Snapshot, boundary_values
+
+GIVE_BOUNDS = "give bounds=(a, b), with None for a side that is open"
 
 
 class DerivedBounds:
     """Finds the smallest constant supersolution and the largest constant subsolution.
 
-    `b` is an upper bound if it is at least the Dirichlet data and the Robin ambient value,
-    `(mu + div velocity) b >= f` everywhere, and no Neumann facet has inflow. Likewise `a`.
+    `b` is an upper bound if it is at least the Dirichlet data and, everywhere, what the equation
+    takes out of the constant `b` is at least what the sources put in. Likewise `a`. That holds
+    however the diffusion, the storage or a Robin coefficient depend on the solution.
     """
 
     def __init__(self, discretisation: Discretisation) -> None:
         grid, terms = discretisation.grid, discretisation.terms
-        self._comm = grid.comm
-        rules = discretisation.rules
+        self._grid, self._boundary, rules = grid, discretisation.boundary, discretisation.rules
+        wells = discretisation.wells
+        walls = [d for c in self._boundary.direct for n, d in c.data.items() if n != "coefficient"]
+        for datum in (
+            terms.source,
+            terms.reaction,
+            terms.velocity,
+            *walls,
+            *(w.rate for w in wells),
+        ):
+            if datum is not None and datum.unknowns:
+                raise ValueError(
+                    f"bounds cannot be derived, because {datum.name} depends on the solution; "
+                    f"{GIVE_BOUNDS}"
+                )
         points = np.vstack([near_corners(grid), rules["source"].points])
         for datum in (terms.reaction, terms.source):
             points = points if datum.points is None else rules[datum.name].points
         self._source = Sampler(grid, terms.source, points)
         self._reaction = Sampler(grid, terms.reaction, points)
+        self._wells = [
+            Sampler(grid, well.rate, np.eye(grid.dim + 1), cells=well.cells) for well in wells
+        ]
         self._memo = Memo[list[float]]()
 
-    def __call__(self, snapshot: Snapshot) -> tuple[float, float]:
-        """`(a, b)`, infinite where there is no bound, and `(inf, -inf)` if all constants solve.
-
-        Collective.
-        """
-        inputs = (self._source(), self._reaction(), snapshot.get("divergence"))
+    def __call__(self, snapshot: Snapshot, seen: tuple[float, float]) -> tuple[float, float]:
+        """`(a, b)` around the range `seen`, and infinite where there is no bound. Collective."""
+        comm, inputs = (
+            self._grid.comm,
+            (self._source(), self._reaction(), snapshot.get("divergence")),
+        )
         in_cells = self._memo(inputs, lambda: self._from_cells(*inputs))
-        inflow, values = snapshot.get("inflow", np.zeros(1)), boundary_values(snapshot)
-        reach = [
-            np.inf
-            if anywhere(self._comm, sign * inflow > 0)
-            else max(level, largest(self._comm, sign * values))
-            for sign, level in zip((-1, 1), in_cells, strict=True)
-        ]
+        taken, given, levels = self._at_walls(snapshot)
+        added = np.concatenate([given[taken == 0], *(well().ravel() for well in self._wells)])
+        reach = []
+        for sign, level, known in zip((-1, 1), in_cells, seen, strict=True):
+            bound = max(level, sign * known, largest(comm, sign * levels))
+            # Where drift piles the solution up against a wall, only a bound beyond zero can hold.
+            piles = (taken < 0) & (taken * bound < sign * given) if np.isfinite(bound) else False
+            reach.append(
+                np.inf if anywhere(comm, np.any(piles) or np.any(sign * added > 0)) else bound
+            )
         return 0.0 - reach[0], reach[1] + 0.0
+
+    def _at_walls(self, snapshot: Snapshot) -> tuple[Floats, Floats, Floats]:
+        """A constant `k` loses `taken k - given` at each point; and where that is zero."""
+        grid, natural = self._grid, self._boundary.natural
+        if "inflow" not in snapshot:
+            return np.zeros(0), np.zeros(0), snapshot["dirichlet"]
+        taken, ambient, inflow = (snapshot[name] for name in ("coefficient", "ambient", "inflow"))
+        given, entering = inflow + taken * ambient, np.zeros_like(taken)
+        if "carried" in snapshot:
+            points, vertices = self._boundary.rule.points, grid.facet_vertices(natural)
+            cells = grid.split_sides(grid.first[natural])[1]
+            corner = np.argmax(grid.corners[:, cells] == vertices[:, None], axis=1)
+            normals = grid.facet_normals(natural) / grid.facet_areas()[natural]
+            weight = grid.weight(points, vertices)
+            outward = points @ (snapshot["velocity"][:, corner, cells] * normals[:, None]).sum(
+                axis=0
+            )
+            outward = outward / np.where(weight > 0, weight, np.inf)
+            noise = 1e-8 * max_norm(grid.comm, snapshot["mean_velocity"])
+            entering = -outward * (np.abs(outward) > noise) * (1 - snapshot["carried"])
+        taken = taken + entering
+        levels = ambient + (inflow - entering * ambient) / np.where(taken > 0, taken, 1.0)
+        others = {**snapshot, "coefficient": 0 * taken}
+        return taken, given, np.concatenate([levels[taken > 0], boundary_values(others)])
 
     def _from_cells(
         self, source: Floats, reaction: Floats, divergence: Floats | None
     ) -> list[float]:
+        comm = self._grid.comm
         if divergence is not None:
-            if anywhere(self._comm, divergence < 0):
+            if anywhere(comm, divergence < 0):
                 raise ValueError(
                     "bounds cannot be derived, because the velocity compresses (its divergence "
-                    "is negative somewhere); give bounds=(a, b), with None for an open side"
+                    f"is negative somewhere); {GIVE_BOUNDS}"
                 )
             reaction = reaction + divergence
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             level = source / np.abs(reaction)
         # Where there is neither source nor reaction, every constant will do.
         level = level[~np.isnan(level)]
-        return [largest(self._comm, -level), largest(self._comm, level)]
+        return [largest(comm, -level), largest(comm, level)]

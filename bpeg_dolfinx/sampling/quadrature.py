@@ -4,7 +4,10 @@ from dataclasses import dataclass
 from functools import cache
 
 import basix
+import basix.ufl
 import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.parallel.collective import Floats, max_norm, smallest
@@ -79,6 +82,17 @@ def rule_for(datum: Datum, dim: int, times: int, given: int | None) -> Rule:
         return _barycentric(datum.points, degree)
     # A user's own integral of a smooth term then agrees with ours. A mean must stay positive.
     return rule(dim, degree, as_dx=datum.smooth and times > 0)
+
+
+def function_at_points(mesh: Mesh, quadrature: Rule) -> fem.Function:
+    """A Function that has values at the rule's points alone. Collective."""
+    cell = mesh.basix_cell()
+    if mesh.topology.dim == 0:
+        return fem.Function(fem.functionspace(mesh, basix.ufl.element("DG", cell, 0)))
+    points = np.ascontiguousarray(quadrature.points[:, 1:])
+    weights = quadrature.weights * basix.cell.volume(cell)
+    element = basix.ufl.quadrature_element(cell, points=points, weights=weights)
+    return fem.Function(fem.functionspace(mesh, element))
 
 
 def near_corners(grid: Grid) -> Floats:

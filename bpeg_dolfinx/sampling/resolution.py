@@ -24,7 +24,7 @@ def check_resolution(
     dim = coarse.points.shape[1] - 1
     if datum.integrated_exactly or dim == 0:
         return
-    measure = grid.volume[grid.owned] if facets is None else grid.facet_areas()[facets]
+    measure = grid.measure[grid.owned] if facets is None else grid.facet_areas()[facets]
     samples = np.broadcast_to(samples[:, : measure.size], (len(samples), measure.size))
     chosen = np.arange(measure.size)
     if total(grid.comm, measure.size) > _FEW:

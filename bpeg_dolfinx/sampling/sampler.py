@@ -5,7 +5,6 @@ from collections.abc import Callable
 import basix.ufl
 import numpy as np
 from dolfinx import fem
-from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from bpeg_dolfinx.errors import blamed
 from bpeg_dolfinx.model.data import Datum, Shape
@@ -61,7 +60,7 @@ class Sampler:
                     f"{datum.name} has values at its own quadrature points only, but is needed at "
                     "others; interpolate it into a DG space first"
                 )
-            self._inputs = [*extract_coefficients(expression), *extract_constants(expression)]
+            self._inputs = datum.inputs
             if not self._is_cellwise():
                 grid.mesh.topology.create_entity_permutations()
                 reference = np.ascontiguousarray(points[:, 1:])
@@ -69,7 +68,7 @@ class Sampler:
 
     def __call__(self) -> Floats:
         comm, old, datum = self._grid.comm, self._samples, self._datum
-        inputs = [_current(field) for field in self._inputs]
+        inputs = [current(field) for field in self._inputs]
         if old is not None and datum.expression is not None:
             same = all(map(np.array_equal, inputs, self._inputs_seen))
             if not anywhere(comm, not same):
@@ -143,7 +142,7 @@ class Sampler:
             result = datum.function(x.reshape(3, count))
         except Exception as error:
             if count:
-                raise blamed(datum.name, error) from error
+                raise blamed(datum.name, error, _hint(datum)) from error
         if not count:
             return None
         if datum.locator_hint and getattr(result, "dtype", None) == np.bool_:
@@ -161,14 +160,24 @@ class Sampler:
         raise ValueError(
             f"{datum.name} returned shape {values.shape} for {count} points; expected "
             + " or ".join(str(_flat(shape, count)) for shape in datum.shapes)
+            + _hint(datum, shaped=values.shape == (3, count))
         )
+
+
+def _hint(datum: Datum, *, shaped: bool = False) -> str:
+    """For a function that was written as one of the solution."""
+    code = getattr(datum.function, "__code__", None)
+    if not (datum.implicit and (shaped or (code and code.co_varnames[:1] != ("x",)))):
+        return ""
+    return ". A function gets points; for data that depends on the solution, see Unknown"
 
 
 def _flat(shape: Shape, count: int) -> Shape:
     return (int(np.prod(shape)), count) if shape else (count,)
 
 
-def _current(field: fem.Function | fem.Constant) -> Floats:
+def current(field: fem.Function | fem.Constant) -> Floats:
+    """Its values, with their ghosts up to date. Collective."""
     if isinstance(field, fem.Constant):
         return np.asarray(field.value)
     # Users often set the owned values alone, and we read the ghost cells too.

@@ -1,6 +1,9 @@
 """A problem on its grid, and snapshots of its data."""
 
+from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,14 +11,15 @@ from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model import admissible
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.model.problem import Problem
-from bpeg_dolfinx.parallel.collective import Floats
+from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, together
 from bpeg_dolfinx.sampling.boundary import Boundary
-from bpeg_dolfinx.sampling.quadrature import rule_for
+from bpeg_dolfinx.sampling.quadrature import Rule, chosen_degree, rule_for
 from bpeg_dolfinx.sampling.resolution import check_resolution
-from bpeg_dolfinx.sampling.sampler import Sampler
+from bpeg_dolfinx.sampling.sampler import Sampler, current
 from bpeg_dolfinx.sampling.velocity import Velocity
 from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.parts import Parts
+from bpeg_dolfinx.topology.points import locate
 
 Snapshot = Mapping[str, Floats]
 """The data of one solve or step by name, mostly as `(*value shape, points, cells or facets)`.
@@ -24,76 +28,142 @@ The arrays never change, so a result can refer to them. What has not changed bet
 is the very same array, on every rank.
 """
 
-_CHECKS = {
+CHECKS = {
     "diffusion": admissible.check_diffusion,
     "reaction": admissible.check_not_negative,
     "capacity": admissible.check_positive,
 }
+
+_TIMES = {"diffusion": 0, "reaction": 2, "capacity": 2}
+"""The degree of the polynomial that a datum multiplies in the form, where that is not 1."""
+
+_NOTHING = np.zeros((1, 1))
+
+
+@dataclass(frozen=True)
+class PlacedWell:
+    """A point source with the owned `cells` that hold it, and their `count` on all ranks."""
+
+    point: Floats
+    rate: Datum
+    cells: Indices
+    count: float
 
 
 class Discretisation:
     """The grid, the boundary and the samplers of a problem. Everything here is collective.
 
     Attributes:
-        rules: The quadrature of each datum on the cells.
+        rules: The quadrature of each datum that is sampled on the cells.
+        direct: The data on the cells that holds the unknown, and goes into the form unsampled.
+        degrees: The quadrature of those terms.
+        inputs: The Constants and Functions in all unsampled data, with their names in a snapshot.
 
     Args:
         problem: What to discretise.
         degree: The quadrature degree for all data; `None` chooses one for each.
-        capacity: That of the time derivative, if there is one.
+        stored: The capacity or the storage, if there is a time derivative.
     """
 
-    def __init__(self, problem: Problem, degree: int | None, capacity: Datum | None = None) -> None:
-        self.problem, self.degree = problem, degree
+    def __init__(self, problem: Problem, degree: int | None, stored: Datum | None = None) -> None:
+        self.problem, self.degree, self.transient = problem, degree, stored is not None
         terms = self.terms = problem._terms
-        grid = self.grid = Grid(problem.mesh)
+        grid = self.grid = Grid(problem.mesh, terms.radial)
         self.boundary = Boundary(grid, terms, degree)
         self.parts = Parts(grid, self.boundary.walls)
-        self.rules, self._samplers = {}, {}
-        # Each datum with the degree of the polynomial that it multiplies in the form.
-        for datum, times in (
-            (terms.diffusion, 0),
-            (terms.reaction, 2),
-            (terms.source, 1),
-            (capacity, 2),
-        ):
-            if datum is not None:
-                name = datum.name
-                self.rules[name] = rule_for(datum, grid.dim, times, degree)
-                self._samplers[name] = Sampler(
-                    grid, datum, self.rules[name].points, check=_CHECKS.get(name)
-                )
-        self._velocity = terms.velocity and Velocity(grid, terms.velocity, self.boundary.unset)
-        self._memos = {name: Memo[Floats]() for name in ("diffusion", "rate", "mean_reaction")}
-        self._resolved = Memo[None]()
+        self.wells = [self._place(k, *well) for k, well in enumerate(terms.point_sources)]
+        with together(grid.comm):
+            given = [terms.diffusion, terms.reaction, terms.source, terms.velocity, stored]
+            data = {
+                datum.name: datum for datum in (*given, terms.nonlinear_datum(grid.mesh)) if datum
+            }
+            everything = [*data.values(), *terms.boundary_data(), *(w.rate for w in self.wells)]
+            terms.check_unknowns(everything)
+        self.direct = {
+            n: d for n, d in data.items() if d.unknowns or n in ("nonlinear_source", "storage")
+        }
+        self.degrees = self._direct_degrees(data)
+        unsampled = [
+            *self.direct.values(),
+            *(d for d in terms.boundary_data() if d.unknowns),
+            *(w.rate for w in self.wells),
+        ]
+        fields = dict.fromkeys(field for datum in unsampled for field in datum.inputs)
+        self.inputs = {field: f"input {k}" for k, field in enumerate(fields)}
 
-    def snapshot(self, rate: float = 0.0) -> Snapshot:
-        """The current data; in a time step, `du/dt` is `rate (u - old)`."""
+        self.rules: dict[str, Rule] = {}
+        self._samplers, self._velocity = {}, None
+        for name in [name for name in data if name not in self.direct]:
+            if name == "velocity":
+                self._velocity = Velocity(grid, data[name], self.boundary.unset)
+                continue
+            self.rules[name] = rule_for(data[name], grid.dim, self._times(name), degree)
+            self._samplers[name] = Sampler(
+                grid, data[name], self.rules[name].points, check=CHECKS.get(name)
+            )
+        for k, well in enumerate(self.wells):
+            if well.rate.expression is None:
+                self._samplers[f"well {k}"] = Sampler(grid, well.rate, np.ones((1, 1)))
+        self._memos: dict[str, Memo[Floats]] = defaultdict(Memo)
+        self._resolved, self._copies = Memo[None](), dict[str, Floats]()
+
+    def snapshot(self, rate: float = 0.0, slope: Floats | None = None) -> Snapshot:
+        """The current data.
+
+        In a time step `du/dt` is `rate (u - old)`; a storage has about this `slope` on each cell.
+        """
         memos, rules = self._memos, self.rules
         samples = {name: sampler() for name, sampler in self._samplers.items()}
-
-        source = self.terms.source, rules["source"], samples["source"]
-        self._resolved(source, lambda: check_resolution(self.grid, *source))
+        if "source" in samples:
+            source = self.terms.source, rules["source"], samples["source"]
+            self._resolved(source, lambda: check_resolution(self.grid, *source))
 
         def mean(name: str) -> Floats:
-            return rules[name].mean(samples[name])[..., None, :] if name in rules else np.zeros(1)
+            return rules[name].mean(samples[name])[..., None, :] if name in rules else _NOTHING
 
         return {
+            "source": _NOTHING,
             **samples,
             **self.boundary.facet_data(),
             **(self._velocity() if self._velocity else {}),
+            **{name: self._copy(field, name) for field, name in self.inputs.items()},
             "dirichlet": self.boundary.dirichlet_values(),
-            "diffusion": memos["diffusion"]([samples["diffusion"]], lambda: mean("diffusion")),
+            "diffusion": memos["diffusion"]([samples.get("diffusion")], partial(mean, "diffusion")),
             "rate": memos["rate"]([rate], lambda: np.full((1, 1), rate)),
             "mean_reaction": memos["mean_reaction"](
-                [samples["reaction"], samples.get("capacity"), rate],
-                lambda: mean("reaction") + rate * mean("capacity"),
+                [samples.get("reaction"), samples.get("capacity"), slope, rate],
+                lambda: mean("reaction") + rate * (mean("capacity") if slope is None else slope),
             ),
         }
+
+    def _copy(self, field: object, name: str) -> Floats:
+        values = current(field)
+        if anywhere(self.grid.comm, not np.array_equal(values, self._copies.get(name, np.nan))):
+            self._copies[name] = values.copy()
+        return self._copies[name]
+
+    def _times(self, name: str) -> int:
+        return _TIMES.get(name, 1) + self.grid.radial * (name != "diffusion" or name in self.direct)
+
+    def _direct_degrees(self, data: dict[str, Datum]) -> dict[str, int]:
+        degrees = {
+            name: chosen_degree(self.grid.dim, max(datum.degree(self._times(name)), 2), self.degree)
+            for name, datum in self.direct.items()
+        }
+        if both := [degrees.pop(name) for name in ("diffusion", "velocity") if name in degrees]:
+            degrees["flux"] = max(both)
+        return degrees
+
+    def _place(self, k: int, point: Floats, rate: Datum) -> PlacedWell:
+        found = locate(self.grid, f"point_sources[{k}]", point[None])
+        return PlacedWell(point, rate, np.sort(found.cells), float(found.counts[0]))
 
 
 def boundary_values(snapshot: Snapshot) -> Floats:
     """What the boundary pulls `u` towards: the Dirichlet data and the Robin ambient values."""
-    if "ambient" not in snapshot:
-        return snapshot["dirichlet"]
-    return np.concatenate([snapshot["dirichlet"], snapshot["ambient"][snapshot["coefficient"] > 0]])
+    values = [snapshot["dirichlet"]]
+    for name, ambient in snapshot.items():
+        if name.startswith("ambient"):
+            acts = "coefficient" if name == "ambient" else name.replace("ambient", "on")
+            values.append(ambient[snapshot[acts] > 0])
+    return np.concatenate(values)

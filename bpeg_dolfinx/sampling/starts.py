@@ -4,10 +4,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from bpeg_dolfinx.model.admissible import check_positive
 from bpeg_dolfinx.model.data import Data, Datum
 from bpeg_dolfinx.parallel.collective import Floats, largest, smallest, together
-from bpeg_dolfinx.sampling.quadrature import chosen_degree, near_corners, rule, rule_for
+from bpeg_dolfinx.sampling.quadrature import Rule, near_corners, rule_for
 from bpeg_dolfinx.sampling.resolution import check_resolution
 from bpeg_dolfinx.sampling.sampler import Sampler
 from bpeg_dolfinx.topology.grid import Grid
@@ -28,24 +27,15 @@ def corner_samples(grid: Grid, datum: Datum) -> Floats:
     return Sampler(grid, datum, np.eye(grid.dim + 1) if cellwise else near_corners(grid))()
 
 
-def initial_level(
-    grid: Grid, initial: Datum, capacity: Datum, degree: int | None
+def read_initial(
+    grid: Grid, initial: Datum, quadrature: Rule
 ) -> tuple[Floats, Floats, tuple[float, float]]:
-    """The initial data as a linear function on each cell and at the vertices, and its range.
-
-    The first step sees only the data's moments, which the projection keeps. Collective.
-    """
-    needed = max(capacity.degree(2), initial.degree(1) + capacity.degree(0))
-    quadrature = rule(grid.dim, chosen_degree(grid.dim, needed, degree))
-    for datum in (capacity, initial):
-        quadrature = quadrature if datum.points is None else rule_for(datum, grid.dim, 2, degree)
-    weight = Sampler(grid, capacity, quadrature.points, check=check_positive)()
+    """The initial data at a rule's points and at the vertices, and its range. Collective."""
     samples, corners = Sampler(grid, initial, quadrature.points)(), corner_samples(grid, initial)
     check_resolution(grid, initial, quadrature, samples)
     low = min(smallest(grid.comm, values) for values in (samples, corners))
     high = max(largest(grid.comm, values) for values in (samples, corners))
-    level = np.broadcast_to(quadrature.project(samples, weight), grid.corners.shape)
-    return level, vertex_means(grid, corners), (low, high)
+    return samples, vertex_means(grid, corners), (low, high)
 
 
 def vertex_means(grid: Grid, corners: Floats) -> Floats:

@@ -14,7 +14,7 @@ from bpeg_dolfinx.sampling.quadrature import rule
 from bpeg_dolfinx.sampling.sampler import Sampler
 from bpeg_dolfinx.topology.grid import Grid
 
-_NOISE = 1e-8
+NOISE = 1e-8
 """Flow below this fraction of the largest is taken for the round-off of whatever produced it."""
 
 _BACKFLOW = 0.5
@@ -42,14 +42,14 @@ class Velocity:
         self._backflow = _BACKFLOW if computed else 0.0
         exact = datum.uniform is not None or isinstance(datum.expression, fem.Function)
         # Quadrature errors show up as divergence, so general data gets a very accurate rule.
-        self._rule = rule(grid.dim - 1, datum.degree(1) if exact else 11)
+        self._rule = rule(grid.dim - 1, datum.degree(1 + grid.radial) if exact else 11)
         # An expression may jump across facets; then the mean of the two sides counts.
         sides = (grid.first,) if datum.expression is None else (grid.first, grid.second)
         self._samplers = [Sampler(grid, datum, self._rule.points, s) for s in sides]
         self._memo = Memo[dict[str, Floats]]()
 
     def __call__(self) -> dict[str, Floats]:
-        """Its corner values, its mean, and its divergence without the noise. Collective."""
+        """Its weighted corner values, its mean, and its divergence without noise. Collective."""
         samples = [sampler() for sampler in self._samplers]
         return self._memo(samples, lambda: self._interpolate(samples))
 
@@ -57,20 +57,13 @@ class Velocity:
         grid, d = self._grid, self._grid.dim
         normals, vertices = grid.facet_normals(slice(None)), grid.facet_vertices(slice(None))
         through = sum((values * normals[:, None]).sum(axis=0) for values in samples)
-        moments = self._rule.moments(np.asarray(through)) / len(samples)
+        moments = self._rule.moments(through * grid.weight(self._rule.points, vertices)) / len(
+            samples
+        )
         net = moments.sum(axis=0)
         outflows = net[grid.facets] * grid.outward
-        noise = _NOISE * largest(grid.comm, np.abs(outflows).sum(axis=0))
-        outlet = net[self._unset]
-        leaving, entering = reduce(
-            grid.comm, [outlet[outlet > 0].sum(), -outlet[outlet < -noise].sum()]
-        )
-        if entering > self._backflow * leaving:
-            raise ValueError(
-                "velocity enters the domain through boundary facets that have no condition; "
-                "give inflow data there, with Dirichlet(value, where). For backflow at an outlet, "
-                "Neumann(0.0, outlet) lets it carry the local value back in"
-            )
+        noise = NOISE * largest(grid.comm, np.abs(outflows).sum(axis=0))
+        check_inflow(grid, net[self._unset], noise, self._backflow)
         values, x = np.zeros((d, d + 1, grid.cells.local)), grid.x[:, grid.corners]
         for i, j in permutations(range(d + 1), 2):
             facets = grid.facets[i]
@@ -81,6 +74,19 @@ class Velocity:
         gained = outflows.sum(axis=0)
         return {
             "velocity": values,
-            "mean_velocity": values.mean(axis=1, keepdims=True),
-            "divergence": np.where(np.abs(gained) > noise, gained / grid.volume, 0.0),
+            "mean_velocity": values.mean(axis=1, keepdims=True) * (grid.volume / grid.measure),
+            "divergence": np.where(np.abs(gained) > noise, gained / grid.measure, 0.0),
         }
+
+
+def check_inflow(grid: Grid, outflows: Floats, noise: float, backflow: float = 0.0) -> None:
+    """Refuse flow into facets with no condition, beyond a share of that out of them. Collective."""
+    leaving, entering = reduce(
+        grid.comm, [outflows[outflows > 0].sum(), -outflows[outflows < -noise].sum()]
+    )
+    if entering > backflow * leaving:
+        raise ValueError(
+            "velocity enters the domain through boundary facets that have no condition. For a "
+            "closed wall give TotalFlux(0, where), and for an inlet give inflow data, with "
+            "Dirichlet(value, where) or TotalFlux(inflow, where)"
+        )

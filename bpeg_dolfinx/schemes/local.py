@@ -26,7 +26,7 @@ from bpeg_dolfinx.parallel.collective import Floats, max_norm
 from bpeg_dolfinx.parallel.interrupts import held_back
 from bpeg_dolfinx.parallel.petsc_objects import graph_matrix
 from bpeg_dolfinx.parallel.threads import one_thread
-from bpeg_dolfinx.sampling.snapshots import Discretisation, Snapshot
+from bpeg_dolfinx.sampling.snapshots import Discretisation
 from bpeg_dolfinx.schemes.scheme import Scheme, State
 from bpeg_dolfinx.solution import LazyBalance
 
@@ -44,18 +44,15 @@ class LocalScheme(Scheme):
         )
         self._step_two = _StepTwo(equations, options, self._monitor)
 
-    def _solve(
-        self, snapshot: Snapshot, interval: tuple[float, float], start: State
-    ) -> tuple[Limited, None, LazyBalance]:
-        rtol = self._options.inner_rtol or self._options.rtol
-        limited = self._step_one(Task(snapshot, interval, rtol, 1e-2 * rtol), start.iterate)
+    def _solve(self, task: Task, start: State) -> tuple[Limited, None, LazyBalance]:
+        limited = self._step_one(task, start.iterate)
         self._monitor("outer", 0.0)
         model = limited.linearisation
         size = max_norm(self._grid.comm, limited.u)
         negligible = 0.05 * AIM * np.minimum(limited.residual.scale, size * model.matrix.diagonal)
         # A deferred flux holds on to these, and not to the step's matrix.
         arguments = limited.iterate, limited.residual, limited.returned, model.scales, negligible
-        step_two = partial(self._step_two, snapshot, *arguments)
+        step_two = partial(self._step_two, task, *arguments)
         return limited, None, LazyBalance(step_two, serial=self._grid.comm.size == 1)
 
 
@@ -76,7 +73,7 @@ class _StepTwo:
 
     def _balance(
         self,
-        snapshot: Snapshot,
+        task: Task,
         iterate: Iterate,
         residual: Residual,
         returned: Returned,
@@ -84,7 +81,8 @@ class _StepTwo:
         negligible: Floats,
     ) -> Balanced:
         grid, equations, walls = self._grid, self._equations, self._boundary.walls
-        equations.fields.load(snapshot)
+        equations.fields.load(task.snapshot)
+        equations.nonlinear.prepare(task.interval, 0.0)
         equations.set_state(iterate.u)
         defect = -(equations.residual() if residual.corners is None else residual.corners)
         natural = equations.facet_flux(iterate.tail)

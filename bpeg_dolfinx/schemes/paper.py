@@ -15,7 +15,7 @@ from bpeg_dolfinx.linear.ksp import LinearSolver
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.parallel.collective import Floats, max_norm
-from bpeg_dolfinx.sampling.snapshots import Discretisation, Snapshot
+from bpeg_dolfinx.sampling.snapshots import Discretisation
 from bpeg_dolfinx.schemes.anderson import Anderson
 from bpeg_dolfinx.schemes.scheme import Scheme, State
 from bpeg_dolfinx.solution import LazyBalance
@@ -24,19 +24,20 @@ from bpeg_dolfinx.solution import LazyBalance
 class PaperScheme(Scheme):
     """`A11 P(w) + S (w - P(w)) = b1 - A10 u0`, then `A00 u0 = b0 - A01 P(w)`, with a KSP each."""
 
+    _equations: SplitEquations
+
     def __init__(self, discretisation: Discretisation, options: Options, gamma: float) -> None:
         self._equations = SplitEquations(discretisation, gamma, options.beta, options.length_scale)
-        in_time = "capacity" in discretisation.rules
-        returns = in_time if options.mass_correction is None else options.mass_correction
+        returns = (
+            discretisation.transient if options.mass_correction is None else options.mass_correction
+        )
         super().__init__(
             self._equations, options, gamma, open_parts=returns, accelerated=options.anderson > 0
         )
         self._linear = LinearSolver(self._grid.comm, "dg0", options, self._monitor)
         self._system = Memo[CellSystem]()
 
-    def _solve(
-        self, snapshot: Snapshot, interval: tuple[float, float], start: State
-    ) -> tuple[Limited, Floats, LazyBalance]:
+    def _solve(self, task: Task, start: State) -> tuple[Limited, Floats, LazyBalance]:
         grid, options, equations = self._grid, self._options, self._equations
         iterate, u0 = start.iterate, np.zeros(grid.cells.local) if start.u0 is None else start.u0
         accelerate = Anderson(grid, options.anderson, self._stiffer)
@@ -45,11 +46,11 @@ class PaperScheme(Scheme):
         rtol = options.inner_rtol or max(1e-4, options.rtol)
         for _ in range(options.max_outer_iterations):
             equations.set_constant(u0)
-            task = Task(snapshot, interval, rtol, rtol * max(grid.cells_across, 10.0), u0)
+            task = replace(task, rtol=rtol, balance=rtol * max(grid.cells_across, 10.0), u0=u0)
             limited = self._step_one(task, iterate)
             model = limited.linearisation
             equations.set_state(limited.iterate.u)
-            inputs = [model.scales, snapshot["mean_reaction"]]
+            inputs = [model.scales, task.snapshot["mean_reaction"]]
             system = self._system(inputs, partial(self._a00, model.scales, self._linear))
             change = system.solve(-equations.cell_residual(), 1e-6)
             size = max(max_norm(grid.comm, limited.iterate.u), max_norm(grid.comm, u0 + change))
@@ -89,7 +90,8 @@ class PaperScheme(Scheme):
             self.discretisation.parts,
             linear,
             equations.block(0, 0),
-            symmetric=self.discretisation.terms.velocity is None,
+            symmetric=self.discretisation.terms.velocity is None
+            and not self.discretisation.degrees.get("flux"),
             absorption=scales.absorption,
         )
         return CellSystem(self._grid, solver, equations.constant_flux, scales.uptake)

@@ -8,14 +8,24 @@ import numpy as np
 from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.limiter import diagnosis
+from bpeg_dolfinx.limiter.floating import fix_mean
 from bpeg_dolfinx.limiter.state import Iterate
-from bpeg_dolfinx.limiter.step_one import Limited, StepOne
+from bpeg_dolfinx.limiter.step_one import Limited, StepOne, Task
 from bpeg_dolfinx.model.admissible import as_bounds, as_interval, check_within
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
-from bpeg_dolfinx.parallel.collective import Floats, largest, smallest, together, total
+from bpeg_dolfinx.parallel.collective import (
+    Floats,
+    anywhere,
+    largest,
+    max_norm,
+    smallest,
+    together,
+    total,
+)
 from bpeg_dolfinx.sampling.derived_bounds import DerivedBounds
 from bpeg_dolfinx.sampling.snapshots import Snapshot
+from bpeg_dolfinx.sampling.velocity import NOISE, check_inflow
 from bpeg_dolfinx.solution import LazyBalance, Report, Solution
 
 
@@ -53,14 +63,15 @@ class Scheme(ABC):
         given = self.discretisation.problem.bounds is not None
         self._derive = None if given else DerivedBounds(self.discretisation)
         self._warn = diagnosis.Contradictions(equations) if given else None
+        self._equations = equations
 
-    def interval(self, snapshot: Snapshot) -> tuple[float, float]:
-        """The bounds as given, once the Dirichlet data is found to obey them, or as derived."""
+    def interval(self, snapshot: Snapshot, seen: tuple[float, float]) -> tuple[float, float]:
+        """The bounds as given, if the Dirichlet data obeys them, or as derived around `seen`."""
         with together(self._grid.comm):
             bounds = self.discretisation.problem.bounds
         if bounds is None:
             assert self._derive is not None
-            return self._derive(snapshot)
+            return self._derive(snapshot, seen)
         low, high = (f(self._grid.comm, snapshot["dirichlet"]) for f in (smallest, largest))
         check_within("Dirichlet data", low, high, bounds)
         return as_interval(bounds)
@@ -73,11 +84,20 @@ class Scheme(ABC):
         t: float | None = None,
         *,
         defer_flux: bool = False,
+        mean: float | None = None,
     ) -> tuple[Solution, State]:
         """The solution, and the state from which to start a similar solve."""
         grid, counts = self._grid, self._monitor.start()
+        self._equations.nonlinear.prepare(interval, 0.0)
+        constraint = None
+        if mean is not None:
+            snapshot, constraint = fix_mean(self._equations, snapshot, mean)
+        rtol = self._options.inner_rtol or self._options.rtol
         try:
-            limited, u0, balance = self._solve(snapshot, interval, start)
+            limited, u0, balance = self._solve(
+                Task(snapshot, interval, rtol, 1e-2 * rtol, mean=constraint), start
+            )
+            self._check_inflow(limited)
             if not defer_flux:
                 balance.get()
         except ConvergenceError as error:
@@ -107,8 +127,21 @@ class Scheme(ABC):
             Iterate(limited.u, returned.force), u0, distant
         )
 
+    def _check_inflow(self, limited: Limited) -> None:
+        """Where a velocity depends on the solution, only the solution shows where it enters."""
+        grid, unset = self._grid, self.discretisation.boundary.unset
+        if "velocity" in self.discretisation.direct and anywhere(grid.comm, unset.size):
+            self._equations.set_state(limited.u)
+            weight = grid.weight(np.full((1, grid.dim), 1 / grid.dim), grid.facet_vertices(unset))
+            velocity = self._equations.sample("velocity", grid.first[unset])[..., 0, :]
+            normals = grid.facet_normals(unset)
+            speeds = (
+                (velocity * normals).sum(axis=0) / np.linalg.norm(normals, axis=0) * (weight[0] > 0)
+            )
+            check_inflow(
+                grid, speeds, NOISE * max_norm(grid.comm, self._equations.sample("velocity"))
+            )
+
     @abstractmethod
-    def _solve(
-        self, snapshot: Snapshot, interval: tuple[float, float], start: State
-    ) -> tuple[Limited, Floats | None, LazyBalance]:
+    def _solve(self, task: Task, start: State) -> tuple[Limited, Floats | None, LazyBalance]:
         """Step 1's outcome, the DG0 part if it is above round-off, and step 2."""

@@ -7,12 +7,15 @@ from math import factorial
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
+from dolfinx.geometry import BoundingBoxTree
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from bpeg_dolfinx.parallel.collective import Floats, Indices, reduce, together
 from bpeg_dolfinx.parallel.ghosts import Ghosts
 from bpeg_dolfinx.parallel.petsc_objects import lasting_comm
+from bpeg_dolfinx.topology.facets import with_their_cells
 from bpeg_dolfinx.topology.spaces import spaces_of
 
 _FLAT = 1e-14
@@ -59,6 +62,8 @@ class Grid:
     `i * cells + cell`. Fluxes and jumps on a facet count out of its `first` side.
 
     Attributes:
+        radial: The power of `x[0]` in the weight of integrals: 1, `2 pi r` or `4 pi r^2`.
+        tree: For finding points, once that has been asked for.
         x: Coordinates, `(d, vertices)`.
         corners: The vertices of each cell, `(d + 1, cells)`.
         volume: Of each cell.
@@ -70,8 +75,9 @@ class Grid:
         others: The corners on side `i`, which are also the sides at corner `i`, `(d + 1, d)`.
     """
 
-    def __init__(self, mesh: Mesh) -> None:
-        self.mesh = mesh
+    def __init__(self, mesh: Mesh, radial: int = 0) -> None:
+        self.mesh, self.radial = mesh, radial
+        self.tree: BoundingBoxTree | None = None
         self.comm: MPI.Intracomm = lasting_comm(mesh.comm)
         self.dim: int = mesh.topology.dim
         d, topology = self.dim, mesh.topology
@@ -103,7 +109,7 @@ class Grid:
         self.second[self.facets.ravel()] = sides
         self.outward = np.full(self.facets.shape, -1, dtype=np.int8)
         self.outward.ravel()[self.first] = 1
-        self.exterior = exterior_facet_indices(topology)
+        self.exterior = with_their_cells(mesh, exterior_facet_indices(topology))
         self.others = np.array(list(combinations(range(d + 1), d))[::-1])
 
     def _measure(self, block: slice) -> None:
@@ -117,6 +123,27 @@ class Grid:
             raise ValueError(f"mesh has a degenerate cell, without volume, with corners {corners}")
         self.mirrored[block] = determinant < 0
         self.volume[block] = np.abs(determinant) / factorial(self.dim)
+
+    def weight(self, points: Floats, vertices: Indices) -> Floats:
+        """The weight at barycentric points of the simplices with these vertices."""
+        if not self.radial:
+            return np.ones((1, 1))
+        return 2 * np.pi * self.radial * np.abs(points @ self.x[0, vertices]) ** self.radial
+
+    def hat_integrals(self) -> Floats:
+        """The weighted integral of each hat function on each cell, `(d + 1, cells)`."""
+        if not self.radial:
+            return np.broadcast_to(self.volume / (self.dim + 1), self.corners.shape)
+        x, weights = basix.make_quadrature(self.mesh.basix_cell(), 1 + self.radial)
+        points = np.column_stack([1 - x.sum(axis=1), x])
+        return (
+            points.T * (weights / weights.sum()) @ self.weight(points, self.corners) * self.volume
+        )
+
+    @cached_property
+    def measure(self) -> Floats:
+        """The weighted volume of each cell."""
+        return self.hat_integrals().sum(axis=0) if self.radial else self.volume
 
     def normals_of(self, cells: slice | Indices) -> Floats:
         """Outward normals as long as their facet is large, `(d + 1, d, cells)`."""

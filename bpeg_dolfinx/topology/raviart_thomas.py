@@ -7,15 +7,26 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from bpeg_dolfinx.parallel.collective import Floats, Indices
+from bpeg_dolfinx.parallel.collective import Floats, Indices, max_norm
 from bpeg_dolfinx.topology.grid import Grid, blocks
 
 
 def flux_function(grid: Grid, facet_flux: Floats) -> fem.Function:
     """The field with these facet fluxes. Collective."""
     flux = grid.spaces.function(grid.spaces.flux, "flux")
+    on_axis = (
+        2 * np.pi * grid.radial * (1e-12 * max_norm(grid.comm, grid.x[0])) ** grid.radial
+        if grid.radial
+        else 0.0
+    )
     for block in blocks(grid.first.size, 32768):
         dofs, outflow = _basis(grid, block)
+        if grid.radial:
+            # The totals include the weight, and the field does not. Nothing crosses the axis.
+            weight = grid.weight(np.full((1, grid.dim), 1 / grid.dim), grid.facet_vertices(block))[
+                0
+            ]
+            outflow = outflow * np.where(weight > on_axis, weight, np.inf)
         flux.x.array[dofs] = facet_flux[block] / outflow
     flux.x.scatter_forward()
     return flux

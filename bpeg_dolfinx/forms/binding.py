@@ -1,0 +1,138 @@
+"""Putting fields and the solution into the form's `Data`."""
+
+from functools import partial
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.core.expr import Expr
+
+from bpeg_dolfinx.forms.fields import Fields
+from bpeg_dolfinx.forms.residual import Data, Exchange, Well, at_point, spread_with
+from bpeg_dolfinx.forms.within_bounds import WithinBounds
+from bpeg_dolfinx.model.data import Datum
+from bpeg_dolfinx.sampling.boundary import FACET_DATA
+from bpeg_dolfinx.sampling.snapshots import Discretisation
+
+_SCALARS = (
+    "reaction",
+    "source",
+    "nonlinear_source",
+    "capacity",
+    "rate",
+    "old",
+    "storage",
+    "stored",
+)
+
+
+class Binding:
+    """Sampled data comes from the fields; data that holds the unknown goes in as it was written.
+
+    Attributes:
+        nonlinear: Keeps the latter within the bounds.
+    """
+
+    def __init__(self, discretisation: Discretisation, fields: Fields) -> None:
+        self._discretisation, self._fields = discretisation, fields
+        self._grid, self._unknown = discretisation.grid, discretisation.terms.unknown
+        self.nonlinear = WithinBounds(self._grid.mesh)
+
+    def data(self, u: Expr) -> Data:
+        """All of it, for the solution `u`."""
+        grid, fields, direct = self._grid, self._fields, self._discretisation.direct
+        x = ufl.SpatialCoordinate(grid.mesh)
+        weight = 2 * np.pi * grid.radial * x[0] ** grid.radial if grid.radial else ufl.as_ufl(1)
+        given = {
+            name: fields.get(name, ufl.zero()) for name in (*_SCALARS, "diffusion", "mean_reaction")
+        }
+        given |= {
+            name: fields.get(name, ufl.zero(grid.dim)) for name in ("velocity", "mean_velocity")
+        }
+        for name, datum in direct.items():
+            value = self.expression(datum, u)
+            if name == "velocity":
+                given["mean_velocity"] = value if value.ufl_shape else ufl.as_vector([value])
+                value = weight * given["mean_velocity"]
+            given[name] = given[name] + value if name == "source" else value
+        return Data(
+            grid.mesh.ufl_domain(),
+            weight,
+            carried=fields.get("carried", ufl.as_ufl(1)),
+            exchanges=self._exchanges(u),
+            wells=self._wells(u, fields.get("velocity", None)),
+            dx=partial(_measure, fields.dx, self._metadata()),
+            ds=fields.ds(1)(degree=self._discretisation.boundary.rule.degree),
+            **given,
+        )
+
+    def expression(self, datum: Datum, u: Expr, point: Expr | None = None) -> Expr:
+        """The datum with `u` for the unknown; with `point`, its value there."""
+        assert datum.expression is not None
+        expression, unknown = expand_derivatives(datum.expression), self._unknown
+        symbols = {given: self._fields.copy_of(given) for given in datum.inputs}
+        value = u
+        if point is not None:
+            there = {
+                f: at_point(copy, point)
+                for f, copy in symbols.items()
+                if isinstance(f, fem.Function)
+            }
+            symbols |= {ufl.grad(f): ufl.grad(symbols[f]) for f in there} | there
+            symbols[ufl.SpatialCoordinate(self._grid.mesh)], value = point, at_point(u, point)
+
+        def term(value: Expr) -> Expr:
+            return ufl.replace(
+                expression, symbols | {ufl.grad(unknown): ufl.grad(u), unknown: value}
+            )
+
+        slope = expand_derivatives(
+            ufl.derivative(expression, unknown, ufl.Coefficient(unknown.ufl_function_space()))
+        )
+        affine = unknown not in extract_coefficients(slope)
+        return term(value) if affine else self.nonlinear(term, value)
+
+    def _exchanges(self, u: Expr) -> list[Exchange]:
+        fields, zero = self._fields, ufl.zero()
+        exchanges = [Exchange(*(fields.get(name, zero) for name in FACET_DATA))]
+        for k, condition in enumerate(self._discretisation.boundary.direct):
+            data = {name: fields.get(f"{name} {k}", zero) for name in FACET_DATA}
+            for name, datum in condition.data.items():
+                if datum.unknowns:
+                    data[name] = ufl.conditional(
+                        fields.get(f"on {k}", zero) > 0, self.expression(datum, u), 0
+                    )
+            exchanges.append(Exchange(**data))
+        return exchanges
+
+    def _wells(self, u: Expr, velocity: Expr | None) -> list[Well]:
+        wells = []
+        for k, well in enumerate(self._discretisation.wells):
+            point = fem.Constant(self._grid.mesh, well.point)
+            point = point if velocity is None else spread_with(velocity, point)
+            rate = self._fields.get(f"well {k}", None)
+            rate = self.expression(well.rate, u, point) if rate is None else rate
+            share = fem.Constant(self._grid.mesh, 1 / well.count) * rate
+            wells.append(Well(point, share, self._fields.dx(k + 1, degree=2)))
+        return wells
+
+    def _metadata(self) -> dict[str | None, dict[str, object]]:
+        """The quadrature of each term; under `None`, that of all the others."""
+        discretisation = self._discretisation
+        metadata: dict[str | None, dict[str, object]] = {None: {}}
+        metadata |= {name: {"quadrature_degree": n} for name, n in discretisation.degrees.items()}
+        if "flux" in metadata:
+            # UFL's estimate for SUPG with such data would be absurdly high.
+            metadata[None] = {"quadrature_degree": 2 + self._grid.radial}
+        for name, quadrature in discretisation.rules.items():
+            if self._fields.pointwise(name):
+                # UFL merges integrals whose metadata agree, though their points may not.
+                metadata[name] = {"quadrature_degree": quadrature.degree, "samples of": name}
+        return metadata
+
+
+def _measure(
+    dx: ufl.Measure, metadata: dict[str | None, dict[str, object]], name: str
+) -> ufl.Measure:
+    return dx(metadata=metadata.get(name, metadata[None]))

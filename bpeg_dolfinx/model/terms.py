@@ -1,0 +1,73 @@
+"""A problem's data, checked, as the discretisation reads it."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+
+from bpeg_dolfinx.errors import blamed, brief
+from bpeg_dolfinx.model.conditions import Condition
+from bpeg_dolfinx.model.data import Datum
+from bpeg_dolfinx.model.unknown import Unknown
+from bpeg_dolfinx.parallel.collective import Floats, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedCondition:
+    """A boundary condition with its facets found and its data checked."""
+
+    given: Condition
+    facets: Indices
+    data: dict[str, Datum]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """`radial` is the power of the radius in the measure: 0, 1 if cylindrical, 2 if spherical."""
+
+    unknown: Unknown
+    radial: int
+    diffusion: Datum
+    reaction: Datum
+    source: Datum
+    velocity: Datum | None
+    nonlinear_source: Callable[[Expr], Expr] | None
+    conditions: tuple[PlacedCondition, ...]
+    point_sources: tuple[tuple[Floats, Datum], ...]
+
+    def boundary_data(self) -> list[Datum]:
+        return [datum for condition in self.conditions for datum in condition.data.values()]
+
+    def nonlinear_datum(self, mesh: Mesh) -> Datum | None:
+        """The nonlinear source at the unknown, as the function is now."""
+        if self.nonlinear_source is None:
+            return None
+        try:
+            value = self.nonlinear_source(self.unknown)
+            value = value if isinstance(value, ufl.Form) else ufl.as_ufl(value)
+        except (TypeError, ValueError, AttributeError) as error:
+            raise TypeError(
+                "nonlinear_source must map a UFL u to a UFL expression (use ufl.exp, not NumPy's "
+                f"or math's): {brief(error)}"
+            ) from error
+        except Exception as error:
+            raise blamed("nonlinear_source", error) from error
+        datum = Datum("nonlinear_source", value, mesh, implicit=True)
+        if self.unknown not in datum.unknowns:
+            datum = Datum(
+                datum.name, value + fem.Constant(mesh, 0.0) * self.unknown, mesh, implicit=True
+            )
+        return datum
+
+    def check_unknowns(self, data: Iterable[Datum]) -> None:
+        """Refuse data that holds an unknown other than this problem's."""
+        for datum in data:
+            for unknown in datum.unknowns:
+                if unknown is not self.unknown:
+                    raise ValueError(
+                        f"{datum.name} holds the Unknown {unknown.name!r}, which no problem solves "
+                        f"for; pass it as Problem(..., unknown={unknown.name})"
+                    )

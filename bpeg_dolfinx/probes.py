@@ -1,0 +1,85 @@
+"""Asking a result for values and totals. Everything is collective, and the same on every rank."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import compute_midpoints, locate_entities
+from numpy.typing import ArrayLike
+
+from bpeg_dolfinx.model.conditions import Where, as_indices, check_kind, marked
+from bpeg_dolfinx.parallel.collective import Floats, Mask, reduce, together, total
+from bpeg_dolfinx.parallel.ghosts import Ghosts
+from bpeg_dolfinx.sampling.quadrature import rule
+from bpeg_dolfinx.topology.grid import Grid
+from bpeg_dolfinx.topology.points import as_points, locate
+
+
+def values_at(grid: Grid, u1: Floats, u0: Floats | None, points: ArrayLike) -> Floats:
+    """`u1 + u0` at points; where cells meet, the mean of their values."""
+    with together(grid.comm):
+        points = as_points("points", points, grid.dim)
+    found = locate(grid, "points", points)
+    corners = u1[grid.corners[:, found.cells]] + (0.0 if u0 is None else u0[found.cells])
+    values = (found.weights * corners).sum(axis=0)
+    mean = reduce(grid.comm, np.bincount(found.points, values, len(points))) / found.counts
+    # Round-off must not take a value on a bound beyond it.
+    reach = np.full((2, len(points)), -np.inf)
+    np.maximum.at(
+        reach.T, found.points, np.stack([corners.max(axis=0), -corners.min(axis=0)], axis=1)
+    )
+    high, low = reduce(grid.comm, reach, MPI.MAX)
+    return np.clip(mean, -low, high)
+
+
+def integral(grid: Grid, corners: Floats, cells: Where) -> float:
+    """That of a function with these corner values, with the radial weight."""
+    chosen = np.flatnonzero(_cells(grid, cells, "integral")[grid.owned])
+    quadrature = rule(grid.dim, 1 + grid.radial)
+    samples = (
+        quadrature.points
+        @ corners[:, chosen]
+        * grid.weight(quadrature.points, grid.corners[:, chosen])
+    )
+    return total(grid.comm, quadrature.weights @ samples * grid.volume[chosen])
+
+
+def outflow(grid: Grid, facet_flux: Floats, cells: Where, through: Where) -> float:
+    """The net flux out of some cells, by all of their facets or by some."""
+    inside, across = _cells(grid, cells, "outflow"), grid.across()
+    # What passes between two of the cells cancels, and is left out with its round-off.
+    counted = inside[grid.owned] & (~inside[across] | (across == np.arange(grid.cells.owned)))
+    if through is not None:
+        counted &= _facets(grid, through)[grid.facets[:, grid.owned]]
+    return total(grid.comm, grid.outflows(facet_flux)[counted])
+
+
+def _cells(grid: Grid, cells: Where, caller: str) -> Mask:
+    name, marks = f"{caller}: cells", np.zeros(grid.cells.local)
+    with together(grid.comm):
+        check_kind(cells, name)
+        if cells is None:
+            marks[:] = 1.0
+        elif callable(cells):
+            middles = compute_midpoints(grid.mesh, grid.dim, np.arange(marks.size, dtype=np.int32))
+            marks[:] = marked(cells, middles.T, name)
+        else:
+            marks[as_indices(cells, marks.size, name, "cells")] = 1.0
+    return _agreed(grid.cells, marks)
+
+
+def _facets(grid: Grid, facets: Where) -> Mask:
+    name, marks = "outflow: through", np.zeros(grid.first.size)
+    with together(grid.comm):
+        check_kind(facets, name)
+        if callable(facets):
+            marks[locate_entities(grid.mesh, grid.dim - 1, lambda x: marked(facets, x, name))] = 1.0
+        else:
+            marks[as_indices(facets, marks.size, name, "facets")] = 1.0
+    if not total(grid.comm, marks):
+        raise ValueError(f"{name} selects no facet")
+    return _agreed(Ghosts(grid.comm, grid.mesh.topology.index_map(grid.dim - 1)), marks)
+
+
+def _agreed(ghosts: Ghosts, marks: Floats) -> Mask:
+    """What any rank has marked, as owner or as ghost."""
+    return ghosts.extend(ghosts.collect(marks, MPI.MAX)) > 0
