@@ -1,4 +1,4 @@
-"""Measures us against our peers, and prints the tables of docs/performance.md.
+"""Measures us against our peers, and prints tables for docs/performance.md.
 
 Every figure is a median over fresh processes, taken in turns so that all see the same machine.
 The whole set takes about half an hour on two cores; `--quick` shrinks the meshes tenfold.
