@@ -69,7 +69,7 @@ def launch(ranks: int, seconds: float, arguments: list[str]) -> bool:
                 stop(process)
         for log in sorted(Path(logs).glob("rank *")):
             print(f"\n===== Output of {log.name} of {ranks} =====\n{log.read_text()}")
-    forget_unfinished_forms(started)
+    forget_unfinished_forms(started, time.time())
     return False
 
 
@@ -82,11 +82,12 @@ def stop(process: subprocess.Popen[bytes]) -> None:
         process.kill()
 
 
-def forget_unfinished_forms(since: float) -> None:
+def forget_unfinished_forms(since: float, until: float) -> None:
     """Remove the locks of compilations that were cut short, for which later runs would wait."""
     cache = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "fenics"
     for source in cache.glob("libffcx_*.c"):
-        if source.stat().st_mtime >= since and not source.with_suffix(".c.cached").exists():
+        finished = source.with_suffix(".c.cached").exists()
+        if not finished and since <= source.stat().st_mtime <= until:
             source.unlink(missing_ok=True)
 
 
@@ -105,6 +106,7 @@ def main() -> None:
     os.environ["PYTHONPATH"] = os.pathsep.join(
         filter(None, [os.getcwd(), os.environ.get("PYTHONPATH")])
     )
+    forget_unfinished_forms(0.0, time.time() - 60)
     failed = []
     for ranks in options.ranks.split(","):
         print(f"\n===== Tests on {ranks} rank(s) =====", flush=True)

@@ -93,6 +93,7 @@ class Case:
             x **= self.pick("grading", [2, 3])
         elif shape == "stretched":
             self.extent[-1] = self.power("stretch", -2, 0)
+        self.largest_facet = self.extent.prod() / self.extent.min() / n ** (self.dim - 1)
         self.copies = 1 + (shape == "disconnected")
         # A copy lies beside the first, across a gap.
         x = np.vstack([x + 2 * k * np.eye(self.dim)[0] for k in range(self.copies)])
@@ -197,7 +198,11 @@ class Case:
             slack = 1e-12 * max(abs(self.low), abs(self.high))
             assert low >= self.low - slack, f"the minimum is {(low - self.low) / self.size:.1e}"
             assert self.bounds[1] is None or high <= self.high + slack, "the maximum is too large"
-            assert (error := balance()) < 1e-10, f"the cells balance to {error:.1e}"
+            # Convection and diffusion can cancel, so that the flux is the former's round-off.
+            carried = self.speed * self.length**self.dim / self.period * max(-low, high)
+            assert (error := balance(1e-15 * carried * self.largest_facet)) < 1e-10, (
+                f"the cells balance to {error:.1e}"
+            )
             levels.append(solution.u.x.array)
             reports.append(solution.report)
         return reports

@@ -193,12 +193,12 @@ class Balance:
         self.through = fem.form((size("+") + size("-")) * ufl.dS + size * ufl.ds)
         self.terms = [fem.form(term * v * ufl.dx) for term in (-ufl.div(flux), *gains)]
 
-    def __call__(self):
+    def __call__(self, round_off=0.0):
         through = fem.assemble_vector(self.through)
         through.scatter_reverse(la.InsertMode.add)
         owned, comm = through.index_map.size_local, self.through.mesh.comm
         terms = [fem.assemble_vector(term).array[:owned] for term in self.terms]
-        residual = peak(abs(sum(terms)), comm)
+        residual = peak(np.maximum(abs(sum(terms)) - round_off, 0.0), comm)
         return residual and residual / peak(through.array[:owned] + sum(map(abs, terms[1:])), comm)
 
 

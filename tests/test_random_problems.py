@@ -8,3 +8,18 @@ from random_problems import Case
 @pytest.mark.parametrize("seed", range(16))
 def test_both_guarantees(seed):
     assert all(report.conservation_error < 1e-10 for report in Case(seed).check())
+
+
+HARD = {
+    "a zero start in large units": 60,
+    "a closed part with a large force": 484,
+    "a first Newton step that is round-off": 1160,
+    "a saturated sink beside a dead zone": 1197,
+}
+
+
+@pytest.mark.quick
+@pytest.mark.ranks(1)
+@pytest.mark.parametrize("seed", HARD.values(), ids=HARD)
+def test_the_hardest_kinds(seed):
+    assert all(report.conservation_error < 1e-10 for report in Case(seed).check())

@@ -13,7 +13,7 @@ from bpeg_dolfinx.forms.residual import Data, Exchange, Well, at_point, spread_w
 from bpeg_dolfinx.forms.within_bounds import WithinBounds
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.sampling.boundary import FACET_DATA
-from bpeg_dolfinx.sampling.snapshots import Discretisation
+from bpeg_dolfinx.sampling.snapshots import SOURCES, Discretisation
 
 _SCALARS = (
     "reaction",
@@ -32,12 +32,14 @@ class Binding:
 
     Attributes:
         nonlinear: Keeps the latter within the bounds.
+        strength: A Constant that multiplies the sources and reactions among it; normally 1.
     """
 
     def __init__(self, discretisation: Discretisation, fields: Fields) -> None:
         self._discretisation, self._fields = discretisation, fields
         self._grid, self._unknown = discretisation.grid, discretisation.terms.unknown
         self.nonlinear = WithinBounds(self._grid.mesh)
+        self.strength = fem.Constant(self._grid.mesh, 1.0)
 
     def data(self, u: Expr) -> Data:
         """All of it, for the solution `u`."""
@@ -55,6 +57,8 @@ class Binding:
             if name == "velocity":
                 given["mean_velocity"] = value if value.ufl_shape else ufl.as_vector([value])
                 value = weight * given["mean_velocity"]
+            elif name in SOURCES:
+                value = self.strength * value
             given[name] = given[name] + value if name == "source" else value
         return Data(
             grid.mesh.ufl_domain(),

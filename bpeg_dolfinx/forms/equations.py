@@ -1,6 +1,8 @@
 """Assembling the residual, its derivative and its fluxes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,8 @@ from bpeg_dolfinx.forms.fields import Fields
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.parallel.collective import Floats, Indices
-from bpeg_dolfinx.sampling.sampler import UNROUNDED, Sampler
+from bpeg_dolfinx.parallel.compiling import compiled
+from bpeg_dolfinx.sampling.sampler import Sampler
 from bpeg_dolfinx.sampling.snapshots import CHECKS, Discretisation
 from bpeg_dolfinx.topology.raviart_thomas import facet_values, on_own_facet
 
@@ -44,6 +47,16 @@ class Equations:
     def set_uniform(self, value: float) -> None:
         """Evaluate everything at this constant from now on."""
         self._u.x.array[:] = value
+
+    @contextmanager
+    def sources_times(self, strength: float) -> Iterator[None]:
+        """Scale the sources and reactions that depend on a solution, for a while."""
+        constant = self._binding.strength
+        before, constant.value = float(constant.value), strength
+        try:
+            yield
+        finally:
+            constant.value = before
 
     def residual(self, tail: Floats | None = None, only: str | None = None) -> Floats:
         """`R(u + tail; phi)`, or `only` its integrals of one type."""
@@ -99,7 +112,8 @@ class Equations:
             points = (
                 np.eye(grid.dim + 1) if varies else np.full((1, grid.dim + 1), 1 / (grid.dim + 1))
             )
-            return fem.Expression(q, np.ascontiguousarray(points[:, 1:]), grid.comm, UNROUNDED)
+            reference = np.ascontiguousarray(points[:, 1:])
+            return compiled(grid.comm, partial(fem.Expression, q, reference, grid.comm))
 
         expression = self._once("cell flux", make)
         self._du.x.array[:] = 0.0 if tail is None else grid.vertices.extend(tail)
@@ -193,8 +207,10 @@ class Equations:
         return self._fem_form(form) if form.integrals() else None
 
     def _fem_form(self, form: ufl.Form) -> fem.Form:
-        return fem.form(
-            form, form_compiler_options=dict(UNROUNDED), entity_maps=self.fields.entity_maps
+        maps = self.fields.entity_maps
+        return compiled(
+            self.grid.comm,
+            lambda given: fem.form(form, form_compiler_options=given, entity_maps=maps),
         )
 
     def _once[T](self, name: str, make: Callable[[], T]) -> T:

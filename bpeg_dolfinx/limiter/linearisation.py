@@ -69,8 +69,8 @@ class Linearisations:
         self._mean = mean
         self._equations, self._snapshot, grid = equations, snapshot, equations.grid
         a, b = interval
-        self.size = max_norm(grid.comm, u) or (b - a if b - a < np.inf else 1.0)
         equations.nonlinear.prepare(interval, 0.0)
+        self.size = max_norm(grid.comm, u) or (b - a if b - a < np.inf else self._response())
         self._at_bounds = {}
         for sign, bound in ((1, a), (-1, b)):
             if np.isfinite(bound):
@@ -82,10 +82,24 @@ class Linearisations:
         equations.set_uniform(float(middle))
         self._mass_return = _mass_return(equations, Scales(equations, snapshot), open_parts)
 
-    def __call__(self, u: Floats, corners: Floats, caution: float) -> Linearisation:
+    def _response(self) -> float:
+        """About how far the data moves a vertex from the state zero, in the solution's units."""
+        equations, grid = self._equations, self._equations.grid
+        equations.set_uniform(0.0)
+        push = grid.add_corners(np.nan_to_num(equations.residual()))
+        with equations.sources_times(0.0):
+            scales = Scales(equations, self._snapshot)
+        resistance = Kernel(grid, scales.size, *scales.walls).degree
+        return max_norm(grid.comm, push / np.where(resistance > 0, resistance, np.inf)) or 1.0
+
+    def __call__(
+        self, u: Floats, corners: Floats, caution: float, gain: Floats | None
+    ) -> Linearisation:
         """The one at the equations' state `u`, whose residual is `corners`.
 
-        `caution` is the share of the full shift to take.
+        `caution` is the share of the full shift to take. Given what the limiter last added to
+        each equation as `gain`, no vertex is taken much beyond a bound: the tangent of a saturated
+        sink does not know that the sink ends there. This is Patankar's device, on the residual.
         """
         equations = self._equations
         grid, parts = equations.grid, equations.discretisation.parts
@@ -113,6 +127,11 @@ class Linearisations:
             sign: (sign * (residual - at_bound), np.maximum(sign * (u - bound), 0.0))
             for sign, (bound, at_bound) in self._at_bounds.items()
         }
+        for sign, (_, room) in pushed.items() if gain is not None else ():
+            push = (
+                np.maximum(sign * (residual - gain), 0.0) * ~equations.discretisation.boundary.fixed
+            )
+            shift += 0.9 * push / np.where(room > 1e-30 * self.size, room, np.inf)
         matrix, mass_return = _matrix(equations, scales, shift), self._mass_return.covering(pushed)
         return Linearisation(parts, matrix, scales, mass_return, caution == 1 or growth == 0)
 

@@ -27,7 +27,7 @@ class _Safeguard:
 
     Far from the solution the Jacobian can be all but singular, under strong anisotropy above all.
     So `alpha` follows its derivative fully only as the residual vanishes, and a step is at most
-    twice as long as the last. Active sets can also cycle; steps that keep `alpha` as it is, and
+    twice as long as the last, unless it is tiny. Active sets can also cycle; steps that keep `alpha` as it is, and
     steps of random length, then take turns with Newton's.
 
     Attributes:
@@ -45,7 +45,7 @@ class _Safeguard:
     def length(self, trial: Trial, step: float) -> float:
         """The share to take of a step whose largest entry is `step`."""
         length = min(1.0, self._radius / step) if step and trial.returned.offers else 1.0
-        self._radius = 2 * length * step or np.inf
+        self._radius = max(2 * length * step, 1e-6 * trial.size) or np.inf
         return length * (self._random.uniform(0.3, 1) if self.waited > 2 * _PATIENCE else 1.0)
 
     def watch(self, trial: Trial, excess: float, changes: float) -> None:

@@ -11,6 +11,9 @@ from bpeg_dolfinx.monitor import Monitor
 _STRIDE, _CLOSE = 0.3, 0.03
 """The relative step that the shift aims at, and the one below which a solution is near."""
 
+_PATIENCE = 6
+"""Rounds without progress before we suspect a cycle."""
+
 _RUNAWAY = 1e20
 """An iterate that has grown by this factor since the first steps is on its way to no solution."""
 
@@ -93,6 +96,15 @@ class Continuation:
     @property
     def close_by(self) -> bool:
         return bool(self._updates) and self._updates[-1] < _CLOSE
+
+    @property
+    def stuck(self) -> bool:
+        """Whether the residual has ever failed to halve for several rounds."""
+        errors = self._errors
+        return any(
+            min(errors[k - _PATIENCE : k]) > 0.5 * min(errors[: k - _PATIENCE])
+            for k in range(_PATIENCE + 1, len(errors) + 1)
+        )
 
     def tolerance(self, balance: float) -> float:
         update = self._updates[-1] if self._updates else 1.0

@@ -99,6 +99,8 @@ class Residual:
         least = 1e-19 * max_norm(grid.comm, model.matrix.diagonal * u)
         scale = max(largest(grid.comm, through + 2 * inside), least)
         sizes, noise = model.parts.cells.sums(net + 2 * inside, through + inside + least)
+        if corners is None:
+            noise = noise + model.parts.vertices.sums(np.abs(sums))[0]
         return Residual(model.parts, corners, sums, scale, least, sizes, 2e-16 * noise)
 
     def excess(self, trial: Trial, box: Box, tolerance: Floats) -> float:

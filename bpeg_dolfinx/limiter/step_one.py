@@ -107,11 +107,12 @@ class StepOne:
         u[bounds.pinned] = np.clip(task.snapshot["dirichlet"], *task.interval)
         iterate, wide, allowed = Iterate(u, start.force), False, np.inf
         rounds, linearise = self._plan(task, u)
+        gain = np.zeros_like(u)
         corners = self._evaluate(task, iterate, rounds.margin)
         if max_norm(grid.comm, corners) == np.inf:
             raise diagnosis.not_finite(nonlinear=not equations.linear)
         while True:
-            model = linearise(iterate.u, corners)
+            model = linearise(iterate.u, corners, gain)
             residual = Residual.of(grid, model, iterate.u, corners)
             rtol = rounds.tolerance(task.balance / min(model.matrix.stiffness, 30.0))
             rtol = max(rtol, np.finfo(float).eps)
@@ -130,7 +131,7 @@ class StepOne:
             residual = seen
             if rounds.margin:
                 residual = Residual.of(grid, model, iterate.u, self._evaluate(task, iterate, 0.0))
-            allowed = task.balance * residual.scale
+            allowed, gain = task.balance * residual.scale, trial.returned.gain
             if rounds.done(_outcome(task, box, trial, iterate.u, length, residual, seen)):
                 break
             fresh = residual.corners if equations.linear else None
@@ -144,7 +145,7 @@ class StepOne:
 
     def _plan(
         self, task: Task, u: Floats
-    ) -> tuple[Refinement | Continuation, Callable[[Floats, Floats], Linearisation]]:
+    ) -> tuple[Refinement | Continuation, Callable[[Floats, Floats, Floats], Linearisation]]:
         """The kind of rounds that the form needs, and what gives each its linearisation."""
         equations = self._equations
         if not equations.linear:
@@ -153,7 +154,9 @@ class StepOne:
             )
             most = self._options.max_nonlinear_iterations
             rounds = Continuation(self._monitor, most, task.rtol, models.size)
-            return rounds, lambda u, corners: models(u, corners, rounds.caution)
+            return rounds, lambda u, corners, gain: models(
+                u, corners, rounds.caution, gain if rounds.stuck else None
+            )
         model = self._kept(
             equations.jacobian_inputs(),
             lambda: Linearisation.constant(equations, task.snapshot, self._open_parts, task.mean),

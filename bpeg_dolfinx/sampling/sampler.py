@@ -1,6 +1,7 @@
 """Reading the user's data at points in cells or on facets."""
 
 from collections.abc import Callable
+from functools import partial
 
 import basix.ufl
 import numpy as np
@@ -9,10 +10,8 @@ from dolfinx import fem
 from bpeg_dolfinx.errors import blamed
 from bpeg_dolfinx.model.data import Datum, Shape
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, largest, together
+from bpeg_dolfinx.parallel.compiling import compiled
 from bpeg_dolfinx.topology.grid import Grid
-
-UNROUNDED = {"table_rtol": 1e-14, "table_atol": 1e-14}
-"""FFCx would round basis values within 1e-6 of 1, and so read data just outside the cell."""
 
 _POINTS_A_CALL = 1_000_000
 """Beyond this many points on some rank, all ranks call a function several times, to save memory."""
@@ -64,7 +63,9 @@ class Sampler:
             if not self._is_cellwise():
                 grid.mesh.topology.create_entity_permutations()
                 reference = np.ascontiguousarray(points[:, 1:])
-                self._compiled = fem.Expression(expression, reference, grid.comm, dict(UNROUNDED))
+                self._compiled = compiled(
+                    grid.comm, partial(fem.Expression, expression, reference, grid.comm)
+                )
 
     def __call__(self) -> Floats:
         comm, old, datum = self._grid.comm, self._samples, self._datum

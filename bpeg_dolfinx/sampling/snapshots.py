@@ -34,6 +34,8 @@ CHECKS = {
     "capacity": admissible.check_positive,
 }
 
+SOURCES = ("source", "reaction", "nonlinear_source")
+
 _TIMES = {"diffusion": 0, "reaction": 2, "capacity": 2}
 """The degree of the polynomial that a datum multiplies in the form, where that is not 1."""
 
