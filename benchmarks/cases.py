@@ -8,7 +8,8 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
+from ufl.core.expr import Expr
 
 import bpeg_dolfinx as bpeg
 
@@ -96,3 +97,27 @@ CASES = {
     "pulse 1e-2": pulse(1e-2),
     "pulse 1e-4": pulse(1e-4),
 }
+
+
+@dataclass(frozen=True)
+class Kinetics:
+    """Time steps of `a + b <-> c` in a closed box, from two plumes that overlap."""
+
+    rate: float
+    dt: float = 0.01
+    diffusion: tuple[float, ...] = (1e-2, 5e-3, 2e-3)
+    make_mesh = staticmethod(square)
+
+    def sources(self, domain: mesh.Mesh, a: Expr, b: Expr, c: Expr) -> list[Expr]:
+        net = fem.Constant(domain, self.rate) * (a * b - 0.1 * c)
+        return [-net, -net, net]
+
+    @property
+    def initial(self) -> list[Field]:
+        def plume(centre: float) -> Field:
+            return lambda x: np.maximum(1 - ((x[0] - centre) ** 2 + (x[1] - 0.5) ** 2) / 0.09, 0)
+
+        return [plume(0.35), plume(0.65), zero]
+
+
+SYSTEMS = {"species 1e2": Kinetics(1e2), "species 1e5": Kinetics(1e5)}

@@ -7,12 +7,16 @@ import argparse
 import json
 import resource
 import time
+import warnings
+from collections.abc import Mapping
+from typing import Any
 
 from mpi4py import MPI
 
+import coupled
 import numpy as np
 import ufl
-from cases import CASES, Case
+from cases import CASES, SYSTEMS, Case
 from dolfinx import fem, la
 from methods import METHODS, Outcome, cellwise
 
@@ -61,13 +65,16 @@ def imbalance(case: Case, outcome: Outcome) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("case", choices=CASES)
-    parser.add_argument("method", choices=METHODS)
+    parser.add_argument("case", choices=[*CASES, *SYSTEMS])
+    parser.add_argument("method", choices=[*METHODS, *coupled.METHODS])
     parser.add_argument("n", type=int, help="cells a side")
     parser.add_argument("--check", action="store_true", help="measure bounds and balance too")
     arguments = parser.parse_args()
-    case, method = CASES[arguments.case], METHODS[arguments.method]
-    method(case, case.make_mesh(9))
+    cases: Mapping[str, Any] = SYSTEMS if arguments.case in SYSTEMS else CASES
+    methods: Mapping[str, Any] = coupled.METHODS if cases is SYSTEMS else METHODS
+    case, method = cases[arguments.case], methods[arguments.method]
+    with warnings.catch_warnings(action="ignore"):
+        method(case, case.make_mesh(9))
 
     domain = case.make_mesh(arguments.n)
     COMM.barrier()

@@ -25,7 +25,7 @@ PRECONDITIONERS: dict[str, dict[str, object]] = {
     "tuned": recipes.for_p1(np.inf, 1.0, 0.0),
     "jacobi": {"pc_type": "jacobi"},
 }
-_prefixes = (f"peer{i}_" for i in count())
+prefixes = (f"peer{i}_" for i in count())
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def plain(preconditioner: str, case: Case, domain: mesh.Mesh) -> Outcome:
     p1 = Galerkin(case, domain)
     if case.initial is not None:
         return plain_steps(preconditioner, case, p1)
-    prefix, options = next(_prefixes), krylov(preconditioner)
+    prefix, options = next(prefixes), krylov(preconditioner)
     problem = petsc.LinearProblem(p1.a, p1.L, bcs=p1.bcs, u=p1.u, petsc_options_prefix=prefix)
     configure(problem.solver, prefix, options)
     problem.A.setOption(PETSc.Mat.Option.SPD, True)
@@ -142,7 +142,7 @@ def plain_steps(preconditioner: str, case: Case, p1: Galerkin) -> Outcome:
     A.assemble()
     ksp = PETSc.KSP().create(A.comm)
     ksp.setOperators(A)
-    configure(ksp, next(_prefixes), krylov(preconditioner) | {"ksp_initial_guess_nonzero": True})
+    configure(ksp, next(prefixes), krylov(preconditioner) | {"ksp_initial_guess_nonzero": True})
     b, previous = petsc.assemble_vector(L), p1.u.copy()
     for step in range(STEPS + 1):
         if step <= 1:
@@ -193,7 +193,7 @@ def variational_inequality(preconditioner: str, case: Case, domain: mesh.Mesh) -
         "snes_max_it": 1000,
         "snes_error_if_not_converged": True,
     }
-    configure(snes, next(_prefixes), krylov(preconditioner) | newton)
+    configure(snes, next(prefixes), krylov(preconditioner) | newton)
     snes.setVariableBounds(lower, upper)
     snes.solve(None, x)
     p1.u.x.array[: x.getLocalSize()] = x.array_r

@@ -121,6 +121,27 @@ def compare(bench: Bench, _: Path) -> Iterator[str]:
             )
 
 
+def species(bench: Bench, _: Path) -> Iterator[str]:
+    """Three steps of three coupled species, against DOLFINx's NonlinearProblem without bounds."""
+    names = ("Seconds", "Ours / it", "MB", "Ours / it", "Iterations", "On a 16th of the cells")
+    yield header("Case", "Method", *names)
+    methods = ["ours", "N ilu", "N gamg", "N lu"]
+    for case in ("species 1e2", "species 1e5"):
+        results = bench.medians([(case, method, 354, 1) for method in methods])
+        coarse = bench.medians([(case, method, 88, 1) for method in methods], repeats=1)
+        for method, r, small in zip(methods, results, coarse, strict=True):
+            figures = [
+                f"{v:.3g}"
+                for k in ("seconds", "megabytes")
+                if k in r
+                for v in (r[k], results[0][k] / r[k])
+            ]
+            counts = (
+                f"{v['nonlinear']:.0f} / {v['linear']:.0f}" for v in (r, small) if "linear" in v
+            )
+            yield row(case if r is results[0] else "", method, *figures, *counts)
+
+
 def scale(bench: Bench, output: Path) -> Iterator[str]:
     """From 400 thousand to 4 million triangles."""
     from matplotlib.figure import Figure
@@ -186,7 +207,7 @@ def start(bench: Bench, _: Path) -> Iterator[str]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (compare, scale, ranks, start)}
+    parts = {part.__name__: part for part in (compare, species, scale, ranks, start)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")
     parser.add_argument("--quick", action="store_true")

@@ -13,8 +13,9 @@ from bpeg_dolfinx.io.time_series import TimeSeries
 from bpeg_dolfinx.model.conditions import Dirichlet, Neumann, Robin, TotalFlux
 from bpeg_dolfinx.model.point_source import PointSource
 from bpeg_dolfinx.model.problem import Problem
+from bpeg_dolfinx.model.system import System
 from bpeg_dolfinx.model.unknown import Unknown
-from bpeg_dolfinx.solution import Report, Solution
+from bpeg_dolfinx.solution import Report, Solution, SystemSolution
 from bpeg_dolfinx.standard import standard_eg
 from bpeg_dolfinx.steady import Solver, solve
 from bpeg_dolfinx.stepper import TimeStepper
@@ -32,6 +33,8 @@ __all__ = [
     "Robin",
     "Solution",
     "Solver",
+    "System",
+    "SystemSolution",
     "TaggedMesh",
     "TimeSeries",
     "TimeStepper",

@@ -1,6 +1,6 @@
 """The result of a solve or a time step, and its report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import InitVar, dataclass
 from functools import cached_property
 from os import PathLike
@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 
 from bpeg_dolfinx import probes
 from bpeg_dolfinx.balance.cells import Balanced
-from bpeg_dolfinx.io.paraview import write_fields
+from bpeg_dolfinx.io.paraview import fields_of, write_fields
 from bpeg_dolfinx.io.pictures import plot_field
 from bpeg_dolfinx.model.admissible import Bounds
 from bpeg_dolfinx.model.conditions import Where, select_facets
+from bpeg_dolfinx.model.system import position
+from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.parallel.collective import Floats, total
 from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.raviart_thomas import flux_function
@@ -51,6 +53,7 @@ class Report:
         nonlinear_iterations: Linearisations of the nonlinear source.
         linear_iterations: Krylov iterations on the P1 and the DG0 block.
         gamma: The penalty parameter, as given or chosen.
+        lumped: Whether the sources that depend on a solution were integrated at the vertices.
     """
 
     min: float
@@ -63,6 +66,7 @@ class Report:
     nonlinear_iterations: int
     linear_iterations: int
     gamma: float
+    lumped: bool = False
     balance: InitVar[LazyBalance]
 
     def __post_init__(self, balance: LazyBalance) -> None:
@@ -123,7 +127,7 @@ class Solution:
     ) -> None:
         self._grid, self._u1, self._u0, self._balance = grid, u1, u0, balance
         grid.spaces.complete()
-        self.report, self.t = report, t
+        self.report, self.t, self._since = report, t, t
         self._flux = flux_function(grid, balance.get().facet_flux) if balance.ready else None
 
     @cached_property
@@ -140,6 +144,11 @@ class Solution:
         if self._u0 is not None:
             values += self._u0[:, None]
         return u
+
+    def _complete(self) -> None:
+        """Run step 2 now, so that nothing communicates later. Collective."""
+        self._flux = self.flux
+        self.report.__post_init__(self._balance)
 
     def _corner_values(self) -> Floats:
         values = self._u1[self._grid.corners]
@@ -199,3 +208,27 @@ class Solution:
     def plot(self, path: str | PathLike[str]) -> None:
         """Draw `u` with matplotlib, in the format of the suffix; in 3D, on a cut. Collective."""
         plot_field(path, self.u, self.report.bounds)
+
+
+class SystemSolution(Mapping[Unknown | str, Solution]):
+    """The `Solution` of each unknown of a `System`, by that unknown or by its name.
+
+    Attributes:
+        t: The time reached, or `None` for a steady solution.
+    """
+
+    def __init__(self, unknowns: tuple[Unknown, ...], solutions: Sequence[Solution]) -> None:
+        self._unknowns, self._solutions, self.t = unknowns, solutions, solutions[0].t
+
+    def __getitem__(self, unknown: Unknown | str) -> Solution:
+        return self._solutions[position(self._unknowns, unknown, "result")]
+
+    def __iter__(self) -> Iterator[Unknown]:
+        return iter(self._unknowns)
+
+    def __len__(self) -> int:
+        return len(self._unknowns)
+
+    def write(self, path: str | PathLike[str]) -> None:
+        """Write each unknown and its flux for ParaView, as `.pvd` or `.bp`. Collective."""
+        write_fields(path, fields_of(self, flux=True), self.t or 0.0)

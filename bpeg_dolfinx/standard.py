@@ -15,7 +15,7 @@ from bpeg_dolfinx.linear.dg0_solver import grounding
 from bpeg_dolfinx.linear.ksp import LinearSolver
 from bpeg_dolfinx.model.data import positive_number
 from bpeg_dolfinx.model.options import Options
-from bpeg_dolfinx.model.problem import Problem, check_problem
+from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.monitor import Monitor
 from bpeg_dolfinx.parallel.collective import Floats, largest, max_norm, smallest, together
 from bpeg_dolfinx.parallel.threads import one_thread
@@ -41,7 +41,9 @@ def standard_eg(
     linear solver is direct; PETSc options for it alone start with `coupled_`.
     """
     given = {name: value for name, value in locals().items() if name != "problem"}
-    with together(check_problem(problem).mesh.comm):
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a bpeg_dolfinx.Problem, not {type(problem).__name__}")
+    with together(problem.mesh.comm):
         options, gamma = Options(**given), positive_number("gamma", gamma)
     if problem._terms.nonlinear_source is not None:
         raise ValueError("standard_eg does not take a problem with a nonlinear_source")

@@ -9,15 +9,16 @@ from bpeg_dolfinx.limiter.state import Iterate
 from bpeg_dolfinx.model.admissible import check_within
 from bpeg_dolfinx.model.data import Data, real_number
 from bpeg_dolfinx.model.options import Options
-from bpeg_dolfinx.model.problem import Problem, check_problem
+from bpeg_dolfinx.model.problem import Problem
+from bpeg_dolfinx.model.system import Members, System
 from bpeg_dolfinx.monitor import MonitorOption
 from bpeg_dolfinx.parallel.collective import largest, smallest, together
 from bpeg_dolfinx.parallel.interrupts import held_back
 from bpeg_dolfinx.parallel.threads import one_thread
-from bpeg_dolfinx.sampling.snapshots import Discretisation, Snapshot, boundary_values
+from bpeg_dolfinx.sampling.snapshots import Snapshot, boundary_values
 from bpeg_dolfinx.sampling.starts import corner_samples, start_datum, vertex_means
-from bpeg_dolfinx.schemes import make_scheme
 from bpeg_dolfinx.schemes.scheme import State
+from bpeg_dolfinx.schemes.sequence import Schemes
 from bpeg_dolfinx.solution import Solution
 
 
@@ -27,7 +28,8 @@ class Solver:
     `None` means "chosen for you". Tolerances are relative to the solution's largest value.
 
     Args:
-        problem: What to solve.
+        problem: What to solve. For a `System`, results are `SystemSolution`s, and `mean` and
+            `initial_guess` are dictionaries by `Unknown`.
         method: `"newton"` (active sets) or `"richardson"` (the paper's), for the limited P1 part.
         beta: The penalty's exponent.
         gamma: The penalty's factor. Giving one runs the paper's scheme. By default the DG0 part is
@@ -48,6 +50,8 @@ class Solver:
         max_nonlinear_iterations: Likewise for linearisations of nonlinear terms.
         anderson: How many passes accelerate the outer iteration; 0 is the plain one.
         quadrature_degree: For all data; by default each gets what it needs.
+        lumping: Integrate the sources that depend on a solution at the vertices. By default a
+            system changes to that if its reactions are too fast for the usual quadrature.
         monitor: `True` prints every iteration and `False` none; by default a solve shows its
             progress after ten seconds. A function gets `(stage, iteration, error)` on rank 0.
         mean: The mean of `u` on each part whose level nothing else determines; a number or a
@@ -57,7 +61,7 @@ class Solver:
     @one_thread()
     def __init__(
         self,
-        problem: Problem,
+        problem: Problem | System,
         *,
         method: str = Options.method,
         beta: float = Options.beta,
@@ -76,22 +80,25 @@ class Solver:
         max_nonlinear_iterations: int = Options.max_nonlinear_iterations,
         anderson: int = Options.anderson,
         quadrature_degree: int | None = None,
+        lumping: bool | None = None,
         monitor: MonitorOption = None,
-        mean: float | None = None,
+        mean: Any = None,
     ) -> None:
         given = {
             name: value
             for name, value in locals().items()
             if name not in ("self", "problem", "mean")
         }
-        with together(check_problem(problem).mesh.comm):
+        members = self._members = Members(problem)
+        with together(members.mesh.comm):
             options = Options(**given)
-            self._mean = mean
-            self._read_mean(problem)
-        self._scheme = make_scheme(Discretisation(problem, options.quadrature_degree), options)
+            self._means = members.each("mean", mean)
+            for k in range(len(self._means)):
+                self._read_mean(k)
+        self._schemes = Schemes(members, options, [None] * len(self._means))
 
     @one_thread()
-    def solve(self, *, initial_guess: Data | Solution | None = None) -> Solution:
+    def solve(self, *, initial_guess: Any = None) -> Any:
         """Solve with the data as it is now, reusing what has not changed.
 
         Args:
@@ -101,22 +108,26 @@ class Solver:
         Raises:
             ConvergenceError: An iteration failed.
         """
-        with held_back(self._scheme.discretisation.grid.comm):
-            snapshot = self._scheme.discretisation.snapshot()
-            with together(self._scheme.discretisation.grid.comm):
-                mean = self._read_mean(self._scheme.discretisation.problem)
-            interval = self._scheme.interval(
-                snapshot, (np.inf, -np.inf) if mean is None else (mean, mean)
-            )
-            start = self._start(
-                mean if initial_guess is None else initial_guess, snapshot, interval
-            )
-            return self._scheme.solve(snapshot, interval, start, mean=mean)[0]
+        schemes, comm = self._schemes, self._schemes.grid.comm
+        snapshots, intervals, starts = [], [], []
+        with held_back(comm):
+            with together(comm):
+                guesses = self._members.each("initial_guess", initial_guess)
+                means = [self._read_mean(k) for k in range(len(guesses))]
+            for k, (guess, mean) in enumerate(zip(guesses, means, strict=True)):
+                with self._members.naming(k):
+                    snapshots.append(schemes.discretisations[k].snapshot())
+                    seen = (np.inf, -np.inf) if mean is None else (mean, mean)
+                    intervals.append(schemes.interval(k, snapshots[k], seen))
+                    guess = mean if guess is None else guess
+                    starts.append(self._start(guess, snapshots[k], intervals[k]))
+            solved = schemes.solve(snapshots, intervals, starts, means=means)
+        return schemes.result([solution for solution, _ in solved])
 
-    def _read_mean(self, problem: Problem) -> float | None:
-        if self._mean is None:
+    def _read_mean(self, k: int) -> float | None:
+        if self._means[k] is None:
             return None
-        mean = real_number("mean", self._mean)
+        mean, problem = real_number("mean", self._means[k]), self._members.problems[k]
         if not np.isfinite(mean):
             raise ValueError("mean must be finite")
         check_within("mean", mean, mean, problem.bounds or (None, None))
@@ -125,7 +136,7 @@ class Solver:
     def _start(
         self, guess: Data | Solution | None, snapshot: Snapshot, interval: tuple[float, float]
     ) -> State:
-        grid = self._scheme.discretisation.grid
+        grid = self._schemes.grid
         if guess is None:
             # A constant that the boundary suggests, which is exact if the solution is constant.
             values = boundary_values(snapshot)
@@ -140,8 +151,6 @@ class Solver:
         return State(Iterate(vertex_means(grid, corner_samples(grid, datum))))
 
 
-def solve(
-    problem: Problem, *, initial_guess: Data | Solution | None = None, **options: Any
-) -> Solution:
+def solve(problem: Problem | System, *, initial_guess: Any = None, **options: Any) -> Any:
     """`Solver(problem, **options).solve(initial_guess=initial_guess)`. Collective."""
     return Solver(problem, **options).solve(initial_guess=initial_guess)

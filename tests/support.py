@@ -186,12 +186,13 @@ class Balance:
     It is compiled once for its `flux` and the gains' Functions, which can then be refilled.
     """
 
-    def __init__(self, flux, *gains):
+    def __init__(self, flux, *gains, at_vertices=False):
         domain = flux.function_space.mesh
         v, n = ufl.TestFunction(space_of(domain, "DG", 0)), ufl.FacetNormal(domain)
         size = abs(ufl.dot(flux, n)) * v
         self.through = fem.form((size("+") + size("-")) * ufl.dS + size * ufl.ds)
-        self.terms = [fem.form(term * v * ufl.dx) for term in (-ufl.div(flux), *gains)]
+        dx = ufl.dx(scheme="vertex", degree=1) if at_vertices else ufl.dx
+        self.terms = fem.form([-ufl.div(flux) * v * ufl.dx, *(gain * v * dx for gain in gains)])
 
     def __call__(self, round_off=0.0):
         through = fem.assemble_vector(self.through)

@@ -17,7 +17,7 @@ from support import COMM, assert_bounded, assert_guarantees, at, cellwise, integ
 pytestmark = pytest.mark.ranks(1, 2)
 
 DEMOS = Path(__file__).parents[1] / "demos"
-ALONE = {"battery_particle", "laser_melting"}
+ALONE = {"battery_particle", "hydrogen_wall", "laser_melting", "reaction_front"}
 NAMES = sorted({path.stem for path in DEMOS.glob("*.py")} - ALONE)
 
 
@@ -254,3 +254,21 @@ def test_battery_particle(alone, folder):
     assert np.log(current[-2] / current[-1]) / 20 == pytest.approx(4e-4 * 3.0788**2, rel=1e-2)
     COMM.barrier()
     assert_picture(folder / "results/battery_particle.png")
+
+
+@pytest.mark.ranks()
+def test_hydrogen_wall(alone):
+    t, inflow, outflow, held = alone("hydrogen_wall")
+    assert np.cumsum(inflow - outflow) * t[0] == pytest.approx(held, rel=1e-9)
+    # The steady flux is the upstream value over the integral of 1 / D.
+    x = np.linspace(0, 2e-3, 20001)
+    T = np.interp(x, [0, 1e-3, 2e-3], [900, 500 + 400 * 140 / 520, 500])
+    resistance = np.trapezoid(np.exp(0.39 / (8.617e-5 * T)) / np.where(x < 1e-3, 4e-7, 7e-7), x)
+    assert outflow.min() >= 0 and outflow[-1] == pytest.approx(1e21 / resistance, rel=5e-3)
+
+
+@pytest.mark.ranks()
+def test_reaction_front(alone):
+    least, total = alone("reaction_front")
+    assert least.min() >= 0 and np.ptp(total) < 1e-12
+    assert total[0] == pytest.approx(np.pi * 0.3**2, rel=0.01)

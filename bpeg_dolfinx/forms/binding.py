@@ -5,13 +5,14 @@ from functools import partial
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.forms.fields import Fields
+from bpeg_dolfinx.forms.lumping import AT_VERTICES, Lumping, split_terms
 from bpeg_dolfinx.forms.residual import Data, Exchange, Well, at_point, spread_with
-from bpeg_dolfinx.forms.within_bounds import WithinBounds
-from bpeg_dolfinx.model.data import Datum
+from bpeg_dolfinx.forms.within_bounds import WithinBounds, guarded
+from bpeg_dolfinx.model.data import Datum, needing_bounds
 from bpeg_dolfinx.sampling.boundary import FACET_DATA
 from bpeg_dolfinx.sampling.snapshots import SOURCES, Discretisation
 
@@ -19,6 +20,7 @@ _SCALARS = (
     "reaction",
     "source",
     "nonlinear_source",
+    "lumped",
     "capacity",
     "rate",
     "old",
@@ -32,13 +34,18 @@ class Binding:
 
     Attributes:
         nonlinear: Keeps the latter within the bounds.
+        has_chords: Whether any of the data that has been asked for needs that.
         strength: A Constant that multiplies the sources and reactions among it; normally 1.
     """
 
     def __init__(self, discretisation: Discretisation, fields: Fields) -> None:
         self._discretisation, self._fields = discretisation, fields
         self._grid, self._unknown = discretisation.grid, discretisation.terms.unknown
-        self.nonlinear = WithinBounds(self._grid.mesh)
+        self.nonlinear = WithinBounds(fem.Constant(self._grid.mesh, np.zeros(4)))
+        self._guards = {self._unknown: self.nonlinear} | {
+            other: WithinBounds(fields.other(other)[1]) for other in discretisation.others
+        }
+        self.has_chords, self._lumping = False, Lumping(self._grid)
         self.strength = fem.Constant(self._grid.mesh, 1.0)
 
     def data(self, u: Expr) -> Data:
@@ -53,7 +60,12 @@ class Binding:
             name: fields.get(name, ufl.zero(grid.dim)) for name in ("velocity", "mean_velocity")
         }
         for name, datum in direct.items():
-            value = self.expression(datum, u)
+            expression = datum.expression
+            if name in SOURCES and fields.lumped and datum.points is None:
+                fast, expression = split_terms(expand_derivatives(expression))
+                fast = self.expression(datum, u, part=fast) * (-u if name == "reaction" else 1)
+                given["lumped"] += self.strength * self._lumping(fast)
+            value = self.expression(datum, u, part=expression)
             if name == "velocity":
                 given["mean_velocity"] = value if value.ufl_shape else ufl.as_vector([value])
                 value = weight * given["mean_velocity"]
@@ -71,12 +83,16 @@ class Binding:
             **given,
         )
 
-    def expression(self, datum: Datum, u: Expr, point: Expr | None = None) -> Expr:
-        """The datum with `u` for the unknown; with `point`, its value there."""
+    def expression(
+        self, datum: Datum, u: Expr, point: Expr | None = None, part: Expr | None = None
+    ) -> Expr:
+        """The datum, or a `part`, with `u` for the unknown; with `point`, its value there."""
         assert datum.expression is not None
-        expression, unknown = expand_derivatives(datum.expression), self._unknown
+        expression = expand_derivatives(datum.expression if part is None else part)
         symbols = {given: self._fields.copy_of(given) for given in datum.inputs}
-        value = u
+        values = {other: self._fields.other(other)[0] for other in self._discretisation.others}
+        values[self._unknown] = u
+        symbols |= {ufl.grad(unknown): ufl.grad(value) for unknown, value in values.items()}
         if point is not None:
             there = {
                 f: at_point(copy, point)
@@ -84,18 +100,11 @@ class Binding:
                 if isinstance(f, fem.Function)
             }
             symbols |= {ufl.grad(f): ufl.grad(symbols[f]) for f in there} | there
-            symbols[ufl.SpatialCoordinate(self._grid.mesh)], value = point, at_point(u, point)
-
-        def term(value: Expr) -> Expr:
-            return ufl.replace(
-                expression, symbols | {ufl.grad(unknown): ufl.grad(u), unknown: value}
-            )
-
-        slope = expand_derivatives(
-            ufl.derivative(expression, unknown, ufl.Coefficient(unknown.ufl_function_space()))
-        )
-        affine = unknown not in extract_coefficients(slope)
-        return term(value) if affine else self.nonlinear(term, value)
+            symbols[ufl.SpatialCoordinate(self._grid.mesh)] = point
+            values = {unknown: at_point(value, point) for unknown, value in values.items()}
+        guards = {unknown: self._guards[unknown] for unknown in needing_bounds(expression)}
+        self.has_chords |= bool(guards)
+        return guarded(lambda values: ufl.replace(expression, symbols | values), values, guards)
 
     def _exchanges(self, u: Expr) -> list[Exchange]:
         fields, zero = self._fields, ufl.zero()
@@ -124,7 +133,7 @@ class Binding:
     def _metadata(self) -> dict[str | None, dict[str, object]]:
         """The quadrature of each term; under `None`, that of all the others."""
         discretisation = self._discretisation
-        metadata: dict[str | None, dict[str, object]] = {None: {}}
+        metadata: dict[str | None, dict[str, object]] = {None: {}, "lumped": dict(AT_VERTICES)}
         metadata |= {name: {"quadrature_degree": n} for name, n in discretisation.degrees.items()}
         if "flux" in metadata:
             # UFL's estimate for SUPG with such data would be absurdly high.

@@ -16,6 +16,7 @@ from bpeg_dolfinx.forms.binding import Binding
 from bpeg_dolfinx.forms.fields import Fields
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.data import Datum
+from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.parallel.collective import Floats, Indices
 from bpeg_dolfinx.parallel.compiling import compiled
 from bpeg_dolfinx.sampling.sampler import Sampler
@@ -31,13 +32,17 @@ class Equations:
     holds digits of `u` below its round-off, and enters through the derivative.
     """
 
+    _enriched = False
+
     def __init__(self, discretisation: Discretisation) -> None:
         self.discretisation, self.grid = discretisation, discretisation.grid
         spaces = self.grid.spaces
-        self.fields = Fields(discretisation)
+        self.fields = Fields(discretisation, enriched=self._enriched)
         self._u, self._du = (spaces.function(spaces.p1, name) for name in ("u", "du"))
         self._binding = Binding(discretisation, self.fields)
         self.nonlinear = self._binding.nonlinear
+        self._matrix: la.MatrixCSR | None = None
+        self._assembled = False
         self._made = Memo[dict[str, Any]]()
 
     def set_state(self, u: Floats) -> None:
@@ -63,7 +68,14 @@ class Equations:
         values = self._by_type(
             "residual", lambda: expand_derivatives(self._form(self._hats())), only
         )
+        if self.fields.have_tails:
+            self._du.x.array[:] = 0.0 if tail is None else self.grid.vertices.extend(tail)
+            return values + self._by_type("tails", self._with_all_tails, only)
         return values if tail is None else values + self.action(tail, only)
+
+    def _with_all_tails(self) -> ufl.Form:
+        others, _, tails = zip(*map(self.fields.other, self.discretisation.others), strict=True)
+        return self._derivative(self._form(self._hats()), (self._du, *tails), (self._u, *others))
 
     def action(self, du: Floats, only: str | None = None) -> Floats:
         """`R'(u)[du; phi]`. Unlike a product with the matrix, it works from differences of `du`."""
@@ -90,14 +102,34 @@ class Equations:
             return False
         return self._u not in self._jacobian().coefficients()
 
+    @property
+    def has_chords(self) -> bool:
+        """Whether the margin of `nonlinear` changes anything."""
+        self._data()
+        return self._binding.has_chords
+
     def jacobian_inputs(self) -> list[object]:
         """The derivative of a linear problem stays the same while these do."""
-        return self.fields.inputs(self._jacobian())
+        return [*self.fields.inputs(self._jacobian()), self.fields.lumped]
 
-    def jacobian(self) -> la.MatrixCSR:
-        """`R'(u)[phi_j; phi_i]`, with the Dirichlet rows and columns."""
-        form = self._once("matrix", lambda: self._fem_form(self._jacobian()))
-        matrix = fem.assemble_matrix(form)
+    def jacobian(self, other: Unknown | None = None) -> la.MatrixCSR:
+        """`R'(u)[phi_j; phi_i]`, with the Dirichlet rows and columns, until the next call.
+
+        With `other`, the derivative is with respect to that unknown, on the same pattern.
+        """
+        own = form = self._once("matrix", lambda: self._fem_form(self._jacobian()))
+        if other is not None:
+            w, v = ufl.TrialFunction(self.grid.spaces.p1), ufl.TestFunction(self.grid.spaces.p1)
+            field = self.fields.other(other)[0]
+            form = self._once(
+                f"matrix {other.count()}", lambda: self._compile(self._form(v), field, w)
+            )
+        matrix = self._matrix or fem.create_matrix(own)
+        # The pattern is worth its memory only once it has been needed twice.
+        self._matrix, self._assembled = matrix if self._assembled else None, True
+        matrix.data[:] = 0.0
+        if form is not None:
+            fem.assemble_matrix(matrix, form)
         matrix.scatter_reverse()
         return matrix
 
@@ -214,7 +246,7 @@ class Equations:
         )
 
     def _once[T](self, name: str, make: Callable[[], T]) -> T:
-        made = self._made([self.fields.layout], dict)
+        made, name = self._made([self.fields.layout], dict), f"{name} {self.fields.lumped}"
         if name not in made:
             made[name] = make()
         return made[name]

@@ -6,6 +6,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, create_submesh
 from ufl.core.expr import Expr
 
+from bpeg_dolfinx.forms.within_bounds import with_margins
+from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.parallel.collective import Floats, largest
 from bpeg_dolfinx.sampling.boundary import FACET_DATA
 from bpeg_dolfinx.sampling.quadrature import function_at_points
@@ -13,7 +15,24 @@ from bpeg_dolfinx.sampling.snapshots import Discretisation, Snapshot
 
 _UNIFORM, _CELLWISE, _POINTWISE = range(3)
 _ON_FACETS = (*FACET_DATA, "carried", "on")
-_NOT_IN_THE_FORM = ("dirichlet", "divergence")
+_NO_TAIL = np.zeros(1)
+_NOT_IN_THE_FORM = ("dirichlet", "divergence", "lumping")
+
+
+def entries_for(
+    unknown: Unknown,
+    values: Floats,
+    interval: tuple[float, float],
+    margin: float = 0.0,
+    tail: Floats | None = None,
+) -> dict[str, Floats]:
+    """What a snapshot holds of another unknown: its Function's array, its bounds and its tail."""
+    arrays = values, with_margins(interval, margin), _NO_TAIL if tail is None else tail
+    return dict(zip(_names(unknown), arrays, strict=True))
+
+
+def _names(unknown: Unknown) -> list[str]:
+    return [f"{what} {unknown.count()}" for what in ("unknown", "limits", "tail")]
 
 
 class Fields:
@@ -26,9 +45,10 @@ class Fields:
         ds: Its subdomain 1 is the natural facets, and 2 the Dirichlet facets.
         entity_maps: For the data that lives on a mesh of the natural facets.
         layout: Changes when a field moves to a larger space, so that forms must be made anew.
+        lumped: Whether reactions are integrated at the vertices; a snapshot says so by "lumping".
     """
 
-    def __init__(self, discretisation: Discretisation) -> None:
+    def __init__(self, discretisation: Discretisation, *, enriched: bool) -> None:
         grid, boundary = discretisation.grid, discretisation.boundary
         self._discretisation, self._grid = discretisation, grid
         self._loaded: dict[str, Floats] = {}
@@ -40,16 +60,24 @@ class Fields:
             else fem.Constant(grid.mesh, given.value)
             for given, name in discretisation.inputs.items()
         }
+        for other in discretisation.others:
+            values, limits, tail = _names(other)
+            space = grid.spaces.dg1 if enriched else grid.spaces.p1
+            self._fields[values] = grid.spaces.function(space, "other")
+            self._fields[tail] = grid.spaces.function(space, "tail")
+            self._fields[limits] = fem.Constant(grid.mesh, np.zeros(4))
+        self._plain = set(self._fields)
         wells = [(k + 1, well.cells) for k, well in enumerate(discretisation.wells)]
         self.dx = ufl.Measure("dx", domain=grid.mesh, subdomain_data=wells or None)
         sides = (grid.entities(grid.first[f]).ravel() for f in (boundary.natural, boundary.walls))
         self.ds = ufl.Measure("ds", domain=grid.mesh, subdomain_data=list(enumerate(sides, 1)))
         self.entity_maps: list[object] = []
-        self.layout = object()
+        self.layout, self.lumped = object(), False
         self._facet_mesh: Mesh | None = None
 
     def load(self, snapshot: Snapshot) -> None:
         """Fill the fields that do not hold this snapshot's arrays already."""
+        self.lumped = bool(snapshot.get("lumping", self.lumped))
         for name, values in snapshot.items():
             if name not in _NOT_IN_THE_FORM and values is not self._loaded.get(name):
                 self._loaded.pop(name, None)
@@ -63,6 +91,16 @@ class Fields:
         """The field that stands for one of the user's Constants or Functions."""
         return self._fields[self._discretisation.inputs[given]]
 
+    def other(self, unknown: Unknown) -> list[Expr]:
+        """The Function that stands for another unknown, the Constant with its bounds, its tail."""
+        return [self._fields[name] for name in _names(unknown)]
+
+    @property
+    def have_tails(self) -> bool:
+        """Whether any other unknown has one just now."""
+        others = self._discretisation.others
+        return any(self._loaded[_names(other)[2]] is not _NO_TAIL for other in others)
+
     def pointwise(self, name: str) -> bool:
         """Whether this datum varies within cells."""
         return self._kinds.get(name) == _POINTWISE
@@ -74,7 +112,7 @@ class Fields:
 
     def _fill(self, name: str, values: Floats) -> None:
         grid = self._grid
-        if name not in self._discretisation.inputs.values():
+        if name not in self._plain:
             varies = values.shape[-1] != 1 or grid.cells.local == 1
             pointwise = values.shape[-2] > 1 or name.split()[0] in _ON_FACETS
             kind = int(largest(grid.comm, _POINTWISE if pointwise else varies))

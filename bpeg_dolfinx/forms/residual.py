@@ -42,6 +42,7 @@ class Data:
         diffusion: A scalar or a matrix. Unless it depends on `u`, its mean on each cell.
         velocity: Times the weight. Unless it depends on `u`, it is linear on each cell, with a
             continuous normal component.
+        lumped: The weighted sources, less reactions, that are integrated at the vertices.
         rate, old: `du/dt` is `rate (u - old)`.
         storage, stored: Or the weighted `d(storage)/dt` is `rate (weight storage - stored)`.
         carried: Zero on the facets whose total flux is given, else 1.
@@ -57,6 +58,7 @@ class Data:
     reaction: Expr
     source: Expr
     nonlinear_source: Expr
+    lumped: Expr
     capacity: Expr
     rate: Expr
     old: Expr
@@ -84,6 +86,7 @@ def residual(u: Expr, v: Expr, data: Data) -> ufl.Form:
         + data.reaction * u * weight * w * dx("reaction")
         - data.source * weight * w * dx("source")
         - data.nonlinear_source * weight * w * dx("nonlinear_source")
+        - data.lumped * w * dx("lumped")
         + natural_flux(u, data) * v * data.ds
     )
     for well in data.wells:

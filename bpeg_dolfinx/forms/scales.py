@@ -41,6 +41,7 @@ class Scales:
         ones = np.ones(grid.vertices.owned)
         sums = equations.action(ones, "cell")
         self.uptake = self.absorption = sums.sum(axis=0)
+        self._at_corners = sums.copy() if equations.fields.lumped else None
         self.transport = np.abs(sums).sum(axis=0)
         self.walls: tuple[Indices, Floats] = np.zeros(0, dtype=int), sums[:, :0].copy()
         if equations.discretisation.boundary.has_natural:
@@ -55,6 +56,8 @@ class Scales:
         """About the part of each owned cell's terms that is proportional to `u`."""
         grid = self._grid
         values = grid.vertices.extend(u).take(grid.corners.T[grid.owned])
+        if self._at_corners is not None:
+            return np.einsum("in,ni->n", self._at_corners, values)
         return self.uptake * (values @ np.full(grid.dim + 1, 1 / (grid.dim + 1)))
 
     @cached_property
@@ -102,6 +105,18 @@ class Scales:
         speed, mu = grid.facet_mean(self._speed), grid.facet_mean(self._rate())
         area = area * grid.facet_mean(grid.measure / grid.volume) if grid.radial else area
         return conductance(k_F, speed, mu, h) * area, shares
+
+    def fourier_number(self) -> Floats:
+        """Diffusion over storage and linear reaction, on each local cell."""
+        k, held = self.conductivity, self._reaction * self._grid.cell_size**2
+        return np.where(held > 0, k / np.where(held > 0, held, 1.0), np.where(k > 0, np.inf, 0.0))
+
+    def damkoehler_number(self) -> Floats:
+        """What the terms in each owned cell take up, over storage and diffusion across the mesh."""
+        grid = self._grid
+        slow = self._reaction + self.conductivity / grid.diameter() ** 2
+        slow = (slow * grid.measure)[grid.owned]
+        return np.abs(self.uptake) / np.where(slow > 0, slow, np.inf)
 
     def inert(self) -> Mask:
         """The owned cells on which the diffusion is singular, and no other term acts."""

@@ -27,6 +27,8 @@ class SplitEquations(Equations):
         gamma: The penalty's factor, a Constant.
     """
 
+    _enriched = True
+
     def __init__(
         self, discretisation: Discretisation, gamma: float, beta: float, length: float | None
     ) -> None:

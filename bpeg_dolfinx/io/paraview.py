@@ -1,12 +1,28 @@
 """Writes functions for ParaView, in the format that the path's suffix names."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from dolfinx import fem
 
 from bpeg_dolfinx.io.files import PathLike, shared_path
 from bpeg_dolfinx.io.pvd import Collection
 from bpeg_dolfinx.io.vtx import write_bp
+
+
+def fields_of(result: Any, *, flux: bool) -> dict[str, fem.Function]:
+    """A solution's `u`, or each unknown of a system under its name, and perhaps their fluxes."""
+    if not isinstance(result, Mapping):
+        if not isinstance(getattr(result, "u", None), fem.Function):
+            raise TypeError(f"solution must be a Solution, not {type(result).__name__}.")
+        return {"u": result.u} | ({"flux": result.flux} if flux else {})
+    fields = {str(unknown): fields_of(own, flux=False)["u"] for unknown, own in result.items()}
+    for unknown, own in result.items() if flux else ():
+        name = f"{unknown} flux"
+        while name in fields:
+            name += "_"
+        fields[name] = own.flux
+    return fields
 
 
 def write_fields(path: PathLike, fields: Mapping[str, fem.Function], t: float = 0.0) -> None:

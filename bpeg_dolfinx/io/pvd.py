@@ -13,17 +13,15 @@ from xml.sax.saxutils import quoteattr
 
 from mpi4py import MPI
 
-import numpy as np
 from dolfinx import fem
 
 from bpeg_dolfinx.io.corners import cell_values, corner_points
 from bpeg_dolfinx.io.files import make_room, replacing, writing
-from bpeg_dolfinx.parallel.collective import Floats
+from bpeg_dolfinx.io.vtu import list_pieces, write_piece
 
 _HEAD = b'<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
 _TAIL = b"</Collection>\n</VTKFile>\n"
 _PIECE = re.compile(r"run(\d+)_step\d+(?:\.pvtu|_rank\d+\.vtu)")
-_CELL_TYPES = {2: "line", 3: "triangle", 4: "tetra"}
 _PAGE = 4096
 
 
@@ -58,11 +56,11 @@ class Collection:
         try:
             with writing(comm, self._path):
                 if piece is not None:
-                    _write_piece(self._file(piece), points, arrays)
+                    write_piece(self._file(piece), mesh.topology.cell_name(), points, arrays)
             with writing(comm, self._path):
                 if pieces is not None:
                     with open(self._file(f"{stem}.pvtu"), "wb") as joined:
-                        joined.write(_list_pieces(pieces, arrays))
+                        joined.write(list_pieces(pieces, arrays))
                     self._enter(entry)
         except Exception:
             # Give the space back: a full disk is the usual cause.
@@ -118,46 +116,3 @@ class Collection:
             before = self._path.read_bytes()[:start]
         with replacing(self._path) as draft:
             draft.write_bytes(before + entry + _TAIL)
-
-
-def _write_piece(path: str, points: Floats, arrays: Mapping[str, Floats]) -> None:
-    """Write cells that share no points, so that jumps between them are kept."""
-    import meshio
-
-    count, corners = points.shape[:2]
-    cells = np.arange(count * corners).reshape(count, corners)
-    # DOLFINx does not orient its cells, and VTK gives an inverted tetrahedron a negative volume.
-    inverted = np.linalg.det((points[:, 1:] - points[:, :1])[..., : corners - 1]) < 0
-    cells[inverted, :2] = cells[inverted, 1::-1]
-    grid = meshio.Mesh(
-        points.reshape(-1, 3),
-        [(_CELL_TYPES[corners], cells)],
-        point_data={k: v.reshape(-1, *v.shape[2:]) for k, v in arrays.items() if v.shape[1] > 1},
-        cell_data={k: [v[:, 0]] for k, v in arrays.items() if v.shape[1] == 1},
-    )
-    meshio.vtu.write(path, grid, header_type="UInt64")
-
-
-def _list_pieces(pieces: list[str | None], arrays: Mapping[str, Floats]) -> bytes:
-    """The `.pvtu` file that joins the pieces of one step."""
-
-    def declare(name: str, components: int) -> str:
-        return f'<PDataArray type="Float64" Name="{name}" NumberOfComponents="{components}"/>'
-
-    on_points: list[str] = []
-    on_cells: list[str] = []
-    for name, values in arrays.items():
-        group = on_cells if values.shape[1] == 1 else on_points
-        group.append(declare(name, 3 if values.ndim == 3 else 1))
-    lines = [
-        '<?xml version="1.0"?>',
-        '<VTKFile type="PUnstructuredGrid" version="1.0">',
-        '<PUnstructuredGrid GhostLevel="0">',
-        *["<PPoints>", declare("Points", 3), "</PPoints>"],
-        *["<PPointData>", *on_points, "</PPointData>"],
-        *["<PCellData>", *on_cells, "</PCellData>"],
-        *[f'<Piece Source="{piece}"/>' for piece in pieces if piece is not None],
-        "</PUnstructuredGrid>",
-        "</VTKFile>\n",
-    ]
-    return "\n".join(lines).encode()

@@ -4,9 +4,8 @@ import math
 from numbers import Real
 from typing import Protocol, Self
 
-from dolfinx import fem
-
 from bpeg_dolfinx.io.files import PathLike, output_path
+from bpeg_dolfinx.io.paraview import fields_of
 from bpeg_dolfinx.io.pvd import Collection
 from bpeg_dolfinx.parallel.collective import together
 
@@ -16,10 +15,6 @@ class _Step(Protocol):
 
     @property
     def t(self) -> float | None: ...
-    @property
-    def u(self) -> fem.Function: ...
-    @property
-    def flux(self) -> fem.Function: ...
 
 
 class TimeSeries:
@@ -57,14 +52,10 @@ class TimeSeries:
             ValueError: The time is missing or out of order, or the path cannot be written (then
                 also an OSError).
         """
-        if not isinstance(getattr(solution, "u", None), fem.Function):
-            raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
-        fields = {"u": solution.u}
-        comm = solution.u.function_space.mesh.comm
+        comm = next(iter(fields_of(solution, flux=False).values())).function_space.mesh.comm
         with together(comm):
             time = self._checked(solution.t if t is None else t)
-        if self._flux:
-            fields["flux"] = solution.flux
+        fields = fields_of(solution, flux=self._flux)
         if self._collection is None:
             self._collection = Collection(comm.bcast(self._path))
         self._collection.append(fields, time)

@@ -7,7 +7,7 @@ import numpy as np
 from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask
 from bpeg_dolfinx.topology.grid import Grid
 
-_STRENGTH = 3.0
+STRENGTH = 3.0
 """Enough for one ring to give what the matrix's positive entries took; 10 makes Newton cycle."""
 
 
@@ -28,7 +28,7 @@ class Kernel:
         self.wall_shape = rows / rows.max(axis=0)
         self.wall_size = 0.6 * rows.max(axis=0) / grid.dim
         on_walls = self.wall_size * self.wall_shape * self.wall_shape.sum(axis=0)
-        self.degree = _STRENGTH * (
+        self.degree = STRENGTH * (
             (grid.dim + 1) * grid.add_corners(size) + grid.add_up(grid.corners[:, cells], on_walls)
         )
 
@@ -65,7 +65,7 @@ class Band:
 
         walls = inside[kernel.wall_cells]
         self.cells = np.concatenate([cells, kernel.wall_cells[walls]])
-        self._weights = _STRENGTH * np.concatenate([kernel.size[cells], kernel.wall_size[walls]])
+        self._weights = STRENGTH * np.concatenate([kernel.size[cells], kernel.wall_size[walls]])
         shapes = np.vstack([np.ones((cells.size, grid.dim + 1)), kernel.wall_shape[:, walls].T])
         corners = (np.cumsum(reached, dtype=np.int32) - 1).take(
             grid.corners.T.take(self.cells, axis=0)

@@ -10,7 +10,7 @@ from bpeg_dolfinx.limiter.band import Kernel
 from bpeg_dolfinx.limiter.floating import Mean, check_not_singular
 from bpeg_dolfinx.limiter.mass_return import MassReturn
 from bpeg_dolfinx.linear.p1_matrix import P1Matrix
-from bpeg_dolfinx.parallel.collective import Floats, largest, max_norm, smallest
+from bpeg_dolfinx.parallel.collective import Floats, anywhere, largest, max_norm, smallest
 from bpeg_dolfinx.sampling.snapshots import Snapshot
 from bpeg_dolfinx.topology.parts import Parts
 
@@ -51,10 +51,12 @@ class Linearisations:
     solutions.
 
     `kappa` is that of a uniform state in the middle of the range, so that the solution does not
-    depend on the way to it.
+    depend on the way to it. Among `coupled` unknowns it leaves out the reactions, which come and go
+    with the other species; the ceiling of `alpha` rises to cover them instead.
 
     Attributes:
         size: How large the solution may be taken to be, even if `u` is zero.
+        scales: Those behind `kappa`.
     """
 
     def __init__(
@@ -65,22 +67,36 @@ class Linearisations:
         u: Floats,
         open_parts: bool,
         mean: Mean | None,
+        *,
+        coupled: bool = False,
     ) -> None:
-        self._mean = mean
+        self._mean, self._interval, self._coupled = mean, interval, coupled
         self._equations, self._snapshot, grid = equations, snapshot, equations.grid
         a, b = interval
         equations.nonlinear.prepare(interval, 0.0)
         self.size = max_norm(grid.comm, u) or (b - a if b - a < np.inf else self._response())
-        self._at_bounds = {}
-        for sign, bound in ((1, a), (-1, b)):
-            if np.isfinite(bound):
-                equations.set_uniform(bound)
-                self._at_bounds[sign] = bound, grid.add_corners(np.nan_to_num(equations.residual()))
+        self._at_bounds = {} if coupled else self._residuals_at_bounds()
         middle = (
             np.clip(0.0, a + self.size / 2, b - self.size / 2) if b - a == np.inf else (a + b) / 2
         )
         equations.set_uniform(float(middle))
-        self._mass_return = _mass_return(equations, Scales(equations, snapshot), open_parts)
+        with equations.sources_times(0.0 if coupled else 1.0):
+            scales = Scales(equations, snapshot)
+        if (
+            coupled
+            and not equations.discretisation.transient
+            and anywhere(grid.comm, scales.inert())
+        ):
+            scales = Scales(equations, snapshot)
+        self.scales, self._mass_return = scales, _mass_return(equations, scales, open_parts)
+
+    def _residuals_at_bounds(self) -> dict[int, Floats]:
+        equations, found = self._equations, {}
+        for sign, bound in zip((1, -1), self._interval, strict=True):
+            if np.isfinite(bound):
+                equations.set_uniform(bound)
+                found[sign] = equations.grid.add_corners(np.nan_to_num(equations.residual()))
+        return found
 
     def _response(self) -> float:
         """About how far the data moves a vertex from the state zero, in the solution's units."""
@@ -93,7 +109,7 @@ class Linearisations:
         return max_norm(grid.comm, push / np.where(resistance > 0, resistance, np.inf)) or 1.0
 
     def __call__(
-        self, u: Floats, corners: Floats, caution: float, gain: Floats | None
+        self, u: Floats, corners: Floats, caution: float, gain: Floats | float | None
     ) -> Linearisation:
         """The one at the equations' state `u`, whose residual is `corners`.
 
@@ -103,6 +119,9 @@ class Linearisations:
         """
         equations = self._equations
         grid, parts = equations.grid, equations.discretisation.parts
+        if self._coupled and not equations.linear:
+            self._at_bounds = self._residuals_at_bounds()
+            equations.set_state(u)
         scales, volume = Scales(equations, self._snapshot), grid.measure[grid.owned]
         growth = max(largest(grid.comm, -scales.uptake / volume), 0.0)
         rate = 2 * caution * growth
@@ -116,23 +135,26 @@ class Linearisations:
         rates = rate + np.where(lacking, (pace - absorbed) / measure, 0.0)
         shift = parts.vertices.spread(rates) * grid.add_corners(grid.hat_integrals())
         shift += _floating_shift(equations, scales, self._mean)
-        residual = grid.add_corners(corners)
-        if "diffusion" in equations.discretisation.direct:
+        residual, fixed = grid.add_corners(corners), equations.discretisation.boundary.fixed
+        immobile = self._coupled and not equations.discretisation.transient
+        if "diffusion" in equations.discretisation.direct or immobile:
             # Likewise where a diffusion that depends on u has vanished, and nothing else acts.
-            push = (
-                max_norm(grid.comm, residual[~equations.discretisation.boundary.fixed]) / self.size
-            )
-            shift += (push or 1.0) * (grid.patch_max(scales.size) <= 1e-30 * push)
-        pushed = {
-            sign: (sign * (residual - at_bound), np.maximum(sign * (u - bound), 0.0))
-            for sign, (bound, at_bound) in self._at_bounds.items()
+            most = max_norm(grid.comm, residual[~fixed]) / self.size
+            shift += (most or 1.0) * (grid.patch_max(scales.size) <= 1e-30 * most)
+        rooms = {
+            sign: np.maximum(sign * (u - bound), 0.0)
+            for sign, bound in zip((1, -1), self._interval, strict=True)
         }
-        for sign, (_, room) in pushed.items() if gain is not None else ():
-            push = (
-                np.maximum(sign * (residual - gain), 0.0) * ~equations.discretisation.boundary.fixed
-            )
-            shift += 0.9 * push / np.where(room > 1e-30 * self.size, room, np.inf)
-        matrix, mass_return = _matrix(equations, scales, shift), self._mass_return.covering(pushed)
+        if gain is not None:
+            for sign, room in rooms.items():
+                push = np.maximum(sign * (residual - gain), 0.0) * ~fixed
+                shift += 0.9 * push / np.where(room > 1e-30 * self.size, room, np.inf)
+        pushed = {
+            sign: (sign * (residual - at_bound), rooms[sign])
+            for sign, at_bound in self._at_bounds.items()
+        }
+        matrix = _matrix(equations, scales, shift)
+        mass_return = self._mass_return.covering(pushed, matrix.diagonal if self._coupled else None)
         return Linearisation(parts, matrix, scales, mass_return, caution == 1 or growth == 0)
 
 

@@ -17,7 +17,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from bpeg_dolfinx.limiter.band import Band, Kernel
+from bpeg_dolfinx.limiter.band import STRENGTH, Band, Kernel
 from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere
 from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.parts import Labels, Parts
@@ -189,9 +189,12 @@ class MassReturn:
         applies = parts.vertices.spread(parts.closed | open_parts)
         self._applies = np.broadcast_to(applies, grid.vertices.owned)
         self._band: Band | None = None
+        self._diagonal: Floats | None = None
         self._ceilings = dict.fromkeys((1, -1), np.broadcast_to(1.0, grid.vertices.owned))
 
-    def covering(self, pushed: Mapping[int, tuple[Floats, Floats]]) -> "MassReturn":
+    def covering(
+        self, pushed: Mapping[int, tuple[Floats, Floats]], diagonal: Floats | None
+    ) -> "MassReturn":
         """One whose first ring can give twice what it has pushed, whatever `kappa` says.
 
         A steep sink takes far more from a held vertex than its slope elsewhere suggests.
@@ -200,10 +203,12 @@ class MassReturn:
         Args:
             pushed: For each limit's sign, what the residual has gained since all was at that
                 limit, and the room that there is now.
+            diagonal: That of a matrix which it is to keep up with, too.
         """
-        band, raised = self._whole_mesh, copy(self)
-        raised._ceilings = self._ceilings.copy()
+        band, raised = self._whole_mesh if pushed else None, copy(self)
+        raised._ceilings, raised._diagonal = self._ceilings.copy(), diagonal
         for sign, (gained, room) in pushed.items():
+            assert band is not None
             capacity = band.kappa(room)
             raised._ceilings[sign] = np.maximum(
                 2 * gained / np.where(capacity > 1e-290, capacity, np.inf), 1.0
@@ -236,6 +241,8 @@ class MassReturn:
             at, offers = band.vertices, []
             for sign in signs:
                 wanted, ceiling = np.maximum(sign * rho[at], 0.0), self._ceilings[sign][at]
+                if self._diagonal is not None:
+                    ceiling = np.maximum(ceiling, STRENGTH * self._diagonal[at] / band.degree)
                 offer = _Offer(
                     band, self._parts, wanted, rooms(sign)[at], ceiling, negligible[at], wide
                 )

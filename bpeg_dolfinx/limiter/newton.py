@@ -3,10 +3,12 @@
 import numpy as np
 
 from bpeg_dolfinx.errors import ConvergenceError
-from bpeg_dolfinx.limiter.box import Box, Trial
+from bpeg_dolfinx.limiter.box import LimitedSystem, Trial
 from bpeg_dolfinx.linear.p1_solver import P1Solver
+from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
 from bpeg_dolfinx.parallel.collective import Floats, anywhere, max_norm, reduce, total
+from bpeg_dolfinx.topology.grid import Grid
 
 _ROUGH = 1e-2
 """The linear tolerance while the active set still moves."""
@@ -22,13 +24,18 @@ _PATIENCE = 12
 """Iterations without progress before we suspect a cycle."""
 
 
+def most_iterations(options: Options, grid: Grid) -> int:
+    """A free boundary moves about one cell an iteration, and may have to cross the mesh."""
+    return options.max_inner_iterations or 1000 + int(grid.cells_across)
+
+
 class _Safeguard:
     """Decides how boldly the next step is taken. The solution does not depend on it.
 
     Far from the solution the Jacobian can be all but singular, under strong anisotropy above all.
     So `alpha` follows its derivative fully only as the residual vanishes, and a step is at most
-    twice as long as the last, unless it is tiny. Active sets can also cycle; steps that keep `alpha` as it is, and
-    steps of random length, then take turns with Newton's.
+    twice as long as the last, unless it is tiny. Active sets can also cycle; steps that keep
+    `alpha` as it is, and steps of random length, then take turns with Newton's.
 
     Attributes:
         waited: Iterations since the last progress.
@@ -36,7 +43,7 @@ class _Safeguard:
         best: The iterate with the smallest residual.
     """
 
-    def __init__(self, box: Box, start: Trial) -> None:
+    def __init__(self, box: LimitedSystem, start: Trial) -> None:
         self._box, self.waited, self.best = box, 0, start
         self._least = self._fewest = self._radius = np.inf
         self._random = np.random.default_rng(0)
@@ -78,7 +85,9 @@ class Newton:
     def __init__(self, linear: P1Solver, monitor: Monitor, max_iterations: int) -> None:
         self._linear, self._monitor, self._max_iterations = linear, monitor, max_iterations
 
-    def __call__(self, box: Box, force: Floats | None, *, wide: bool) -> tuple[Trial, bool]:
+    def __call__(
+        self, box: LimitedSystem, force: Floats | None, *, wide: bool
+    ) -> tuple[Trial, bool]:
         """The solution from a guess at `rho`, and whether it uses the wider rings. Collective.
 
         It stops on what is left to correct, never on a settled active set: on a plateau that sits
@@ -124,7 +133,7 @@ class Newton:
         )
 
     def _direction(
-        self, box: Box, trial: Trial, tolerance: float, guard: _Safeguard
+        self, box: LimitedSystem, trial: Trial, tolerance: float, guard: _Safeguard
     ) -> tuple[Floats, Floats, float]:
         """Newton's change of `x` and of `rho`, and the linear solver's error in the former.
 
@@ -161,7 +170,7 @@ class Newton:
         return d, d_force, error * max_norm(matrix.comm, d)
 
 
-def _first(box: Box, force: Floats | None, wide: bool) -> Trial:
+def _first(box: LimitedSystem, force: Floats | None, wide: bool) -> Trial:
     """The iterate that holds the vertices which `force` holds, where they still have a limit."""
     x = np.zeros_like(box.u)
     if force is not None:
@@ -173,7 +182,13 @@ def _first(box: Box, force: Floats | None, wide: bool) -> Trial:
 
 
 def _advance(
-    box: Box, old: Trial, d: Floats, d_force: Floats, noise: float, guard: _Safeguard, wide: bool
+    box: LimitedSystem,
+    old: Trial,
+    d: Floats,
+    d_force: Floats,
+    noise: float,
+    guard: _Safeguard,
+    wide: bool,
 ) -> Trial:
     """Take the step in the paper's unknown `w`, with the matrix's diagonal for `S`."""
     S, force = box.matrix.diagonal, old.returned.force
@@ -189,11 +204,11 @@ def _advance(
     )
     force = np.where(stays, following, pressure * (caught & ~box.pinned))
     trial = box.trial(x, force, box.unlimited(x), wide=wide)
-    closed = box.close(trial, box.model.parts.closed) if box.nearly_singular else None
+    closed = box.close(trial, box.closed) if box.nearly_singular else None
     return trial if closed is None else box.trial(closed, force, box.unlimited(closed), wide=wide)
 
 
-def _needs_wider_rings(box: Box, trial: Trial, excess: float) -> bool:
+def _needs_wider_rings(box: LimitedSystem, trial: Trial, excess: float) -> bool:
     """Only once the first ring's rest is far above the residual is it more than Newton's error."""
     if not (box.wide and trial.returned.offers):
         return False

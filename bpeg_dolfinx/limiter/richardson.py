@@ -79,7 +79,7 @@ class Richardson:
 
     def _pays(self, box: Box, trial: Trial, history: list[float], damping: float) -> bool:
         """Whether to go on beyond `rtol`: if more is wanted, and round-off has not come first."""
-        wanted = box.excess(trial.residual, trial) > 1 and box.allowed < np.inf
+        wanted = box.excess(trial.residual, trial) > 1 and bool(np.isfinite(box.allowed))
         wanted |= self._accelerated and history[-1] > max(_REDUCTION * history[0], 1e-15)
         gains = len(history) == 1 or history[-1] <= (1 - 0.1 * damping) * history[-2]
         return wanted and gains and len(history) < self._max_iterations

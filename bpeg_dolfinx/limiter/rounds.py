@@ -1,5 +1,6 @@
 """The rounds of step 1's loop: what each one solves, how accurately, and when to stop."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,30 @@ class Outcome:
     rest: float
     size: float
     finite: bool
+
+
+def step_length(push: Callable[[float], float], slope: float) -> float:
+    """The share of a nonlinear step at which the residual stops pushing along it.
+
+    Without a velocity that is a minimum of the energy. It needs no norm of the residual, which
+    would weigh diffusion and source differently on every mesh.
+
+    Args:
+        push: Minus the residual times the step, at a share of it. The last call is at the result.
+        slope: Its value at the start.
+    """
+    length, short, long = 1.0, 0.0, 1.0
+    for _ in range(40):
+        left = push(length)
+        if not np.isfinite(left) or left < -0.5 * slope < 0:
+            long = length
+        elif length < 1 and left > 0.5 * slope > 0:
+            short = length
+        else:
+            return length
+        length = 0.5 * (short + long)
+    push(length)
+    return length
 
 
 class Refinement:
@@ -85,13 +110,15 @@ class Continuation:
             the first cannot give is mostly the linearisation's error.
     """
 
-    def __init__(self, monitor: Monitor, max_iterations: int, rtol: float, size: float) -> None:
+    def __init__(
+        self, monitor: Monitor, max_iterations: int, rtol: float, size: float, *, chords: bool
+    ) -> None:
         self._monitor, self._max_iterations, self._rtol = monitor, max_iterations, rtol
         self._updates: list[float] = []
         self._errors: list[float] = []
         self._rounds, self._size = 0, size
         self._shrink, self._shrunk_at = 0.1, 0
-        self.caution, self.margin, self.wide = 1.0, 1e-2 * size, False
+        self.caution, self.margin, self.wide = 1.0, 1e-2 * size * chords, False
 
     @property
     def close_by(self) -> bool:
@@ -133,7 +160,7 @@ class Continuation:
             self.wide = balanced or outcome.rest > 100 * outcome.error
         elif outcome.length == 1 and near and balanced:
             return True
-        if outcome.chord_error < 0.3 * outcome.error:
+        if self.margin and outcome.chord_error < 0.3 * outcome.error:
             self._narrow(outcome.size)
         # As in pseudo-time stepping, aim at steps of a fixed share of the solution.
         factor = float(np.clip(outcome.update / _STRIDE, 0.1, 3.0)) if outcome.length == 1 else 3.0

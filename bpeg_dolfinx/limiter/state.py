@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.limiter.box import Box, Trial
 from bpeg_dolfinx.limiter.limits import Limits, limit
 from bpeg_dolfinx.limiter.linearisation import Linearisation
@@ -44,12 +45,19 @@ class Iterate:
             limits.pinned, self.u, limit(self.u + self.tail, limits.lower, limits.upper)
         )
 
-    def moved(self, grid: Grid, x: Floats, force: Floats, limits: Limits) -> "Iterate":
+    def moved(
+        self,
+        grid: Grid,
+        x: Floats,
+        force: Floats,
+        limits: Limits,
+        last_digits: float = _LAST_DIGITS,
+    ) -> "Iterate":
         """This one plus `x`. Its `u` stays where it can: each new one has new round-off."""
         lower, upper, old = limits.lower, limits.upper, self.u
         change = x if self.tail is None else self.tail + x
         inside = np.minimum(np.minimum(old - lower, upper - old), np.abs(old))
-        small = np.abs(change) <= np.maximum(_LAST_DIGITS * inside, 4e-15 * np.abs(old))
+        small = np.abs(change) <= np.maximum(last_digits * inside, 4e-15 * np.abs(old))
         u = np.where(small | limits.pinned, old, limit(old + change, lower, upper))
         u = np.where(force > 0, lower, np.where(force < 0, upper, u))
         if max_norm(grid.comm, u) < _CANCELLED * max_norm(grid.comm, x):
@@ -88,9 +96,13 @@ class Residual:
         u: Floats,
         corners: Floats | None,
         sums: Floats | None = None,
+        scales: Scales | None = None,
     ) -> "Residual":
-        """From the `corners`, or else from their `sums`, which gives a smaller scale."""
-        inside = np.abs(model.scales.consumed(u))
+        """From the `corners`, or else from their `sums`, which gives a smaller scale.
+
+        Other `scales` than the model's say which terms inside the cells count for the sizes.
+        """
+        inside = np.abs((scales or model.scales).consumed(u))
         through = net = np.zeros(1)
         if corners is not None:
             through, net = np.abs(corners).sum(axis=0), np.abs(corners.sum(axis=0))

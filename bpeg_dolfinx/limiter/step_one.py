@@ -13,9 +13,9 @@ from bpeg_dolfinx.limiter.floating import Mean
 from bpeg_dolfinx.limiter.limits import Limits, limit, limits
 from bpeg_dolfinx.limiter.linearisation import Linearisation, Linearisations
 from bpeg_dolfinx.limiter.mass_return import Returned
-from bpeg_dolfinx.limiter.newton import Newton
+from bpeg_dolfinx.limiter.newton import Newton, most_iterations
 from bpeg_dolfinx.limiter.richardson import Richardson
-from bpeg_dolfinx.limiter.rounds import Continuation, Outcome, Refinement
+from bpeg_dolfinx.limiter.rounds import Continuation, Outcome, Refinement, step_length
 from bpeg_dolfinx.limiter.state import Iterate, Residual
 from bpeg_dolfinx.linear.p1_solver import P1Solver
 from bpeg_dolfinx.memo import Memo
@@ -60,6 +60,16 @@ class Limited:
     linearisation: Linearisation
 
 
+def first_iterate(equations: Equations, task: Task, start: Iterate) -> tuple[Limits, Iterate]:
+    """The limits, and the start within them and with the Dirichlet data. Collective."""
+    fixed = equations.discretisation.boundary.fixed
+    bounds = Limits(*limits(equations.grid, task.u0, *task.interval), fixed)
+    u = limit(start.u, bounds.lower, bounds.upper)
+    # The data has been checked; this only takes off round-off such as that of sin(pi).
+    u[fixed] = np.clip(task.snapshot["dirichlet"], *task.interval)
+    return bounds, Iterate(u, start.force)
+
+
 class StepOne:
     """Linearises the form, solves that problem within the limits, and repeats. Collective.
 
@@ -85,10 +95,8 @@ class StepOne:
         self._grid, self._parts = equations.grid, equations.discretisation.parts
         self._open_parts = open_parts
         self.solver = P1Solver(self._grid.comm, options, monitor, closed=self._parts.closed.any())
-        # A free boundary moves about one cell an iteration, and may have to cross the mesh.
-        most = options.max_inner_iterations or 1000 + int(self._grid.cells_across)
         self._inner: Newton | Richardson = (
-            Newton(self.solver, monitor, most)
+            Newton(self.solver, monitor, most_iterations(options, self._grid))
             if options.method == "newton"
             else Richardson(self.solver, monitor, options, accelerated=accelerated)
         )
@@ -99,15 +107,10 @@ class StepOne:
         """Solve, or raise. What is returned is finite, and meets each closed part's balance."""
         equations, grid = self._equations, self._grid
         equations.fields.load(task.snapshot)
-        bounds = Limits(
-            *limits(grid, task.u0, *task.interval), equations.discretisation.boundary.fixed
-        )
-        u = limit(start.u, bounds.lower, bounds.upper)
-        # The data has been checked; this only takes off round-off such as that of sin(pi).
-        u[bounds.pinned] = np.clip(task.snapshot["dirichlet"], *task.interval)
-        iterate, wide, allowed = Iterate(u, start.force), False, np.inf
-        rounds, linearise = self._plan(task, u)
-        gain = np.zeros_like(u)
+        bounds, iterate = first_iterate(equations, task, start)
+        rounds, linearise = self._plan(task, iterate.u)
+        wide, allowed = False, np.inf
+        gain = np.zeros_like(iterate.u)
         corners = self._evaluate(task, iterate, rounds.margin)
         if max_norm(grid.comm, corners) == np.inf:
             raise diagnosis.not_finite(nonlinear=not equations.linear)
@@ -117,9 +120,9 @@ class StepOne:
             rtol = rounds.tolerance(task.balance / min(model.matrix.stiffness, 30.0))
             rtol = max(rtol, np.finfo(float).eps)
             box = Box(
-                model, iterate.u, residual.at_vertices, *bounds.gaps(iterate.u, iterate.tail),
-                bounds.pinned, rtol, allowed, rounds.wide, residual.noise, not equations.linear,
-                task.mean,
+                model.matrix, iterate.u, residual.at_vertices,
+                *bounds.gaps(iterate.u, iterate.tail), bounds.pinned, rtol, allowed, rounds.wide,
+                not equations.linear, model, residual.noise, task.mean,
             )  # fmt: skip
             self.solver.rescues = model.definite or rounds.close_by
             try:
@@ -153,7 +156,9 @@ class StepOne:
                 equations, task.snapshot, task.interval, u, self._open_parts, task.mean
             )
             most = self._options.max_nonlinear_iterations
-            rounds = Continuation(self._monitor, most, task.rtol, models.size)
+            rounds = Continuation(
+                self._monitor, most, task.rtol, models.size, chords=equations.has_chords
+            )
             return rounds, lambda u, corners, gain: models(
                 u, corners, rounds.caution, gain if rounds.stuck else None
             )
@@ -182,12 +187,7 @@ class StepOne:
     def _step(
         self, task: Task, box: Box, trial: Trial, old: Iterate, bounds: Limits, margin: float
     ) -> tuple[Iterate, Residual, float]:
-        """The next iterate, its residual, and the step length that led there.
-
-        A nonlinear step ends where the residual stops pushing along it. Without a velocity that is
-        a minimum of the energy. It needs no norm of the residual, which would weigh diffusion and
-        source differently on every mesh.
-        """
+        """The next iterate, its residual, and the step length that led there."""
         grid, force, linear = self._grid, trial.returned.force, self._equations.linear
         iterate = old.moved(grid, trial.x, force, bounds)
         if linear and box.matrix.stiffness <= _WELL_CONDITIONED:
@@ -198,20 +198,20 @@ class StepOne:
                     Residual.of(grid, box.model, u, None, trial.unlimited),
                     1.0,
                 )
-        corners, length, short, long = self._evaluate(task, iterate, margin), 1.0, 0.0, 1.0
-        taken = force - trial.returned.gain
-        slope = -total(grid.comm, (box.residual + taken) * trial.x)
-        for _ in range(0 if linear else 40):
-            push = -total(grid.comm, (grid.add_corners(corners) + taken) * trial.x)
-            if not np.isfinite(push) or push < -0.5 * slope < 0:
-                long = length
-            elif length < 1 and push > 0.5 * slope > 0:
-                short = length
-            else:
-                break
-            length = 0.5 * (short + long)
-            iterate = old.moved(grid, length * trial.x, 0 * force, bounds)
+        if linear:
             corners = self._evaluate(task, iterate, margin)
+            return iterate, Residual.of(grid, box.model, iterate.u, corners), 1.0
+        taken, corners = force - trial.returned.gain, np.zeros(0)
+
+        def push(length: float) -> float:
+            nonlocal iterate, corners
+            iterate = (
+                iterate if length == 1 else old.moved(grid, length * trial.x, 0 * force, bounds)
+            )
+            corners = self._evaluate(task, iterate, margin)
+            return -total(grid.comm, (grid.add_corners(corners) + taken) * trial.x)
+
+        length = step_length(push, -total(grid.comm, (box.residual + taken) * trial.x))
         return iterate, Residual.of(grid, box.model, iterate.u, corners), length
 
 

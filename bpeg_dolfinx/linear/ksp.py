@@ -1,6 +1,7 @@
 """One reusable PETSc KSP, with our defaults under the user's options."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from mpi4py import MPI
 
@@ -65,17 +66,23 @@ class LinearSolver:
         self.ksp = PETSc.KSP().create(comm)
         self._vectors: tuple[PETSc.Vec, ...] = ()
 
-    @property
-    def suspicion(self) -> str:
-        """A sentence for an error message, if the user's options may be behind the error."""
-        if not self._customised:
-            return ""
-        inexact = self._method == "preonly" and self.ksp.getPC().getType() not in ("lu", "cholesky")
-        reason = ": ksp_type=preonly solves nothing without a direct pc_type such as lu" * inexact
-        return f". First, try without the petsc_options {self._given}{reason}"
+    @contextmanager
+    def suspected(self) -> Iterator[None]:
+        """Let a failure in the block say so if the user's options may be behind it."""
+        try:
+            yield
+        except ConvergenceError as error:
+            if self._customised:
+                direct = self.ksp.getPC().getType() in ("lu", "cholesky")
+                reason = ": ksp_type=preonly solves nothing without a direct pc_type such as lu"
+                reason *= self._method == "preonly" and not direct
+                error.args = (
+                    f"{error}. First, try without the petsc_options {self._given}{reason}",
+                )
+            raise
 
-    def set_matrix(self, matrix: PETSc.Mat, recipe: Recipe, *, similar: bool = False) -> None:
-        """Use this matrix from now on.
+    def set_matrix(self, matrix: PETSc.Mat, recipe: Recipe, *, similar: bool = False) -> bool:
+        """Use this matrix from now on, and say whether that needed a new KSP.
 
         Args:
             matrix: Should have entries of order 1, since PETSc's pivot thresholds are absolute.
@@ -83,12 +90,15 @@ class LinearSolver:
             similar: It is the previous matrix with new values, for which multigrid can keep
                 its coarse spaces.
         """
+        if self._given.get("pc_type") == "fieldsplit" and matrix.getBlockSize() == 1:
+            # That was meant for the unknowns of a system that are solved together.
+            self._given, self._prefix = {}, f"{self._prefix}scalar_"
         if self._rescued:
             recipe = recipes.DIRECT
         elif "pc_type" in self._given:
             recipe = recipes.around_users_choice(recipe, self._given)
         if similar and recipe == self._recipe:
-            return
+            return False
         self.ksp.destroy()
         self.ksp, self._recipe = PETSc.KSP().create(self._comm), {}
         self._settings = recipes.COMMON | recipe | self._given
@@ -106,6 +116,17 @@ class LinearSolver:
                     f"PETSc refuses the petsc_options {self._given}: {error}"
                 ) from None
         self._recipe, self._method = recipe, self.ksp.getType()
+        return True
+
+    @property
+    def coarsens(self) -> bool:
+        """Whether it is multigrid that keeps its coarse spaces for later values of the matrix."""
+        return bool(self._settings.get("pc_gamg_reuse_interpolation"))
+
+    def coarsen(self) -> None:
+        """Make them from the present values."""
+        with given_options.in_place(self._prefix, self._settings):
+            self.ksp.setUp()
 
     def solve(
         self,

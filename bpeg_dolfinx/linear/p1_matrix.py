@@ -1,9 +1,14 @@
 """`A11`, the P1 block, and what its solvers need to know about it."""
 
+from abc import ABC, abstractmethod
+
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import la
 from petsc4py import PETSc
 
+from bpeg_dolfinx.linear import recipes
 from bpeg_dolfinx.linear.ksp import FRAGILE_CONDITION, Product
 from bpeg_dolfinx.parallel.collective import Floats, Mask, largest, max_norm, smallest
 from bpeg_dolfinx.parallel.ghosts import Ghosts
@@ -11,7 +16,7 @@ from bpeg_dolfinx.parallel.petsc_objects import square_matrix
 from bpeg_dolfinx.topology.grid import Grid
 
 
-class P1Matrix:
+class Operator(ABC):
     """A matrix on all vertices, Dirichlet ones too. Vectors are owned values; all is collective.
 
     Attributes:
@@ -22,6 +27,46 @@ class P1Matrix:
         condition: A rough upper estimate of the condition number after diagonal scaling.
         skewness: About the largest asymmetry of a row over its diagonal; zero if symmetric.
         fragile: Whether the round-off of the entries would change the solution.
+        recipe: The default options of its solver.
+    """
+
+    diagonal: Floats
+    stiffness: float
+    largest: float
+    contrast: float
+    condition: float
+    skewness: float
+    fragile: bool
+    recipe: recipes.Recipe
+
+    def __init__(self, comm: MPI.Comm, petsc: PETSc.Mat) -> None:
+        self.comm, self.petsc = comm, petsc
+        self._x, self._y = petsc.createVecs()
+
+    def multiply(self, u: Floats, *, transpose: bool = False) -> Floats:
+        """The product with the assembled entries."""
+        self._x.array[:] = u
+        (self.petsc.multTranspose if transpose else self.petsc.mult)(self._x, self._y)
+        return self._y.array_r.copy()
+
+    @abstractmethod
+    def exactly(self, u: Floats) -> Floats:
+        """The product, accurate relative to the differences of `u`, whatever its level."""
+
+    def for_coarsening(self) -> PETSc.Mat | None:
+        """A matrix of the same pattern from which multigrid had better take its coarse spaces."""
+        return None
+
+    def apply(self, u: Floats) -> Floats:
+        """The cheaper product that is accurate enough."""
+        return self.exactly(u) if self.fragile else self.multiply(u)
+
+
+class P1Matrix(Operator):
+    """That of one unknown.
+
+    Attributes:
+        pattern, entries: Its owned rows in CSR form, with global columns.
 
     Args:
         grid: The mesh.
@@ -41,16 +86,16 @@ class P1Matrix:
         fixed: Mask,
         shift: Floats | float = 0.0,
     ) -> None:
-        comm = self.comm = grid.comm
+        comm = grid.comm
         self._exact, self._shift = exact, shift
         rows = assembled.indptr[: grid.vertices.owned + 1]
         # A row also reaches vertices that lie in no local cell, so columns have their own ghosts.
         numbers = Ghosts(comm, assembled.index_map(1)).global_indices()
-        entries = assembled.data[: rows[-1]].copy()
-        self.petsc = square_matrix(comm, rows, numbers[assembled.indices[: rows[-1]]], entries)
-        self._x, self._y = self.petsc.createVecs()
-        self._x.array[:] = shift
-        self.petsc.setDiagonal(self._x, PETSc.InsertMode.ADD_VALUES)
+        entries, columns = assembled.data[: rows[-1]].copy(), assembled.indices[: rows[-1]]
+        if np.any(shift):
+            entries[columns == np.repeat(np.arange(fixed.size), np.diff(rows))] += shift
+        self.pattern, self.entries = (rows.astype(numbers.dtype), numbers[columns]), entries
+        super().__init__(comm, square_matrix(comm, *self.pattern, entries))
         self.petsc.getDiagonal(self._y)
         # Convection, or a source that grows with u, can cancel a diagonal entry.
         sizes = np.add.reduceat(np.abs(entries), rows[:-1]) if entries.size else entries
@@ -69,17 +114,7 @@ class P1Matrix:
         skew = self.multiply(probe) - self.multiply(probe, transpose=True)
         skewness = max_norm(comm, (skew / self.diagonal)[~fixed])
         self.skewness = skewness if skewness > 1e-13 else 0.0
-
-    def multiply(self, u: Floats, *, transpose: bool = False) -> Floats:
-        """The product with the assembled entries."""
-        self._x.array[:] = u
-        (self.petsc.multTranspose if transpose else self.petsc.mult)(self._x, self._y)
-        return self._y.array_r.copy()
+        self.recipe = recipes.for_p1(self.stiffness, self.contrast, self.skewness)
 
     def exactly(self, u: Floats) -> Floats:
-        """The product, accurate relative to the differences of `u`, whatever its level."""
         return self._exact(u) + self._shift * u
-
-    def apply(self, u: Floats) -> Floats:
-        """The cheaper product that is accurate enough."""
-        return self.exactly(u) if self.fragile else self.multiply(u)

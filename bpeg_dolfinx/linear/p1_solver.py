@@ -5,9 +5,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from bpeg_dolfinx.linear import recipes
 from bpeg_dolfinx.linear.ksp import DIAGONAL_BOOST, LinearSolver, Product
-from bpeg_dolfinx.linear.p1_matrix import P1Matrix
+from bpeg_dolfinx.linear.p1_matrix import Operator
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
 from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, largest, smallest
@@ -30,12 +29,12 @@ class P1Solver:
         self._comm, self._closed = comm, closed
         self.linear, self.rescues = LinearSolver(comm, "p1", options, monitor), True
         self._masked: PETSc.Mat | None = None
-        self._source: tuple[P1Matrix, Mask, Floats | None] | None = None
+        self._source: tuple[Operator, Mask, Floats | None] | None = None
         self._shape: Floats | None = None
 
     def solve(
         self,
-        matrix: P1Matrix,
+        matrix: Operator,
         held: Mask,
         residual: Floats,
         rtol: float,
@@ -74,12 +73,25 @@ class P1Solver:
         rounding = (DIAGONAL_BOOST if self._closed else 1e-15) * matrix.condition
         return scale * d, max(reduction, min(rounding, 1e-3))
 
-    def _mask(self, matrix: P1Matrix, held: Mask, extra: Floats | None) -> None:
+    def _mask(self, matrix: Operator, held: Mask, extra: Floats | None) -> None:
         self._source = None
         if self._masked is None:
-            self._masked = matrix.petsc.copy()
-        else:
-            matrix.petsc.copy(self._masked, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            self._masked = matrix.petsc.duplicate()
+        for option in (PETSc.Mat.Option.SYMMETRIC, PETSc.Mat.Option.SPD):
+            self._masked.setOption(option, matrix.skewness == 0)
+        similar = False
+        if self._shape is not None:
+            change = matrix.diagonal / self._shape
+            similar = largest(self._comm, change) < _SIMILAR * smallest(self._comm, change)
+        same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+        fresh = self.linear.set_matrix(
+            self._masked, matrix.recipe, similar=similar or matrix.petsc.getBlockSize() > 1
+        )
+        if fresh and self.linear.coarsens and (model := matrix.for_coarsening()) is not None:
+            model.copy(self._masked, same)
+            model.destroy()
+            self.linear.coarsen()
+        matrix.petsc.copy(self._masked, same)
         scale, vector = _scale(matrix), self._masked.createVecLeft()
         vector.array[:] = np.where(held, 0.0, np.sqrt(scale))
         self._masked.diagonalScale(vector, vector)
@@ -89,18 +101,10 @@ class P1Solver:
         vector.array[:] = scale * np.where(held, matrix.diagonal, added)
         self._masked.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
         vector.destroy()
-        for option in (PETSc.Mat.Option.SYMMETRIC, PETSc.Mat.Option.SPD):
-            self._masked.setOption(option, matrix.skewness == 0)
-        similar = False
-        if self._shape is not None:
-            change = matrix.diagonal / self._shape
-            similar = largest(self._comm, change) < _SIMILAR * smallest(self._comm, change)
-        recipe = recipes.for_p1(matrix.stiffness, matrix.contrast, matrix.skewness)
-        self.linear.set_matrix(self._masked, recipe, similar=similar)
         self._shape = self._shape if similar else matrix.diagonal
         self._source = matrix, held.copy(), extra
 
 
-def _scale(matrix: P1Matrix) -> float:
+def _scale(matrix: Operator) -> float:
     """The factor that centres the diagonal on 1."""
     return float(np.sqrt(matrix.contrast)) / matrix.largest

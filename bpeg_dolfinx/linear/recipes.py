@@ -1,11 +1,16 @@
 """Our default PETSc options, and how they are chosen."""
 
+import math
+
 from petsc4py import PETSc
 
 Recipe = dict[str, object]
 
 _JACOBI_STIFFNESS = 300.0
 """Up to this condition number, CG with Jacobi is done before multigrid is set up."""
+
+_ILU_FOURIER = 3.0
+"""Likewise for GMRES with ILU, in terms of the Fourier number of a cell."""
 
 RESTART = 50
 
@@ -63,6 +68,18 @@ def for_p1(stiffness: float, contrast: float, skewness: float) -> Recipe:
     if stiffness <= _JACOBI_STIFFNESS or skewness > 0.4:
         return _GMRES | _ILU
     return _GMRES | _multigrid(contrast)
+
+
+def for_coupled(fourier: float, skewness: float) -> Recipe:
+    """For the P1 blocks of several unknowns, given the largest diffusion over storage on a cell.
+
+    Both keep each vertex's unknowns together, which a split into fields would not. Fast reactions
+    then cost no iterations.
+    """
+    if fourier <= _ILU_FOURIER or skewness > 0.4:
+        return _GMRES | _ILU | {"sub_pc_factor_levels": 0}
+    smoother = {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "ilu"}
+    return _GMRES | _multigrid(math.inf) | smoother
 
 
 def for_dg0(contrast: float, symmetric: bool) -> Recipe:

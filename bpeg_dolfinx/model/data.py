@@ -64,6 +64,31 @@ def is_polynomial(expression: Expr) -> bool:
     return True
 
 
+def needing_bounds(expression: Expr) -> list[Unknown]:
+    """The unknowns in which an expression is no polynomial, the oldest first."""
+    c, inside = ufl.classes, list[Expr]()
+    for node in unique_pre_traversal(expression):
+        if isinstance(node, c.Power):
+            power = node.ufl_operands[1]
+            whole = isinstance(power, c.RealValue) and float(power) >= 0 and float(power) % 1 == 0
+            inside += () if whole else node.ufl_operands
+        elif isinstance(node, c.Division):
+            inside.append(node.ufl_operands[1])
+        elif isinstance(
+            node,
+            c.MathFunction
+            | c.Atan2
+            | c.BesselFunction
+            | c.BinaryCondition
+            | c.Abs
+            | c.MinValue
+            | c.MaxValue,
+        ):
+            inside += node.ufl_operands
+    found = {f for part in inside for f in extract_coefficients(part) if isinstance(f, Unknown)}
+    return sorted(found, key=Unknown.count)
+
+
 def _varies(expression: Expr) -> bool:
     return bool(estimate_total_polynomial_degree(expression) > 0)
 

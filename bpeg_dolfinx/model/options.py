@@ -31,6 +31,7 @@ class Options:
     max_nonlinear_iterations: int = 100
     anderson: int = 30
     quadrature_degree: int | None = None
+    lumping: bool | None = None
     monitor: MonitorOption = None
 
     def __post_init__(self) -> None:
@@ -62,8 +63,9 @@ class Options:
             _check_count("max_inner_iterations", self.max_inner_iterations, 1)
         if self.quadrature_degree is not None:
             _check_count("quadrature_degree", self.quadrature_degree, 2, 15)
-        if self.mass_correction not in (None, True, False):
-            raise TypeError("mass_correction must be True, False or None")
+        for name in ("mass_correction", "lumping"):
+            if getattr(self, name) not in (None, True, False):
+                raise TypeError(f"{name} must be True, False or None")
         if not isinstance(self.petsc_options, Mapping | None):
             raise TypeError("petsc_options must be a dictionary of option names and values")
         if not isinstance(self.petsc_options_prefix, str | None):

@@ -104,12 +104,6 @@ class Problem:
         return None if self._bounds is None else admissible.checked_bounds(self._bounds)
 
 
-def check_problem(problem: object) -> Problem:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a bpeg_dolfinx.Problem, not {type(problem).__name__}")
-    return problem
-
-
 def _check_mesh(mesh: Mesh) -> None:
     if not isinstance(mesh, Mesh):
         hint = "; pass its .mesh" if hasattr(mesh, "mesh") else ""

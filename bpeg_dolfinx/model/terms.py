@@ -41,6 +41,17 @@ class Terms:
     def boundary_data(self) -> list[Datum]:
         return [datum for condition in self.conditions for datum in condition.data.values()]
 
+    def data(self, mesh: Mesh) -> list[Datum]:
+        """All of it."""
+        cells = (
+            self.diffusion,
+            self.reaction,
+            self.source,
+            self.velocity,
+            self.nonlinear_datum(mesh),
+        )
+        return [*filter(None, cells), *self.boundary_data(), *(r for _, r in self.point_sources)]
+
     def nonlinear_datum(self, mesh: Mesh) -> Datum | None:
         """The nonlinear source at the unknown, as the function is now."""
         if self.nonlinear_source is None:
@@ -62,12 +73,13 @@ class Terms:
             )
         return datum
 
-    def check_unknowns(self, data: Iterable[Datum]) -> None:
-        """Refuse data that holds an unknown other than this problem's."""
+    def check_unknowns(self, data: Iterable[Datum], solved: tuple[Unknown, ...]) -> None:
+        """Refuse data that holds an unknown other than those that are solved for."""
         for datum in data:
             for unknown in datum.unknowns:
-                if unknown is not self.unknown:
+                if unknown not in solved:
                     raise ValueError(
                         f"{datum.name} holds the Unknown {unknown.name!r}, which no problem solves "
-                        f"for; pass it as Problem(..., unknown={unknown.name})"
+                        f"for; pass it as Problem(..., unknown={unknown.name}), and several such "
+                        "problems as a System"
                     )

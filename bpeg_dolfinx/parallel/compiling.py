@@ -25,7 +25,7 @@ def compiled[T](comm: MPI.Comm, make: Callable[[dict[str, float]], T]) -> T:
     while True:
         try:
             return make(dict(UNROUNDED))
-        except RuntimeError as error:
+        except (RuntimeError, TimeoutError) as error:
             lock = re.search(r"timed out.* remove (.*\.c)\)", str(error))
             if not anywhere(comm, lock is not None):
                 raise

@@ -27,7 +27,9 @@ def lasting_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
     return known
 
 
-def square_matrix(comm: MPI.Comm, rows: Indices, columns: Indices, values: Floats) -> PETSc.Mat:
+def square_matrix(
+    comm: MPI.Comm, rows: Indices, columns: Indices, values: Floats, block: int = 1
+) -> PETSc.Mat:
     """A matrix from the owned rows in CSR form, with global columns. Collective.
 
     On one rank the arrays are not copied, and the columns of each row must be sorted.
@@ -36,8 +38,11 @@ def square_matrix(comm: MPI.Comm, rows: Indices, columns: Indices, values: Float
     size = (rows.size - 1, PETSc.DETERMINE)
     csr = (*(a.astype(PETSc.IntType, copy=False) for a in (rows, columns)), values)
     if comm.size == 1:
-        return PETSc.Mat().createAIJWithArrays((size, size), csr, comm=comm)
-    return PETSc.Mat().createAIJ((size, size), csr=csr, comm=comm)
+        matrix = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=comm)
+    else:
+        matrix = PETSc.Mat().createAIJ((size, size), block, csr=csr, comm=comm)
+    matrix.setBlockSize(block)
+    return matrix
 
 
 def graph_matrix(

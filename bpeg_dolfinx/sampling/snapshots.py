@@ -1,16 +1,18 @@
 """A problem on its grid, and snapshots of its data."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from ufl.algorithms import expand_derivatives
 
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model import admissible
-from bpeg_dolfinx.model.data import Datum
+from bpeg_dolfinx.model.data import Datum, needing_bounds
 from bpeg_dolfinx.model.problem import Problem
+from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, together
 from bpeg_dolfinx.sampling.boundary import Boundary
 from bpeg_dolfinx.sampling.quadrature import Rule, chosen_degree, rule_for
@@ -60,17 +62,26 @@ class Discretisation:
         direct: The data on the cells that holds the unknown, and goes into the form unsampled.
         degrees: The quadrature of those terms.
         inputs: The Constants and Functions in all unsampled data, with their names in a snapshot.
+        others: The other unknowns of a system that the data holds.
 
     Args:
         problem: What to discretise.
         degree: The quadrature degree for all data; `None` chooses one for each.
         stored: The capacity or the storage, if there is a time derivative.
+        grid, solved: In a system, its grid and all its unknowns.
     """
 
-    def __init__(self, problem: Problem, degree: int | None, stored: Datum | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        degree: int | None,
+        stored: Datum | None = None,
+        grid: Grid | None = None,
+        solved: tuple[Unknown, ...] = (),
+    ) -> None:
         self.problem, self.degree, self.transient = problem, degree, stored is not None
         terms = self.terms = problem._terms
-        grid = self.grid = Grid(problem.mesh, terms.radial)
+        grid = self.grid = grid or Grid(problem.mesh, terms.radial)
         self.boundary = Boundary(grid, terms, degree)
         self.parts = Parts(grid, self.boundary.walls)
         self.wells = [self._place(k, *well) for k, well in enumerate(terms.point_sources)]
@@ -80,7 +91,9 @@ class Discretisation:
                 datum.name: datum for datum in (*given, terms.nonlinear_datum(grid.mesh)) if datum
             }
             everything = [*data.values(), *terms.boundary_data(), *(w.rate for w in self.wells)]
-            terms.check_unknowns(everything)
+            terms.check_unknowns(everything, solved or (terms.unknown,))
+        held = {unknown for datum in everything for unknown in datum.unknowns} - {terms.unknown}
+        self.others = [unknown for unknown in solved if unknown in held]
         self.direct = {
             n: d for n, d in data.items() if d.unknowns or n in ("nonlinear_source", "storage")
         }
@@ -159,6 +172,21 @@ class Discretisation:
     def _place(self, k: int, point: Floats, rate: Datum) -> PlacedWell:
         found = locate(self.grid, f"point_sources[{k}]", point[None])
         return PlacedWell(point, rate, np.sort(found.cells), float(found.counts[0]))
+
+
+def share_quadrature(linked: Sequence[Discretisation]) -> None:
+    """Give one rule to the reactions that no rule integrates exactly.
+
+    What one unknown loses is then what another gains, whatever else their sources hold.
+    """
+    terms = [
+        (own.degrees, name)
+        for own in linked
+        for name, datum in own.direct.items()
+        if name in SOURCES and needing_bounds(expand_derivatives(datum.expression))
+    ]
+    for degrees, name in terms if len(linked) > 1 else ():
+        degrees[name] = max(theirs[other] for theirs, other in terms)
 
 
 def boundary_values(snapshot: Snapshot) -> Floats:

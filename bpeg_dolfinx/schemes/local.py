@@ -42,18 +42,22 @@ class LocalScheme(Scheme):
         super().__init__(
             equations, options, _GAMMA, open_parts=options.mass_correction is not False
         )
-        self._step_two = _StepTwo(equations, options, self._monitor)
+        self._step_two = _StepTwo(equations, options, self.monitor)
 
     def _solve(self, task: Task, start: State) -> tuple[Limited, None, LazyBalance]:
         limited = self._step_one(task, start.iterate)
-        self._monitor("outer", 0.0)
+        self.monitor("outer", 0.0)
+        return limited, None, self.step_two(task, limited)
+
+    def step_two(self, task: Task, limited: Limited) -> LazyBalance:
+        """The flux that goes with an outcome of step 1, for when it is needed."""
         model = limited.linearisation
         size = max_norm(self._grid.comm, limited.u)
         negligible = 0.05 * AIM * np.minimum(limited.residual.scale, size * model.matrix.diagonal)
         # A deferred flux holds on to these, and not to the step's matrix.
         arguments = limited.iterate, limited.residual, limited.returned, model.scales, negligible
         step_two = partial(self._step_two, task, *arguments)
-        return limited, None, LazyBalance(step_two, serial=self._grid.comm.size == 1)
+        return LazyBalance(step_two, serial=self._grid.comm.size == 1)
 
 
 class _StepTwo:

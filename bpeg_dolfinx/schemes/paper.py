@@ -34,7 +34,7 @@ class PaperScheme(Scheme):
         super().__init__(
             self._equations, options, gamma, open_parts=returns, accelerated=options.anderson > 0
         )
-        self._linear = LinearSolver(self._grid.comm, "dg0", options, self._monitor)
+        self._linear = LinearSolver(self._grid.comm, "dg0", options, self.monitor)
         self._system = Memo[CellSystem]()
 
     def _solve(self, task: Task, start: State) -> tuple[Limited, Floats, LazyBalance]:
@@ -55,7 +55,7 @@ class PaperScheme(Scheme):
             change = system.solve(-equations.cell_residual(), 1e-6)
             size = max(max_norm(grid.comm, limited.iterate.u), max_norm(grid.comm, u0 + change))
             history.append(max_norm(grid.comm, change) / size if size else 0.0)
-            self._monitor("outer", history[-1])
+            self.monitor("outer", history[-1])
             if history[-1] <= options.outer_rtol and (options.inner_rtol or rtol <= options.rtol):
                 balanced = self._step_two(limited, u0 + change, system)
                 return limited, balanced.u0, LazyBalance(balanced)
@@ -79,7 +79,7 @@ class PaperScheme(Scheme):
             equations, limited.iterate.tail, limited.linearisation.scales.consumed(limited.u)
         )
         balanced = balance(
-            grid, replace(budget, least=residual.least), flux, lambda: system, self._monitor
+            grid, replace(budget, least=residual.least), flux, lambda: system, self.monitor
         )
         return replace(balanced, u0=u0 + balanced.u0)
 
@@ -98,7 +98,7 @@ class PaperScheme(Scheme):
 
     def _stiffer(self, limited: Limited, factor: float) -> CellSystem:
         """Step 2 with a penalty that is larger by this factor."""
-        linear = LinearSolver(self._grid.comm, "dg0", self._options, self._monitor)
+        linear = LinearSolver(self._grid.comm, "dg0", self._options, self.monitor)
         try:
             self._equations.gamma.value = factor * self._gamma
             system = self._a00(limited.linearisation.scales, linear)

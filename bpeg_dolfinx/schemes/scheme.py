@@ -1,11 +1,11 @@
 """What the two schemes share: the bounds, the checks and the report."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
-from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.limiter import diagnosis
 from bpeg_dolfinx.limiter.floating import fix_mean
@@ -35,11 +35,13 @@ class State:
 
     Attributes:
         distant: The mass that was returned beyond the second ring, as a change of the mean of `u`.
+        lumped: Whether reactions were integrated at the vertices, which then stays so.
     """
 
     iterate: Iterate
     u0: Floats | None = None
     distant: float = 0.0
+    lumped: bool = False
 
 
 class Scheme(ABC):
@@ -56,14 +58,14 @@ class Scheme(ABC):
     ) -> None:
         self.discretisation, self._grid = equations.discretisation, equations.grid
         self._options, self._gamma = options, gamma
-        self._monitor = Monitor(self._grid.comm, options.monitor)
+        self.monitor = Monitor(self._grid.comm, options.monitor)
         self._step_one = StepOne(
-            equations, options, self._monitor, open_parts=open_parts, accelerated=accelerated
+            equations, options, self.monitor, open_parts=open_parts, accelerated=accelerated
         )
         given = self.discretisation.problem.bounds is not None
         self._derive = None if given else DerivedBounds(self.discretisation)
         self._warn = diagnosis.Contradictions(equations) if given else None
-        self._equations = equations
+        self.equations = equations
 
     def interval(self, snapshot: Snapshot, seen: tuple[float, float]) -> tuple[float, float]:
         """The bounds as given, if the Dirichlet data obeys them, or as derived around `seen`."""
@@ -76,33 +78,40 @@ class Scheme(ABC):
         check_within("Dirichlet data", low, high, bounds)
         return as_interval(bounds)
 
-    def solve(
-        self,
-        snapshot: Snapshot,
-        interval: tuple[float, float],
-        start: State,
-        t: float | None = None,
-        *,
-        defer_flux: bool = False,
-        mean: float | None = None,
-    ) -> tuple[Solution, State]:
-        """The solution, and the state from which to start a similar solve."""
-        grid, counts = self._grid, self._monitor.start()
-        self._equations.nonlinear.prepare(interval, 0.0)
+    def task(self, snapshot: Snapshot, interval: tuple[float, float], mean: float | None) -> Task:
+        """What step 1 has to do for this data."""
+        self.equations.nonlinear.prepare(interval, 0.0)
         constraint = None
         if mean is not None:
-            snapshot, constraint = fix_mean(self._equations, snapshot, mean)
+            snapshot, constraint = fix_mean(self.equations, snapshot, mean)
         rtol = self._options.inner_rtol or self._options.rtol
-        try:
-            limited, u0, balance = self._solve(
-                Task(snapshot, interval, rtol, 1e-2 * rtol, mean=constraint), start
-            )
-            self._check_inflow(limited)
-            if not defer_flux:
+        return Task(snapshot, interval, rtol, 1e-2 * rtol, mean=constraint)
+
+    def solve(self, task: Task, start: State, t: float | None) -> tuple[Solution, State]:
+        """The solution, and the state from which to start a similar solve.
+
+        A time step leaves its flux for later.
+        """
+        with self._step_one.solver.linear.suspected():
+            limited, u0, balance = self._solve(task, start)
+            if t is None:
                 balance.get()
-        except ConvergenceError as error:
-            error.args = (f"{error}{self._step_one.solver.linear.suspicion}",)
-            raise
+        return self.finish(task, limited, u0, balance, self.monitor.counts, t)
+
+    def finish(
+        self,
+        task: Task,
+        limited: Limited,
+        u0: Floats | None,
+        balance: LazyBalance,
+        counts: Counter[str],
+        t: float | None,
+    ) -> tuple[Solution, State]:
+        """The same from the outcome of the two steps."""
+        grid, snapshot, interval = self._grid, task.snapshot, task.interval
+        self._check_inflow(limited)
+        if t is None:
+            balance.get()
         returned = limited.returned
         if self._warn is not None:
             self._warn(snapshot, returned.force, interval)
@@ -119,27 +128,28 @@ class Scheme(ABC):
             nonlinear_iterations=counts["nonlinear"],
             linear_iterations=counts["linear"],
             gamma=self._gamma,
+            lumped=bool(snapshot["lumping"]),
             balance=balance,
         )
         capacity = total(grid.comm, np.abs(limited.linearisation.scales.uptake))
         distant = total(grid.comm, returned.distant) / (capacity or np.inf)
         return Solution(grid, u1, u0, balance, report, t), State(
-            Iterate(limited.u, returned.force), u0, distant
+            Iterate(limited.u, returned.force), u0, distant, bool(snapshot["lumping"])
         )
 
     def _check_inflow(self, limited: Limited) -> None:
         """Where a velocity depends on the solution, only the solution shows where it enters."""
         grid, unset = self._grid, self.discretisation.boundary.unset
         if "velocity" in self.discretisation.direct and anywhere(grid.comm, unset.size):
-            self._equations.set_state(limited.u)
+            self.equations.set_state(limited.u)
             weight = grid.weight(np.full((1, grid.dim), 1 / grid.dim), grid.facet_vertices(unset))
-            velocity = self._equations.sample("velocity", grid.first[unset])[..., 0, :]
+            velocity = self.equations.sample("velocity", grid.first[unset])[..., 0, :]
             normals = grid.facet_normals(unset)
             speeds = (
                 (velocity * normals).sum(axis=0) / np.linalg.norm(normals, axis=0) * (weight[0] > 0)
             )
             check_inflow(
-                grid, speeds, NOISE * max_norm(grid.comm, self._equations.sample("velocity"))
+                grid, speeds, NOISE * max_norm(grid.comm, self.equations.sample("velocity"))
             )
 
     @abstractmethod

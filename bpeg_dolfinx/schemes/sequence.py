@@ -1,0 +1,162 @@
+"""Solving for all unknowns: together where they depend on each other, otherwise in turn."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bpeg_dolfinx.coupled.step_one import CoupledStepOne, TooFastError
+from bpeg_dolfinx.forms.fields import entries_for
+from bpeg_dolfinx.model.data import Datum
+from bpeg_dolfinx.model.options import Options
+from bpeg_dolfinx.model.system import Members
+from bpeg_dolfinx.model.unknown import Unknown
+from bpeg_dolfinx.parallel.collective import Floats
+from bpeg_dolfinx.sampling.snapshots import Discretisation, Snapshot, share_quadrature
+from bpeg_dolfinx.schemes.local import LocalScheme
+from bpeg_dolfinx.schemes.paper import PaperScheme
+from bpeg_dolfinx.schemes.scheme import Scheme, State
+from bpeg_dolfinx.solution import Solution, SystemSolution
+from bpeg_dolfinx.topology.grid import Grid
+
+
+class Schemes:
+    """One scheme for each problem: the paper's if `gamma` is given, else ours. Collective.
+
+    Args:
+        members, options: What to solve, and how.
+        stored: Each problem's capacity or storage; `None` if it is steady.
+    """
+
+    def __init__(self, members: Members, options: Options, stored: Sequence[Datum | None]) -> None:
+        self.members, self._lumping = members, options.lumping
+        self.grid = Grid(members.mesh, members.problems[0]._terms.radial)
+        self.discretisations = []
+        for k, problem in enumerate(members.problems):
+            with members.naming(k):
+                self.discretisations.append(
+                    Discretisation(
+                        problem, options.quadrature_degree, stored[k], self.grid, members.unknowns
+                    )
+                )
+        self._groups, self._linked = _groups(members.unknowns, self.discretisations)
+        for row in self._linked:
+            share_quadrature(
+                [own for own, tied in zip(self.discretisations, row, strict=True) if tied]
+            )
+        self._schemes: list[Scheme] = []
+        for k, own in enumerate(self.discretisations):
+            with members.naming(k):
+                gamma = options.gamma
+                self._schemes.append(
+                    LocalScheme(own, options) if gamma is None else PaperScheme(own, options, gamma)
+                )
+        self._coupled = {
+            group: self._together(group, options) for group in self._groups if len(group) > 1
+        }
+
+    def _together(self, group: tuple[int, ...], options: Options) -> CoupledStepOne:
+        if options.gamma is not None or options.method != "newton":
+            names = " and ".join(repr(self.members.unknowns[k].name) for k in group)
+            raise ValueError(
+                f"{names} depend on each other, but the paper's scheme is for one equation at a "
+                'time: leave out gamma and method="richardson"'
+            )
+        equations = [self._schemes[k].equations for k in group]
+        return CoupledStepOne(equations, options, self._schemes[group[0]].monitor)
+
+    def interval(
+        self, k: int, snapshot: Snapshot, seen: tuple[float, float]
+    ) -> tuple[float, float]:
+        """The bounds of one unknown."""
+        return self._schemes[k].interval(snapshot, seen)
+
+    def solve(
+        self,
+        snapshots: Sequence[Snapshot],
+        intervals: Sequence[tuple[float, float]],
+        starts: Sequence[State],
+        t: float | None = None,
+        means: Sequence[float | None] | None = None,
+    ) -> list[tuple[Solution, State]]:
+        """Each unknown's solution, and the state from which to start a similar solve."""
+        lumped = np.array(
+            [bool(self._lumping) or (start.lumped and self._lumping is None) for start in starts]
+        )
+        while True:
+            marked = [
+                {**own, "lumping": np.array(flag)}
+                for own, flag in zip(snapshots, lumped, strict=True)
+            ]
+            try:
+                return self._in_turn(marked, intervals, starts, t, means)
+            except TooFastError as error:
+                # What one unknown loses, another must gain by the same rule.
+                lumped |= self._linked[self.members.unknowns.index(error.args[0])]
+
+    def _in_turn(
+        self,
+        snapshots: Sequence[Snapshot],
+        intervals: Sequence[tuple[float, float]],
+        starts: Sequence[State],
+        t: float | None,
+        means: Sequence[float | None] | None,
+    ) -> list[tuple[Solution, State]]:
+        unknowns, schemes = self.members.unknowns, self._schemes
+        solved: dict[int, tuple[Solution, State]] = {}
+        known: dict[Unknown, dict[str, Floats]] = {}
+        for group in self._groups:
+            monitor, tasks = schemes[group[0]].monitor, []
+            counts = monitor.start()
+            for k in group if len(group) > 1 else ():
+                start = np.clip(self.grid.vertices.extend(starts[k].iterate.u), *intervals[k])
+                known[unknowns[k]] = entries_for(unknowns[k], start, intervals[k])
+            for k in group:
+                snapshot = dict(snapshots[k])
+                for other in self.discretisations[k].others:
+                    snapshot |= known[other]
+                with self.members.naming(k):
+                    tasks.append(
+                        schemes[k].task(snapshot, intervals[k], means[k] if means else None)
+                    )
+            if len(group) == 1:
+                with self.members.naming(k):
+                    solved[k] = schemes[k].solve(tasks[0], starts[k], t)
+            else:
+                coupled = self._coupled[group]
+                with coupled.solver.linear.suspected():
+                    outcomes = coupled(tasks, [starts[k].iterate for k in group])
+                monitor("outer", 0.0)
+                for k, (task, limited) in zip(group, outcomes, strict=True):
+                    scheme = schemes[k]
+                    assert isinstance(scheme, LocalScheme)
+                    with self.members.naming(k):
+                        balance = scheme.step_two(task, limited)
+                        solved[k] = scheme.finish(task, limited, None, balance, counts, t)
+            for k in group if len(unknowns) > 1 else ():
+                own = solved[k][0]
+                values = own._u1 if own._u0 is None else own._corner_values().T.ravel()
+                known[unknowns[k]] = entries_for(unknowns[k], values, intervals[k])
+        return [solved[k] for k in range(len(unknowns))]
+
+    def result(self, solutions: Sequence[Solution]) -> Any:
+        """What the user gets."""
+        members = self.members
+        return SystemSolution(members.unknowns, solutions) if members.is_system else solutions[0]
+
+
+def _groups(
+    unknowns: tuple[Unknown, ...], discretisations: Sequence[Discretisation]
+) -> tuple[list[tuple[int, ...]], np.ndarray]:
+    """The sets of unknowns that depend on each other, each after those that it needs.
+
+    Also whether two unknowns are linked in any direction, through any number of others.
+    """
+    n = len(unknowns)
+    direct = np.eye(n, dtype=bool) | [
+        [u in own.others for u in unknowns] for own in discretisations
+    ]
+    needs, linked = (np.linalg.matrix_power(links, n) for links in (direct, direct | direct.T))
+    order = np.argsort(needs.sum(axis=1), kind="stable")
+    groups = (tuple(np.flatnonzero(needs[k] & needs[:, k]).tolist()) for k in order)
+    return list(dict.fromkeys(groups)), linked
