@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from bpeg_dolfinx.model.conditions import Where, as_indices, check_kind, marked
 from bpeg_dolfinx.parallel.collective import Floats, Mask, reduce, together, total
 from bpeg_dolfinx.parallel.ghosts import Ghosts
-from bpeg_dolfinx.sampling.quadrature import rule
 from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.points import as_points, locate
 
@@ -17,7 +16,7 @@ from bpeg_dolfinx.topology.points import as_points, locate
 def values_at(grid: Grid, u1: Floats, u0: Floats | None, points: ArrayLike) -> Floats:
     """`u1 + u0` at points; where cells meet, the mean of their values."""
     with together(grid.comm):
-        points = as_points("points", points, grid.dim)
+        points = as_points("points", points, len(grid.x))
     found = locate(grid, "points", points)
     corners = u1[grid.corners[:, found.cells]] + (0.0 if u0 is None else u0[found.cells])
     values = (found.weights * corners).sum(axis=0)
@@ -34,13 +33,7 @@ def values_at(grid: Grid, u1: Floats, u0: Floats | None, points: ArrayLike) -> F
 def integral(grid: Grid, corners: Floats, cells: Where) -> float:
     """That of a function with these corner values, with the radial weight."""
     chosen = np.flatnonzero(_cells(grid, cells, "integral")[grid.owned])
-    quadrature = rule(grid.dim, 1 + grid.radial)
-    samples = (
-        quadrature.points
-        @ corners[:, chosen]
-        * grid.weight(quadrature.points, grid.corners[:, chosen])
-    )
-    return total(grid.comm, quadrature.weights @ samples * grid.volume[chosen])
+    return total(grid.comm, corners[:, chosen] * grid.hat_integrals()[:, chosen])
 
 
 def outflow(grid: Grid, facet_flux: Floats, cells: Where, through: Where) -> float:

@@ -139,7 +139,7 @@ class Solution:
         """
         spaces = self._grid.spaces
         u = spaces.function(spaces.dg1, "u")
-        values = u.x.array.reshape(-1, self._grid.dim + 1)
+        values = u.x.array.reshape(-1, self._grid.cell.corners)
         np.take(self._u1, self._grid.corners.T, out=values, mode="clip")
         if self._u0 is not None:
             values += self._u0[:, None]

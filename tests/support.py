@@ -43,10 +43,10 @@ def arrays(domain):
     return domain.geometry.x[:, : domain.geometry.dim].copy(), domain.geometry.dofmaps[0].copy()
 
 
-def mesh_from(x, cells, comm=COMM, owner=None):
+def mesh_from(x, cells, comm=COMM, owner=None, name=None):
     """A ghosted mesh. `owner` gives each cell's rank, in place of the partitioner."""
     dim = cells.shape[1] - 1
-    name = ("interval", "triangle", "tetrahedron")[dim - 1]
+    name = name or ("interval", "triangle", "tetrahedron")[dim - 1]
     element = ufl.Mesh(basix.ufl.element("Lagrange", name, 1, shape=(x.shape[1],)))
     partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
     if owner is not None and comm.size > 1:
@@ -237,3 +237,43 @@ def by_position(f):
     rows = np.vstack(space.mesh.comm.allgather(rows))
     keys = np.round(rows[:, :3] / abs(rows[:, :3]).max(), 9)
     return rows[np.lexsort(keys.T), 3]
+
+
+@shared
+def boxes(dim, n, distortion=0.25, smooth=False):
+    """Quadrilaterals or hexahedra on the unit box, each turned or mirrored at random.
+
+    The planes x = k / 4 stay flat, unless the distortion is a smooth map.
+    """
+    random, name = np.random.default_rng(n), ("quadrilateral", "hexahedron")[dim - 2]
+    create = (mesh.create_unit_square, mesh.create_unit_cube)[dim - 2]
+    x, cells = arrays(create(MPI.COMM_SELF, *[n] * dim, mesh.CellType[name]))
+    if smooth:
+        x += distortion / 4 * np.sin(2 * np.pi * x).prod(axis=1)[:, None] * [1, -0.7, 0.5][:dim]
+    else:
+        fixed = np.isclose(x, np.round(x))
+        fixed[:, 0] = np.isclose(4 * x[:, 0], np.round(4 * x[:, 0]))
+        x += random.uniform(-0.8, 0.8, x.shape) * distortion / n * ~fixed
+    bits = (np.arange(2**dim)[:, None] >> np.arange(dim)) & 1
+    strides = 1 << random.permuted(np.tile(np.arange(dim), (len(cells), 1)), axis=1)
+    order = (strides @ bits.T) ^ random.integers(2**dim, size=(len(cells), 1))
+    return mesh_from(x, np.take_along_axis(cells, order, 1), name=name)
+
+
+@shared
+def sphere(n, name="triangle"):
+    """The unit sphere, from a cube with n cells along each edge. Its cells are not oriented."""
+    cube = mesh.create_unit_cube(
+        MPI.COMM_SELF, n, n, n, mesh.CellType["tetrahedron" if name == "triangle" else "hexahedron"]
+    )
+    cube.topology.create_connectivity(2, 3)
+    used, cells = np.unique(
+        mesh.entities_to_geometry(cube, 2, mesh.exterior_facet_indices(cube.topology)),
+        return_inverse=True,
+    )
+    x = np.tan(np.pi / 2 * (cube.geometry.x[used] - 0.5))
+    return mesh_from(
+        x / np.linalg.norm(x, axis=1)[:, None],
+        cells.reshape(12 * n * n // (1 + (name != "triangle")), -1),
+        name=name,
+    )

@@ -26,7 +26,8 @@ def database():
 
 
 def kinds(solver):
-    ksps = solver._scheme._step_one.solver.linear.ksp, solver._scheme._linear.ksp
+    (scheme,) = solver._schemes._schemes
+    ksps = scheme._step_one.solver.linear.ksp, scheme._linear.ksp
     return [(ksp.getType(), ksp.getPC().getType()) for ksp in ksps]
 
 

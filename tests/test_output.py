@@ -177,7 +177,7 @@ def test_a_full_disk_on_one_rank_loses_nothing(folder, monkeypatch):
     before = contents(folder)
     with monkeypatch.context() as patch:
         if COMM.rank == COMM.size - 1:
-            patch.setattr(pvd, "_write_piece", fail_halfway)
+            patch.setattr(pvd, "write_piece", fail_halfway)
         with pytest.raises(OSError, match=r"out\.pvd.*No space"):
             write_fields(path, {"u": step(0).u})
         with pytest.raises(OSError, match=r"out\.pvd.*No space"):
@@ -240,7 +240,7 @@ def test_a_bad_time_on_one_rank_is_refused_on_all(folder, t, error, message):
 
 @pytest.mark.serial
 def test_a_long_series_needs_no_more_memory_and_seldom_copies_its_index(folder, monkeypatch):
-    monkeypatch.setattr(pvd, "_write_piece", lambda *_: None)
+    monkeypatch.setattr(pvd, "write_piece", lambda *_: None)
     path, solution = folder / "out.pvd", step(None)
     series = TimeSeries(path)
     series.write(solution, t=-1)

@@ -43,7 +43,14 @@ BAD = {
     "empty.msh": (b"", "empty"),
     "cut.msh": (msh2()[:-20], r"truncated: \$Elements has no \$EndElements"),
     "plate.geo": (msh2(), r"suffix is not one of \.msh"),
-    "mixed.msh": (with_cells([0, 1, 4, 3], *TRIANGLES[2:]), "quad cells mixed with triangle"),
+    "dart.msh": (
+        with_cells([0, 2, 4, 1], points=POINTS + np.outer(np.arange(6) == 1, [0.5, 0.2, 0])),
+        "not convex, the first at",
+    ),
+    "bowtie.msh": (with_cells([0, 1, 3, 4], [1, 2, 5]), r"not convex, the first at \(0.5, 0.5\)"),
+    "fluent.msh": (b'(0 "grid")\n(2 2)\n', "Fluent"),
+    "model.mphtxt": (b"0 1\n", "COMSOL"),
+    "model.e": (b"CDF", "Exodus.*side sets"),
     "points.msh": (msh2(groups=[(0, 1, None, [[0]])]), "no cells"),
     "sliver.msh": (with_cells([0, 1, 4], [0, 1, 2]), r"zero size, the first at \(1.33333, 0\)"),
     "fan.msh": (with_cells([0, 1, 3], [0, 1, 4], [0, 1, 5]), r"the facet at \(0.5, 0, 0\)"),
@@ -53,17 +60,12 @@ BAD = {
         msh2(labels=[1, 2, 3, 4, 5, 9]).replace(b"2 3 9\n", b"2 3 7\n"),
         "a node that the file does not have",
     ),
-    "pieces.vtu": (
-        edited_vtu(lambda text: re.sub(r"(?s)<Piece.*</Piece>", r"\g<0>\g<0>", text)),
-        "2 pieces",
-    ),
-    "strip.vtu": (
-        edited_vtu(lambda text: re.sub(r'(Name="types"[^>]*>\s*)5', r"\g<1>6", text)),
-        "1 of its cells",
+    "cubic.vtu": (
+        edited_vtu(lambda text: re.sub(r'(Name="types"[^>]*>\s*)5', r"\g<1>75", text)),
+        "VTK type 75",
     ),
     "bricks.inp": (ABAQUS.replace("DC2D3", "DC3D8"), "DC3D8"),
-    "moved.inp": (ABAQUS.replace("*End Instance", "1., 0., 0.\n*End Instance"), "moves"),
-    "parts.inp": (ABAQUS + "*Part, name=Other\n*End Part\n", "several parts"),
+    "made.inp": (ABAQUS.replace("*End Part", "*Ngen\n10, 30, 10\n*End Part"), "makes or moves"),
     "loop.inp": ("*Include, input=loop.inp\n", "includes itself"),
 }
 

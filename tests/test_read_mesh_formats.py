@@ -69,20 +69,29 @@ def test_binary_vtk_with_no_last_line_ending(folder):
     assert holds(tagged, 2, tagged.cells(2), CELLS[2])
 
 
-@pytest.mark.skipif(not HAS_GMSH, reason="needs the gmsh module")
-def test_gmsh_converts_what_meshio_cannot_read_and_runs_no_script(folder):
-    write(folder / "plate.msh.opt", f'Printf("ran") > "{folder / "ran"}";\n')
-    tagged = read_mesh(write(folder / "plate.msh", msh4(parametric=True)))
-    assert holds(tagged, 1, tagged.facets("floor"), FACETS[2])
+@pytest.mark.parametrize(
+    "content", [msh4(parametric=True), msh2(labels=range(6))], ids=["parametric", "from 0"]
+)
+def test_unusual_gmsh_nodes(folder, content):
+    tagged = read_mesh(write(folder / "plate.msh", content))
     assert holds(tagged, 2, tagged.cells("wood"), CELLS[2])
+
+
+VERSION_1 = "$NOD\n3\n1 0 0 0\n2 1 0 0\n3 0 1 0\n$ENDNOD\n$ELM\n1\n1 2 7 1 3 1 2 3\n$ENDELM\n"
+
+
+@pytest.mark.skipif(not HAS_GMSH, reason="needs the gmsh module")
+def test_gmsh_converts_other_versions_and_runs_no_script(folder):
+    write(folder / "old.msh.opt", f'Printf("ran") > "{folder / "ran"}";\n')
+    tagged = read_mesh(write(folder / "old.msh", VERSION_1))
+    assert holds(tagged, 2, tagged.cells(7), {(1, 1)})
     assert not (folder / "ran").exists()
 
 
-@pytest.mark.parametrize("content", [msh4(parametric=True), msh2(labels=range(6))])
-def test_without_gmsh_the_error_says_how_to_go_on(folder, monkeypatch, content):
+def test_without_gmsh_the_error_says_how_to_go_on(folder, monkeypatch):
     monkeypatch.setitem(sys.modules, "gmsh", None)
-    with pytest.raises(ValueError, match=r"(parametric nodes|from 0).*pip install gmsh"):
-        read_mesh(write(folder / "plate.msh", content))
+    with pytest.raises(ValueError, match=r"version 1.*pip install gmsh"):
+        read_mesh(write(folder / "old.msh", VERSION_1))
 
 
 @pytest.mark.parametrize("encoding", [XDMFFile.Encoding.HDF5, XDMFFile.Encoding.ASCII])

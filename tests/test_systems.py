@@ -16,7 +16,7 @@ import bpeg_dolfinx as bpeg
 @pytest.mark.quick
 @pytest.mark.parametrize(
     ("dim", "n", "stiffness"),
-    [(2, 8, 1e6), (3, 8, 1e4), (2, 16, 1e-2), (1, 64, 1e6), (2, 16, 1e10)],
+    [(2, 16, 1e6), (3, 8, 1e4), (2, 16, 1e-2), (1, 64, 1e6), (2, 16, 1e10)],
 )
 def test_a_reaction_in_a_closed_box_keeps_its_totals(dim, n, stiffness):
     domain = support.slab(dim, n)

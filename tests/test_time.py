@@ -241,7 +241,7 @@ def test_bad_step():
 
 def test_matrices_are_reused_until_they_change(monkeypatch):
     domain, assembled, assemble = unit_mesh(2, 6), [], fem.assemble_matrix
-    monkeypatch.setattr(fem, "assemble_matrix", lambda a: assembled.append(a) or assemble(a))
+    monkeypatch.setattr(fem, "assemble_matrix", lambda *a: assembled.append(a) or assemble(*a))
     k, f = cellwise(domain, lambda x: 1 + x[0]), constant(domain, 1.0)
     problem = bpeg.Problem(domain, diffusion=k, reaction=lambda x: x[1], source=f)
     stepper = bpeg.TimeStepper(problem, 0.0, 0.1)

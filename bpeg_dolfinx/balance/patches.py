@@ -48,11 +48,11 @@ class _Chunk:
         shared: bool,
     ) -> None:
         self._grid, self._scratch, self.shared = grid, scratch, shared
-        n, corners = grid.dim + 1, grid.corners.T.ravel()
+        n, corners = grid.cell.corners, grid.corners.T.ravel()
         self.cells = rows // n
         self.corner, self._rows = rows - n * self.cells, rows
         self._vertices = corners.take(rows).astype(np.intp)
-        side = grid.others.T.take(self.corner, axis=1)
+        side = grid.cell.at_corner.T.take(self.corner, axis=1)
         sides = side * grid.cells.local + self.cells
         self.facets, self.outward = grid.facets.take(sides), grid.outward.take(sides)
         self.beyond = across.take(side * grid.cells.owned + self.cells).astype(np.intp)
@@ -67,7 +67,7 @@ class _Chunk:
         scratch = self._scratch[0]
         scratch[self._rows] = values
         if self.shared:
-            for column in scratch.reshape(-1, self._grid.dim + 1).T:
+            for column in scratch.reshape(-1, self._grid.cell.corners).T:
                 column[:] = self._grid.cells.update(column.copy())
         return scratch.take(self._twins) * self.inner
 
@@ -122,7 +122,11 @@ def alike(comm: MPI.Comm, conductivity: Floats) -> bool:
 def _chunks(grid: Grid, active: Mask) -> Iterator[_Chunk]:
     if not anywhere(grid.comm, active):
         return
-    number = np.cumsum(active) // (_CHUNK // (2, 6, 24)[grid.dim - 1]) + 1.0
+    number = (
+        np.cumsum(active)
+        // (_CHUNK // ((2, 6, 24) if grid.cell.simplex else (2, 4, 8))[grid.dim - 1])
+        + 1.0
+    )
     if grid.comm.size > 1:
         # The patches that cross ranks need iterations and messages, and get a chunk of their own.
         rank = np.full(grid.cells.owned, float(grid.comm.rank))

@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 
 from bpeg_dolfinx.forms.fields import Fields
 from bpeg_dolfinx.forms.lumping import AT_VERTICES, Lumping, split_terms
-from bpeg_dolfinx.forms.residual import Data, Exchange, Well, at_point, spread_with
+from bpeg_dolfinx.forms.residual import Data, Exchange, Well, diverges
 from bpeg_dolfinx.forms.within_bounds import WithinBounds, guarded
 from bpeg_dolfinx.model.data import Datum, needing_bounds
 from bpeg_dolfinx.sampling.boundary import FACET_DATA
@@ -52,13 +52,16 @@ class Binding:
         """All of it, for the solution `u`."""
         grid, fields, direct = self._grid, self._fields, self._discretisation.direct
         x = ufl.SpatialCoordinate(grid.mesh)
-        weight = 2 * np.pi * grid.radial * x[0] ** grid.radial if grid.radial else ufl.as_ufl(1)
+        weight = grid.weight_at(x[0]) if grid.radial else ufl.as_ufl(1)
         given = {
             name: fields.get(name, ufl.zero()) for name in (*_SCALARS, "diffusion", "mean_reaction")
         }
-        given |= {
-            name: fields.get(name, ufl.zero(grid.dim)) for name in ("velocity", "mean_velocity")
-        }
+        for name in ("velocity", "mean_velocity"):
+            given[name] = fields.get(name, ufl.zero(len(grid.x)))
+        if fields.pointwise("velocity") and not grid.cell.simplex:
+            jacobian = ufl.Jacobian(grid.mesh) / abs(ufl.JacobianDeterminant(grid.mesh))
+            given["velocity"] = jacobian * given["velocity"]
+        spread = diverges(given["velocity"]) if fields.pointwise("velocity") else ufl.zero()
         for name, datum in direct.items():
             expression = datum.expression
             if name in SOURCES and fields.lumped and datum.points is None:
@@ -77,31 +80,20 @@ class Binding:
             weight,
             carried=fields.get("carried", ufl.as_ufl(1)),
             exchanges=self._exchanges(u),
-            wells=self._wells(u, fields.get("velocity", None)),
+            wells=self._wells(u, spread),
             dx=partial(_measure, fields.dx, self._metadata()),
             ds=fields.ds(1)(degree=self._discretisation.boundary.rule.degree),
             **given,
         )
 
-    def expression(
-        self, datum: Datum, u: Expr, point: Expr | None = None, part: Expr | None = None
-    ) -> Expr:
-        """The datum, or a `part`, with `u` for the unknown; with `point`, its value there."""
+    def expression(self, datum: Datum, u: Expr, part: Expr | None = None) -> Expr:
+        """The datum, or a `part`, with `u` for the unknown."""
         assert datum.expression is not None
         expression = expand_derivatives(datum.expression if part is None else part)
         symbols = {given: self._fields.copy_of(given) for given in datum.inputs}
         values = {other: self._fields.other(other)[0] for other in self._discretisation.others}
         values[self._unknown] = u
         symbols |= {ufl.grad(unknown): ufl.grad(value) for unknown, value in values.items()}
-        if point is not None:
-            there = {
-                f: at_point(copy, point)
-                for f, copy in symbols.items()
-                if isinstance(f, fem.Function)
-            }
-            symbols |= {ufl.grad(f): ufl.grad(symbols[f]) for f in there} | there
-            symbols[ufl.SpatialCoordinate(self._grid.mesh)] = point
-            values = {unknown: at_point(value, point) for unknown, value in values.items()}
         guards = {unknown: self._guards[unknown] for unknown in needing_bounds(expression)}
         self.has_chords |= bool(guards)
         return guarded(lambda values: ufl.replace(expression, symbols | values), values, guards)
@@ -119,15 +111,21 @@ class Binding:
             exchanges.append(Exchange(**data))
         return exchanges
 
-    def _wells(self, u: Expr, velocity: Expr | None) -> list[Well]:
-        wells = []
+    def _wells(self, u: Expr, spread: Expr) -> list[Well]:
+        wells, grid, fields = [], self._grid, self._fields
         for k, well in enumerate(self._discretisation.wells):
-            point = fem.Constant(self._grid.mesh, well.point)
-            point = point if velocity is None else spread_with(velocity, point)
-            rate = self._fields.get(f"well {k}", None)
-            rate = self.expression(well.rate, u, point) if rate is None else rate
-            share = fem.Constant(self._grid.mesh, 1 / well.count) * rate
-            wells.append(Well(point, share, self._fields.dx(k + 1, degree=2)))
+            rate = fields.get(f"well {k}", None)
+            rate = self.expression(well.rate, u) if rate is None else rate
+            share, (whole, *places) = (
+                fem.Constant(grid.mesh, 1 / well.count) * rate,
+                fields.well_subdomains[k],
+            )
+            wells.append(Well(spread * share / grid.cell.volume, fields.dx(whole, degree=2)))
+            for subdomain, (point, _) in zip(places, well.places, strict=True):
+                # UFL tells rules apart by their printed arrays, which lack digits.
+                rule = {"quadrature_points": np.array([point]), "quadrature_weights": np.ones(1)}
+                metadata = rule | {"quadrature_rule": "custom", "at": repr(point)}
+                wells.append(Well((1 - spread) * share, fields.dx(subdomain, metadata=metadata)))
         return wells
 
     def _metadata(self) -> dict[str | None, dict[str, object]]:
@@ -135,9 +133,9 @@ class Binding:
         discretisation = self._discretisation
         metadata: dict[str | None, dict[str, object]] = {None: {}, "lumped": dict(AT_VERTICES)}
         metadata |= {name: {"quadrature_degree": n} for name, n in discretisation.degrees.items()}
-        if "flux" in metadata:
-            # UFL's estimate for SUPG with such data would be absurdly high.
-            metadata[None] = {"quadrature_degree": 2 + self._grid.radial}
+        if "flux" in metadata or not self._grid.cell.simplex:
+            # UFL's estimate for SUPG with such data or such cells would be absurdly high.
+            metadata[None] = {"quadrature_degree": self._grid.mass_degree}
         for name, quadrature in discretisation.rules.items():
             if self._fields.pointwise(name):
                 # UFL merges integrals whose metadata agree, though their points may not.

@@ -7,7 +7,7 @@ Jumps act on the DG0 parts alone. The jump of a P1 part is zero on paper, but it
 from dataclasses import dataclass
 
 import ufl
-from ufl import avg, dot, dS, grad, jump
+from ufl import avg, dot, grad, jump
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.forms import residual as physics
@@ -16,8 +16,9 @@ from bpeg_dolfinx.forms.residual import Data, flux, natural_flux, root_or_one
 
 @dataclass(frozen=True)
 class Penalty:
-    """The Dirichlet facets, on which `eta` acts too, and its parameters."""
+    """The interior and the Dirichlet facets, on which `eta` acts, and its parameters."""
 
+    dS: ufl.Measure
     ds: ufl.Measure
     gamma: Expr
     beta: Expr
@@ -36,7 +37,7 @@ def enriched(u1: Expr, u0: Expr, v1: Expr, v0: Expr, data: Data, p: Penalty) -> 
     return (
         physics.residual(u1 + u0, v1 + v0, data)
         + _numerical_flux(u1, u0, v0("+") - v0("-"), v0, data, p)
-        - _mean(diffusive, data) * jump(u0) * dS
+        - _mean(diffusive, data) * jump(u0) * p.dS
         - dot(diffusive, n) * u0 * p.ds
     )
 
@@ -61,9 +62,9 @@ def _numerical_flux(
     # u0 is upwinded. The midpoint rule takes the direction from the facet's mean flow.
     leaving = ufl.max_value(dot(data.velocity, n), 0) * u0
     return (
-        (_mean(flux(u1, data), data) + eta * jump(u0)) * inner * dS
+        (_mean(flux(u1, data), data) + eta * jump(u0)) * inner * p.dS
         + (dot(flux(u1, data), n) + data.weight * _eta(p, k, speed, mu, h) * u0) * outer * p.ds
-        + jump(leaving) * inner * dS(degree=1)
+        + jump(leaving) * inner * p.dS(degree=1)
         + leaving * outer * p.ds(degree=1)
     )
 
@@ -81,7 +82,8 @@ def _mean(q: Expr, data: Data) -> Expr:
     """`{q} . n`, each side weighted by `1 / k`."""
     n = ufl.FacetNormal(data.mesh)
     k = dot(n, data.diffusion * n)
-    return dot(_share(k("-"), k("+")) * q("+") + _share(k("+"), k("-")) * q("-"), n("+"))
+    # On a surface, the two sides' normals are not opposite.
+    return _share(k("-"), k("+")) * dot(q, n)("+") - _share(k("+"), k("-")) * dot(q, n)("-")
 
 
 def _share(k: Expr, other: Expr) -> Expr:
@@ -90,5 +92,6 @@ def _share(k: Expr, other: Expr) -> Expr:
 
 
 def _facet_size(mesh: ufl.Mesh) -> Expr:
-    sizes = (ufl.CellDiameter, ufl.FacetArea, ufl.MaxFacetEdgeLength)
+    edge = ufl.FacetArea if mesh.ufl_cell().is_simplex else ufl.classes.FacetJacobianDeterminant
+    sizes = (ufl.CellDiameter, edge, ufl.MaxFacetEdgeLength)
     return sizes[mesh.topological_dimension - 1](mesh)

@@ -28,7 +28,7 @@ class Equations:
     """`R(u; v)` for a P1 `u`, with the data last loaded into `fields`. All of it is collective.
 
     Vertex arrays hold the owned values. Residuals are tested with each owned cell's own hat
-    functions, `(d + 1, cells)`: their sums around the vertices are the P1 equations. A `tail`
+    functions, `(corners, cells)`: their sums around the vertices are the P1 equations. A `tail`
     holds digits of `u` below its round-off, and enters through the derivative.
     """
 
@@ -90,8 +90,8 @@ class Equations:
 
         def make() -> Sampler:
             datum = Datum(name, self._binding.expression(given, self._u), grid.mesh, given.shapes)
-            corners = grid.dim + (sides is None)
-            return Sampler(grid, datum, np.full((1, corners), 1 / corners), sides, CHECKS.get(name))
+            middle = (grid.cell if sides is None else grid.cell.facet).centre
+            return Sampler(grid, datum, middle, sides, CHECKS.get(name))
 
         return self._once(f"{name} {sides is None}", make)()
 
@@ -134,17 +134,16 @@ class Equations:
         return matrix
 
     def cell_flux(self, tail: Floats | None) -> Callable[[slice], Floats]:
-        """Evaluates the flux on local cells: `(d, 1, cells)` if it is constant, else at corners."""
+        """Evaluates the flux on local cells: `(space, 1, cells)` if constant, else at corners."""
         grid = self.grid
 
         def make() -> fem.Expression:
             q = physics.flux(self._u, self._data())
             q = expand_derivatives(q + ufl.derivative(q, self._u, self._du))
             varies = ufl.algorithms.estimate_total_polynomial_degree(q) > 0
-            points = (
-                np.eye(grid.dim + 1) if varies else np.full((1, grid.dim + 1), 1 / (grid.dim + 1))
+            reference = grid.cell.reference(
+                np.eye(grid.cell.corners) if varies else grid.cell.centre
             )
-            reference = np.ascontiguousarray(points[:, 1:])
             return compiled(grid.comm, partial(fem.Expression, q, reference, grid.comm))
 
         expression = self._once("cell flux", make)
@@ -259,5 +258,5 @@ class Equations:
         return vector.array
 
     def _on_corners(self, form: fem.Form) -> Floats:
-        tested = self._assemble(form, self.grid.spaces.dg1).reshape(-1, self.grid.dim + 1)
+        tested = self._assemble(form, self.grid.spaces.dg1).reshape(-1, self.grid.cell.corners)
         return np.ascontiguousarray(tested[self.grid.owned].T)

@@ -8,7 +8,7 @@ from ufl.core.expr import Expr
 
 from bpeg_dolfinx.forms.within_bounds import with_margins
 from bpeg_dolfinx.model.unknown import Unknown
-from bpeg_dolfinx.parallel.collective import Floats, largest
+from bpeg_dolfinx.parallel.collective import Floats, Indices, largest
 from bpeg_dolfinx.sampling.boundary import FACET_DATA
 from bpeg_dolfinx.sampling.quadrature import function_at_points
 from bpeg_dolfinx.sampling.snapshots import Discretisation, Snapshot
@@ -16,7 +16,7 @@ from bpeg_dolfinx.sampling.snapshots import Discretisation, Snapshot
 _UNIFORM, _CELLWISE, _POINTWISE = range(3)
 _ON_FACETS = (*FACET_DATA, "carried", "on")
 _NO_TAIL = np.zeros(1)
-_NOT_IN_THE_FORM = ("dirichlet", "divergence", "lumping")
+_NOT_IN_THE_FORM = ("dirichlet", "divergence", "outward", "lumping")
 
 
 def entries_for(
@@ -41,7 +41,8 @@ class Fields:
     They are refilled from snapshots, which is why changing a number compiles nothing.
 
     Attributes:
-        dx: Its subdomain `k + 1` is the cells of the point source `k`.
+        dx: Its subdomains are the `well_subdomains`.
+        well_subdomains: For each point source, that of all its cells and those of its places.
         ds: Its subdomain 1 is the natural facets, and 2 the Dirichlet facets.
         entity_maps: For the data that lives on a mesh of the natural facets.
         layout: Changes when a field moves to a larger space, so that forms must be made anew.
@@ -67,8 +68,14 @@ class Fields:
             self._fields[tail] = grid.spaces.function(space, "tail")
             self._fields[limits] = fem.Constant(grid.mesh, np.zeros(4))
         self._plain = set(self._fields)
-        wells = [(k + 1, well.cells) for k, well in enumerate(discretisation.wells)]
-        self.dx = ufl.Measure("dx", domain=grid.mesh, subdomain_data=wells or None)
+        wells: list[Indices] = []
+        self.well_subdomains = []
+        for well in discretisation.wells:
+            own = [well.cells, *(cells for _, cells in well.places)]
+            self.well_subdomains.append(range(len(wells) + 1, len(wells) + len(own) + 1))
+            wells += own
+        subdomains = list(enumerate(wells, 1)) or None
+        self.dx = ufl.Measure("dx", domain=grid.mesh, subdomain_data=subdomains)
         sides = (grid.entities(grid.first[f]).ravel() for f in (boundary.natural, boundary.walls))
         self.ds = ufl.Measure("ds", domain=grid.mesh, subdomain_data=list(enumerate(sides, 1)))
         self.entity_maps: list[object] = []
@@ -145,7 +152,8 @@ class Fields:
             return function_at_points(self._facet_mesh, discretisation.boundary.rule)
         if kind == _POINTWISE and name in discretisation.rules:
             return function_at_points(grid.mesh, discretisation.rules[name])
-        # What has no quadrature rule is given at the corners.
+        # What has no quadrature rule is given at the nodes.
         if shape:
-            return fem.Function(fem.functionspace(grid.mesh, ("DG", kind - _CELLWISE, shape)))
+            degree = 2 if name == "velocity" and not grid.cell.simplex else kind - _CELLWISE
+            return fem.Function(fem.functionspace(grid.mesh, ("DG", degree, shape)))
         return grid.spaces.function(grid.spaces.dg0 if kind == _CELLWISE else grid.spaces.dg1, name)

@@ -35,7 +35,7 @@ class Lumping:
         """The integrand that gives each corner its own value times its hat function's integral."""
         if has_type(term, ufl.SpatialCoordinate):
             term = ufl.replace(term, {ufl.SpatialCoordinate(self._grid.mesh): self._inside})
-        return term * self._weight if self._grid.radial else term
+        return term * self._weight if self._grid.radial or not self._grid.cell.simplex else term
 
     @cached_property
     def _inside(self) -> fem.Function:
@@ -48,5 +48,6 @@ class Lumping:
     @cached_property
     def _weight(self) -> Expr:
         grid = self._grid
-        weights = grid.hat_integrals() * (len(grid.corners) / grid.volume)
+        weights = grid.hat_integrals() * (grid.cell.corners / grid.volume)
+        weights = weights / grid.stretch(np.eye(grid.cell.corners))
         return grid.spaces.function(grid.spaces.dg1, "weight", np.ravel(weights.T))

@@ -7,6 +7,7 @@ the patches test it with each cell's own hat functions, and the paper's scheme p
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import ufl
 from ufl import div, dot, grad
@@ -24,9 +25,8 @@ class Exchange:
 
 @dataclass(frozen=True)
 class Well:
-    """A point source, and the measure of the cells around it, which share it equally."""
+    """A point source's share in some of the cells around it, and where in them it acts."""
 
-    point: Expr
     share: Expr
     dx: ufl.Measure
 
@@ -40,8 +40,8 @@ class Data:
     Attributes:
         weight: 1, `2 pi r` or `4 pi r^2`.
         diffusion: A scalar or a matrix. Unless it depends on `u`, its mean on each cell.
-        velocity: Times the weight. Unless it depends on `u`, it is linear on each cell, with a
-            continuous normal component.
+        velocity: Times the weight. Unless it depends on `u`, it has a continuous normal
+            component.
         lumped: The weighted sources, less reactions, that are integrated at the vertices.
         rate, old: `du/dt` is `rate (u - old)`.
         storage, stored: Or the weighted `d(storage)/dt` is `rate (weight storage - stored)`.
@@ -90,9 +90,7 @@ def residual(u: Expr, v: Expr, data: Data) -> ufl.Form:
         + natural_flux(u, data) * v * data.ds
     )
     for well in data.wells:
-        form -= (
-            well.share * (at_point(v, well.point) + upwind) / ufl.CellVolume(data.mesh) * well.dx
-        )
+        form -= well.share * w / abs(ufl.JacobianDeterminant(data.mesh)) * well.dx
     return form
 
 
@@ -109,20 +107,14 @@ def natural_flux(u: Expr, data: Data) -> Expr:
     )
 
 
-def at_point(f: Expr, point: Expr) -> Expr:
-    """The value at a point of the cell, of a function that is linear on it."""
-    return f + dot(grad(f), point - ufl.SpatialCoordinate(ufl.domain.extract_unique_domain(f)))
-
-
-def spread_with(velocity: Expr, point: Expr) -> Expr:
-    """Where a point source acts: all over its cell if the flow has a source or sink there too.
+def diverges(velocity: Expr) -> Expr:
+    """1 where the flow has a source or sink. A point source is then spread all over its cell.
 
     The velocity's divergence is spread like that. Were the two placed differently, a well that
     injects water of concentration 1 would not leave the value 1 alone.
     """
-    mesh = ufl.domain.extract_unique_domain(velocity)
-    diverges = (div(velocity) * ufl.CellDiameter(mesh)) ** 2 > 1e-12 * dot(velocity, velocity)
-    return ufl.conditional(diverges, ufl.SpatialCoordinate(mesh), point)
+    h = ufl.CellDiameter(ufl.domain.extract_unique_domain(velocity))
+    return ufl.conditional((div(velocity) * h) ** 2 > 1e-12 * dot(velocity, velocity), 1, 0)
 
 
 def streamline(data: Data) -> Expr:
@@ -136,6 +128,8 @@ def streamline(data: Data) -> Expr:
     direction = b / root_or_one(dot(b, b))
     slopes = list(ufl.JacobianInverse(data.mesh) * direction)
     over_h = (sum(map(abs, slopes)) + abs(sum(slopes))) / 2
+    if not data.mesh.ufl_cell().is_simplex:
+        over_h = reduce(ufl.max_value, map(abs, slopes))
     k = dot(direction, data.diffusion * direction)
     squares = 4 * dot(b, b) * over_h**2 + (12 * k * over_h**2) ** 2 + data.mean_reaction**2
     return b / root_or_one(squares)

@@ -58,7 +58,7 @@ class Scales:
         values = grid.vertices.extend(u).take(grid.corners.T[grid.owned])
         if self._at_corners is not None:
             return np.einsum("in,ni->n", self._at_corners, values)
-        return self.uptake * (values @ np.full(grid.dim + 1, 1 / (grid.dim + 1)))
+        return self.uptake * (values @ grid.cell.centre[0])
 
     @cached_property
     def size(self) -> Floats:
@@ -66,8 +66,11 @@ class Scales:
         grid, trace = self._grid, self.transport / 2
         for block in blocks(grid.cells.owned):
             energy = sum(self._energy(normal, block) for normal in grid.normals_of(block))
-            trace[block] += energy * grid.measure[block] / (grid.dim * grid.volume[block]) ** 2
-        return trace / (grid.dim + 1) ** 2
+            across = (grid.cell.height * grid.volume[block]) ** 2 * (
+                1 if grid.cell.simplex else 1.5
+            )
+            trace[block] += energy * grid.measure[block] / across
+        return trace / grid.cell.corners**2
 
     def stabilisation(self, alpha: float) -> Floats:
         """`S_i = alpha (k_i h_i^(d-2) + mu_i h_i^d)`, each factor the largest around the vertex."""
@@ -101,7 +104,7 @@ class Scales:
         # The distance across the facet, not its diameter: on stretched cells that would push the
         # error of the long facets through the short ones.
         area = grid.facet_areas()
-        h = grid.dim * grid.facet_mean(grid.volume) / area
+        h = grid.cell.height * grid.facet_mean(grid.volume) / area
         speed, mu = grid.facet_mean(self._speed), grid.facet_mean(self._rate())
         area = area * grid.facet_mean(grid.measure / grid.volume) if grid.radial else area
         return conductance(k_F, speed, mu, h) * area, shares
@@ -124,7 +127,7 @@ class Scales:
         singular = K == 0
         if K.ndim > 1:
             sizes = np.linalg.eigvalsh(np.moveaxis(K, -1, 0))
-            singular = sizes[:, 0] <= 1e-15 * sizes[:, -1]
+            singular = sizes[:, -grid.dim] <= 1e-15 * sizes[:, -1]
         return np.broadcast_to(singular, grid.cells.local)[grid.owned] & (self.transport == 0)
 
     def _rate(self) -> Floats:
@@ -134,7 +137,7 @@ class Scales:
     def conductivity(self) -> Floats:
         """The mean eigenvalue of the diffusion on each cell, or one for all."""
         K = self._diffusion
-        return K if K.ndim == 1 else np.trace(K) / self._grid.dim
+        return K if K.ndim == 1 else np.trace(K) / len(K)
 
     def _energy(self, vectors: Floats, block: slice) -> Floats:
         """`e . K e` for one vector a cell."""

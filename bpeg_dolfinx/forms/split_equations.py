@@ -40,7 +40,9 @@ class SplitEquations(Equations):
         h_floor = shortest * largest(grid.comm, grid.cell_size)
         numbers = (gamma, beta, length or grid.diameter(), h_floor)
         self.gamma, *rest = (fem.Constant(grid.mesh, float(number)) for number in numbers)
-        self._penalty = enriched.Penalty(self.fields.ds(2), self.gamma, *rest)
+        degree = None if grid.cell.simplex else grid.mass_degree
+        measures = ufl.dS(degree=degree), self.fields.ds(2, degree=degree)
+        self._penalty = enriched.Penalty(*measures, self.gamma, *rest)
 
     def set_constant(self, u0: Floats) -> None:
         """Evaluate everything at this `u0` from now on."""

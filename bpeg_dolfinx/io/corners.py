@@ -1,10 +1,14 @@
 """Meshes and functions as plain arrays, with one row for each cell that this rank owns."""
 
+from functools import partial
+
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from bpeg_dolfinx.parallel.collective import Floats
+from bpeg_dolfinx.parallel.compiling import compiled
+from bpeg_dolfinx.topology.cell import cell_of
 
 
 def owned_cells(mesh: Mesh) -> int:
@@ -13,10 +17,10 @@ def owned_cells(mesh: Mesh) -> int:
 
 
 def corner_points(mesh: Mesh) -> Floats:
-    """The corners of a simplex mesh, with shape (cells, corners, 3)."""
-    if mesh.topology.cell_name() not in ("interval", "triangle", "tetrahedron"):
+    """Their corners, with shape (cells, corners, 3)."""
+    if mesh.topology.cell_name() in ("point", "prism", "pyramid"):
         raise ValueError(f"Cannot write a mesh of {mesh.topology.cell_name()} cells.")
-    nodes = mesh.geometry.dofmaps[0][: owned_cells(mesh), : mesh.topology.dim + 1]
+    nodes = mesh.geometry.dofmaps[0][: owned_cells(mesh), : mesh.ufl_cell().num_vertices]
     return np.asarray(mesh.geometry.x[nodes], dtype=np.float64)
 
 
@@ -30,13 +34,16 @@ def cell_values(u: fem.Function) -> Floats:
     """
     space = u.function_space
     mesh, shape, element = space.mesh, u.ufl_shape, space.ufl_element()
-    if element.family_name != "P" or element.degree > 1:
-        # Exact for lowest-order Raviart-Thomas functions, which are linear in each cell.
-        linear = fem.Function(fem.functionspace(mesh, ("DG", 1, shape)), dtype=u.x.array.dtype)
-        linear.interpolate(u)
-        return cell_values(linear)
-    dofs = space.dofmap.list[: owned_cells(mesh)]
-    values = np.asarray(u.x.array.reshape(-1, space.dofmap.bs)[dofs], dtype=np.float64)
+    if element.family_name == "P" and element.degree <= 1:
+        dofs = space.dofmap.list[: owned_cells(mesh)]
+        values = np.asarray(u.x.array.reshape(-1, space.dofmap.bs)[dofs], dtype=np.float64)
+    else:
+        # Exact for lowest-order Raviart-Thomas functions, which are linear in an undistorted cell.
+        mesh.topology.create_entity_permutations()
+        corners = cell_of(mesh.basix_cell()).vertices
+        expression = compiled(mesh.comm, partial(fem.Expression, u, corners, mesh.comm))
+        cells = np.arange(owned_cells(mesh), dtype=np.int32)
+        values = expression.eval(mesh, cells).reshape(cells.size, len(corners), *(shape or (1,)))
     if not shape:
         return values[..., 0]
     # ParaView takes only arrays of three components for vectors.

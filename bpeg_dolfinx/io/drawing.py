@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
 from matplotlib.colors import Normalize
 from matplotlib.tri import Triangulation
-from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from bpeg_dolfinx.io.samples import Samples
 from bpeg_dolfinx.parallel.collective import Floats
@@ -136,6 +136,25 @@ def draw_surface(axes: Any, samples: Samples, scale: Scale | None = None) -> Non
     axes.locator_params(nbins=4)
 
 
+def draw_in_space(axes: Any, samples: Samples, scale: Scale) -> None:
+    """Draw a curve or surface in its colours, on axes made with `projection="3d"`."""
+    cells = np.dstack([samples.points, samples.values])
+    while cells.shape[1] == 3 and 4 * len(cells) <= _ENOUGH_TRIANGLES / 16:
+        cells = _split(cells)
+    x, colours = cells[..., :3], scale.mappable.to_rgba(cells[..., 3].mean(axis=1))
+    if cells.shape[1] == 2:
+        axes.add_collection3d(Line3DCollection(x, colors=colours, linewidths=3))
+    else:
+        faces = Poly3DCollection(x, facecolors=colours, linewidths=0, antialiaseds=False)
+        axes.add_collection3d(faces).set_rasterized(True)
+    middle = (x.min(axis=(0, 1)) + x.max(axis=(0, 1))) / 2
+    box = np.maximum(np.ptp(x, axis=(0, 1)), np.ptp(x, axis=(0, 1)).max() / 5)
+    limits = np.column_stack([middle - box / 2, middle + box / 2])
+    axes.set(xlim=limits[0], ylim=limits[1], zlim=limits[2], xlabel="x", ylabel="y", zlabel="z")
+    axes.set_box_aspect(box / box.max(), zoom=0.85)
+    axes.locator_params(nbins=4)
+
+
 def aspect(samples: Samples) -> float:
     """Height over width of a 2D drawing: true to scale, unless that leaves a mere sliver."""
     width, height = np.ptp(samples.points, axis=(0, 1))
@@ -149,6 +168,6 @@ def _widened(low: float, high: float) -> tuple[float, float]:
 
 
 def _split(triangles: Floats) -> Floats:
-    """Four triangles for each one, with corners as rows (x, y, value)."""
+    """Four triangles for each one, with corners as rows of coordinates and a value."""
     nodes = np.concatenate([triangles, (triangles + np.roll(triangles, -1, axis=1)) / 2], axis=1)
-    return nodes[:, [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]].reshape(-1, 3, 3)
+    return nodes[:, [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]].reshape(-1, *triangles.shape[1:])

@@ -22,7 +22,7 @@ def output_path(path: PathLike, suffixes: Collection[str]) -> Path:
         raise TypeError(f"path must be a string or a Path, not {type(path).__name__}.")
     if Path(path).suffix not in suffixes:
         raise ValueError(f"path must end in {' or '.join(suffixes)}; got '{os.fspath(path)}'.")
-    return Path(path).absolute()
+    return Path(path).expanduser().absolute()
 
 
 def shared_path(comm: MPI.Comm, path: PathLike, suffixes: Collection[str]) -> Path:

@@ -14,27 +14,12 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike, NDArray
 
-from bpeg_dolfinx.io import simplices
-from bpeg_dolfinx.io.formats import abaqus, med, medit, msh, vtk, xdmf
+from bpeg_dolfinx.io.checked_mesh import CheckedMesh, describe
 from bpeg_dolfinx.io.formats.contents import Group, normal_name
+from bpeg_dolfinx.io.reading import read_file
 from bpeg_dolfinx.parallel.collective import anywhere, together
 
-_READERS = {
-    ".msh": msh.read,
-    ".xdmf": xdmf.read,
-    ".xmf": xdmf.read,
-    ".vtu": vtk.read_vtu,
-    ".vtk": vtk.read_legacy,
-    ".mesh": medit.read_text,
-    ".meshb": medit.read_binary,
-    ".med": med.read,
-    ".inp": abaqus.read,
-}
 _LISTED = 50
-
-
-class _MissingFileError(FileNotFoundError, ValueError):
-    """A missing file, which is bad input like any other."""
 
 
 class TaggedMesh:
@@ -46,8 +31,13 @@ class TaggedMesh:
             rank. The number or the name is None if the file gives none.
     """
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh, members: dict[Group, NDArray[np.int32]]) -> None:
-        self.mesh = mesh
+    def __init__(
+        self,
+        mesh: dolfinx.mesh.Mesh,
+        members: dict[Group, NDArray[np.int32]],
+        aliases: Mapping[str, str] | None = None,
+    ) -> None:
+        self.mesh, self._aliases = mesh, aliases or {}
         self.groups = tuple(members)
         self._members = members
 
@@ -111,7 +101,8 @@ class TaggedMesh:
     def _select(self, group: str | int, dimension: int) -> NDArray[np.int32]:
         candidates = [own for own in self.groups if own.dimension == dimension]
         if isinstance(group, str):
-            matches = [own for own in candidates if own.name == normal_name(group)]
+            name = self._aliases.get(normal_name(group), normal_name(group))
+            matches = [own for own in candidates if own.name == name]
         elif isinstance(group, int | np.integer) and not isinstance(group, bool):
             group = int(group)
             matches = [own for own in candidates if own.number == group]
@@ -133,7 +124,7 @@ class TaggedMesh:
         sentences = []
         for dimension in sorted({group.dimension for group in self.groups}, reverse=True):
             own = [group for group in self.groups if group.dimension == dimension]
-            listed = ", ".join(map(simplices.describe, own[:_LISTED]))
+            listed = ", ".join(map(describe, own[:_LISTED]))
             more = f" and {len(own) - _LISTED} more in `groups`" if len(own) > _LISTED else ""
             sentences.append(f"Groups of {self._kind(dimension)}: {listed}{more}.")
         return " ".join(sentences) or "The file has no groups."
@@ -156,23 +147,29 @@ def _of_one_shape(named: list[tuple[str | int, ArrayLike]]) -> list[NDArray[np.f
     return arrays
 
 
-def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> TaggedMesh:
-    """Read a mesh of intervals, triangles or tetrahedra, with its groups. Collective.
+def read_mesh(
+    path: str | os.PathLike[str],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    facets: str | os.PathLike[str] | None = None,
+) -> TaggedMesh:
+    """Read a mesh with its groups. Collective.
 
-    Rank 0 reads the file. A constant z (and y, for intervals) is dropped, nodes that no cell uses
-    are left out, and higher-order cells are straightened with a warning. Errors and warnings are
-    raised on every rank.
+    Rank 0 reads the file. A constant z (and y, for intervals) is dropped, and nodes that no cell
+    uses are left out. With a warning, higher-order cells are straightened, and prisms, pyramids
+    and mixed cells are split into simplices. Errors and warnings are raised on every rank.
 
     Args:
-        path: A Gmsh (.msh), XDMF (.xdmf, .xmf), VTK (.vtu, .vtk), Medit (.mesh, .meshb),
-            MED (.med) or Abaqus (.inp) file.
+        path: A Gmsh (.msh), XDMF (.xdmf, .xmf), VTK (.vtu, .vtp, .pvtu, .pvtp, .pvd, .vtk),
+            Medit (.mesh, .meshb), MED (.med) or Abaqus (.inp) file.
         comm: The ranks to distribute the mesh over.
+        facets: A second such file, which holds groups of the mesh's facets.
 
     Returns:
         The mesh, and its groups of facets and cells.
 
     Raises:
-        ValueError: If the file is missing, truncated, in another format or not a simplex mesh.
+        ValueError: If the file is missing, truncated, in another format or no valid mesh.
             For a missing file the error is also a `FileNotFoundError`.
         ImportError: If the file's data is in HDF5 and h5py is not installed.
     """
@@ -182,52 +179,38 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
     with together(comm):
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"path must be a string or a Path, not {path!r}.")
+        if not isinstance(facets, str | os.PathLike | None):
+            raise TypeError(f"facets must be a string or a Path, not {facets!r}.")
         if comm.rank == 0:
-            whole = _load(Path(path))
-    tdim, gdim, groups, notes = comm.bcast(
-        whole and (whole.cells.shape[1] - 1, whole.points.shape[1], whole.groups, whole.notes)
+            whole = read_file(Path(path), None if facets is None else Path(facets))
+    cell_type, corners, gdim, groups, aliases, notes = comm.bcast(
+        whole
+        and (
+            whole.cell_type.name,
+            whole.cells.shape[1],
+            whole.points.shape[1],
+            whole.groups,
+            whole.aliases,
+            whole.notes,
+        )
     )
     with together(comm):  # A filter can turn a warning into an error on some ranks only.
         for note in notes:
             warnings.warn(f"Mesh file '{path}': {note}.", stacklevel=2)
 
-    element = basix.ufl.element("Lagrange", simplices.CELL_TYPES[tdim], 1, shape=(gdim,))
+    element = basix.ufl.element("Lagrange", cell_type, 1, shape=(gdim,))
     mesh = dolfinx.mesh.create_mesh(
         comm,
-        whole.cells if whole else np.empty((0, tdim + 1), dtype=np.int64),
+        whole.cells if whole else np.empty((0, corners), dtype=np.int64),
         ufl.Mesh(element),
         whole.points if whole else np.empty((0, gdim)),
         dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2),
     )
-    return TaggedMesh(mesh, _distribute(mesh, groups, whole))
-
-
-def _load(path: Path) -> simplices.Simplices:
-    """Read and check a file on this rank. Whatever goes wrong, the error names the file."""
-    prefix = f"Cannot read the mesh file '{path}'"
-    try:
-        path = path.expanduser()
-        if not path.exists():
-            raise FileNotFoundError("the path does not exist")
-        if not path.is_file():
-            raise ValueError("the path is not a file")
-        if path.suffix.lower() not in _READERS:
-            raise ValueError(f"its suffix is not one of {', '.join(_READERS)}")
-        if path.stat().st_size == 0:
-            raise ValueError("it is empty")
-        return simplices.build(_READERS[path.suffix.lower()](path))
-    except FileNotFoundError as error:
-        raise _MissingFileError(f"{prefix}: {error}.") from None
-    except ImportError as error:
-        raise ImportError(f"{prefix}: {error}.") from error
-    except (ValueError, OSError) as error:
-        raise ValueError(f"{prefix}: {error}.") from error
-    except Exception as error:
-        raise ValueError(f"{prefix}: it is damaged ({type(error).__name__}: {error}).") from error
+    return TaggedMesh(mesh, _distribute(mesh, groups, whole), aliases)
 
 
 def _distribute(
-    mesh: dolfinx.mesh.Mesh, groups: tuple[Group, ...], whole: simplices.Simplices | None
+    mesh: dolfinx.mesh.Mesh, groups: tuple[Group, ...], whole: CheckedMesh | None
 ) -> dict[Group, NDArray[np.int32]]:
     """The local members of each group, from the whole mesh on rank 0. Collective.
 
@@ -241,9 +224,9 @@ def _distribute(
     wanted = mesh.comm.gather(topology.original_cell_index)
     local = mesh.comm.scatter(whole and [whole.members[rows] for rows in wanted])
 
-    facets = topology.connectivity(tdim, tdim - 1).array.reshape(-1, tdim + 1)
+    facets = topology.connectivity(tdim, tdim - 1).array.reshape(-1, mesh.ufl_cell().num_facets)
     entities = np.column_stack([facets, np.arange(len(facets))]).astype(np.int32)
-    width, columns = tdim + 2, local.tocsc()
+    width, columns = entities.shape[1], local.tocsc()
     slots = np.repeat(np.arange(columns.shape[1]) % width, np.diff(columns.indptr))
     parts = np.split(entities[columns.indices, slots], columns.indptr[width::width])
     return dict(zip(groups, parts[:-1], strict=True))

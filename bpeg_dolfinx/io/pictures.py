@@ -44,14 +44,17 @@ def _figure(samples: Samples, bounds: tuple[float | None, float | None], title: 
     # Imported late: matplotlib is slow to load, and only one rank needs it.
     from matplotlib.figure import Figure
 
-    from bpeg_dolfinx.io.drawing import Scale, aspect, draw_flat, draw_line
+    from bpeg_dolfinx.io.drawing import Scale, aspect, draw_flat, draw_in_space, draw_line
 
     figure = Figure(figsize=(7, 5), layout="compressed")
-    axes = figure.add_subplot()
+    axes = figure.add_subplot(projection="3d" if len(samples.labels) == 3 else None)
     scale = Scale.of(samples, bounds=bounds)
     if len(samples.labels) == 1:
         draw_line(axes, samples, scale)
         axes.set_ylabel("u")
+    elif len(samples.labels) == 3:
+        draw_in_space(axes, samples, scale)
+        scale.colorbar(axes, label="u", aspect=30, shrink=0.8)
     else:
         draw_flat(axes, samples, scale)
         side = "bottom" if aspect(samples) < 0.45 else "right"

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import fem
 
 from bpeg_dolfinx.io.corners import cell_values, corner_points
 from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, largest, smallest
+from bpeg_dolfinx.topology.cell import cell_of
 
 # With corners sorted by height, the edges that a plane crosses when 1, 2 or 3 of them are on or
 # below it: three edges for each triangle of the cross-section.
@@ -24,7 +26,8 @@ class Samples:
     """A function that is linear on each of some segments or triangles.
 
     Attributes:
-        points: Their corners, with shape (cells, 2, 1) or (cells, 3, 2).
+        points: Their corners, with shape (cells, 2, 1) or (cells, 3, 2); those of a curve or
+            surface in space have three coordinates.
         values: The values there, with shape (cells, 2) or (cells, 3).
         labels: The name of each coordinate.
         plane: Where a 3D mesh was cut, such as "z = 0.5"; otherwise empty.
@@ -56,10 +59,11 @@ def gather(u: fem.Function, normal: int | None = None) -> Samples | None:
     if anywhere(comm, ~np.isfinite(values)):
         raise ValueError("Cannot draw a function with NaN or infinite values.")
     extents = np.array([_spread(comm, points[..., axis]) for axis in range(3)])
-    if np.any(extents[dim:] > 1e-10 * extents.max()):
-        raise ValueError("Cannot draw a mesh that leaves the x axis or x-y plane: use ParaView.")
-    cells = np.concatenate([points[..., :dim], values[..., None]], axis=2)
-    labels, plane = "xyz"[:dim], ""
+    space = 3 if np.any(extents[dim:] > 1e-10 * extents.max()) else dim
+    cells = np.concatenate([points[..., :space], values[..., None]], axis=2)
+    if mesh.topology.cell_name() == "quadrilateral":
+        cells = _fan(cells).reshape(-1, 3, space + 1)
+    labels, plane = "xyz"[:space], ""
     if dim == 3:
         # Of equally telling cuts the widest is best, and of equally wide ones the x-y plane.
         normals = sorted([2, 1, 0], key=lambda axis: round(extents[axis] / extents.max(), 2))
@@ -72,6 +76,12 @@ def gather(u: fem.Function, normal: int | None = None) -> Samples | None:
         return None
     cells = np.concatenate(parts)
     return Samples(cells[..., :-1], cells[..., -1], labels, plane)
+
+
+def _fan(quadrilaterals: Floats) -> Floats:
+    """Four triangles around the middle of each. Unlike two, they are the same from both sides."""
+    nodes = np.concatenate([quadrilaterals, quadrilaterals.mean(axis=1, keepdims=True)], axis=1)
+    return nodes[:, [[0, 1, 4], [1, 3, 4], [3, 2, 4], [2, 0, 4]]]
 
 
 def _spread(comm: MPI.Comm, values: Floats) -> float:
@@ -92,7 +102,14 @@ def _middle_cut(comm: MPI.Comm, cells: Floats, axis: int) -> tuple[Floats, str, 
 
 
 def _cut(cells: Floats, axis: int, level: float) -> Floats:
-    """The cross-section of tetrahedra whose corners are rows (x, y, z, value)."""
+    """The cross-section of cells whose corners are rows (x, y, z, value)."""
+    if cells.shape[1] == 8:
+        cells = cells[
+            (cells[..., axis].min(axis=1) <= level) & (level < cells[..., axis].max(axis=1))
+        ]
+        faces = cells[:, cell_of(basix.CellType.hexahedron).on_side].reshape(-1, 4, 4)
+        middles = np.repeat(cells.mean(axis=1, keepdims=True), 24, axis=0)
+        cells = np.concatenate([_fan(faces).reshape(-1, 3, 4), middles], axis=1)
     below = np.sum(cells[..., axis] <= level, axis=1)
     triangles = []
     for count, edges in _CROSSED_EDGES.items():

@@ -25,7 +25,7 @@ def write_bp(path: Path, fields: Mapping[str, fem.Function], t: float) -> None:
     mesh = copies[0].function_space.mesh
     comm = mesh.comm
     sizes = [u.x.array.nbytes for u in copies]
-    needed = total(comm, [*sizes, _MESH_BYTES * owned_cells(mesh) * (mesh.topology.dim + 1)])
+    needed = total(comm, [*sizes, _MESH_BYTES * owned_cells(mesh) * mesh.ufl_cell().num_vertices])
     draft = draft_of(path)
     with writing(comm, path):
         if comm.rank == 0:

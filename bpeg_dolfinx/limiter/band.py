@@ -26,10 +26,11 @@ class Kernel:
     def __init__(self, grid: Grid, size: Floats, cells: Indices, rows: Floats) -> None:
         self.size, self.wall_cells = size, cells
         self.wall_shape = rows / rows.max(axis=0)
-        self.wall_size = 0.6 * rows.max(axis=0) / grid.dim
+        self.wall_size = 0.6 * rows.max(axis=0) / grid.cell.facet.corners
         on_walls = self.wall_size * self.wall_shape * self.wall_shape.sum(axis=0)
         self.degree = STRENGTH * (
-            (grid.dim + 1) * grid.add_corners(size) + grid.add_up(grid.corners[:, cells], on_walls)
+            grid.cell.corners * grid.add_corners(size)
+            + grid.add_up(grid.corners[:, cells], on_walls)
         )
 
 
@@ -66,11 +67,13 @@ class Band:
         walls = inside[kernel.wall_cells]
         self.cells = np.concatenate([cells, kernel.wall_cells[walls]])
         self._weights = STRENGTH * np.concatenate([kernel.size[cells], kernel.wall_size[walls]])
-        shapes = np.vstack([np.ones((cells.size, grid.dim + 1)), kernel.wall_shape[:, walls].T])
+        shapes = np.vstack(
+            [np.ones((cells.size, grid.cell.corners)), kernel.wall_shape[:, walls].T]
+        )
         corners = (np.cumsum(reached, dtype=np.int32) - 1).take(
             grid.corners.T.take(self.cells, axis=0)
         )
-        starts = np.arange(self.cells.size + 1, dtype=np.int32) * (grid.dim + 1)
+        starts = np.arange(self.cells.size + 1, dtype=np.int32) * grid.cell.corners
         size = (self.cells.size, self._local.size)
         self._sum = csr_array((shapes.ravel(), corners.ravel(), starts), shape=size)
         self._spread, self._shapes, self._corners = self._sum.T, shapes.T, corners.T

@@ -126,7 +126,7 @@ class Contradictions:
         """
         equations, grid = self._equations, self._grid
         # With no time derivative, and no SUPG to give a jump of the source both signs.
-        still = {"rate": np.zeros((1, 1)), "mean_velocity": np.zeros((grid.dim, 1, 1))}
+        still = {"rate": np.zeros((1, 1)), "mean_velocity": np.zeros((len(grid.x), 1, 1))}
         equations.fields.load({name: still[name] for name in still.keys() & snapshot.keys()})
         equations.set_uniform(bound)
         corners = sign * np.nan_to_num(equations.residual())

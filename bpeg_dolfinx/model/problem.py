@@ -29,7 +29,8 @@ class Problem:
     place to change the problem. Making a problem is collective.
 
     Args:
-        mesh: Intervals, triangles or tetrahedra; in parallel, with ghost cells.
+        mesh: Intervals, triangles, quadrilaterals, tetrahedra or hexahedra; in parallel, with ghost
+            cells. On a curve or surface, d below is the dimension of the space around it.
         diffusion: A scalar or a symmetric d x d matrix, not negative. It may be zero or singular
             where a time derivative, a reaction or a velocity acts.
         reaction: Not negative.
@@ -62,11 +63,13 @@ class Problem:
     ) -> None:
         _check_mesh(mesh)
         self._mesh = mesh
-        d = mesh.topology.dim
+        d = mesh.geometry.dim
         with together(mesh.comm):
             self._bounds = bounds
             checked = self.bounds
             radial, unknown = _radial(coordinates, d), _checked_unknown(unknown, mesh)
+            if radial and d > mesh.topology.dim:
+                raise ValueError(f"{coordinates} coordinates need a mesh that fills its {d}D space")
             conditions = _checked_conditions(bcs)
             data = [_condition_data(f"bcs[{i}]", bc, mesh) for i, bc in enumerate(conditions)]
             vector = ((d,), ()) if d == 1 else ((d,),)
@@ -110,16 +113,11 @@ def _check_mesh(mesh: Mesh) -> None:
         raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}{hint}")
     topology = mesh.topology
     cell_types = topology.entity_types[topology.dim]
-    simplices = (CellType.interval, CellType.triangle, CellType.tetrahedron)
-    if len(cell_types) != 1 or cell_types[0] not in simplices:
+    if len(cell_types) != 1 or cell_types[0] in (CellType.point, CellType.prism, CellType.pyramid):
         raise ValueError(
-            f"mesh has the unsupported cell type {' and '.join(c.name for c in cell_types)}; "
-            "use intervals, triangles or tetrahedra"
-        )
-    if mesh.geometry.dim != topology.dim:
-        raise ValueError(
-            f"mesh is a {topology.dim}D curve or surface in {mesh.geometry.dim}D space, which is "
-            "not supported: its geometric and topological dimensions must be equal"
+            f"mesh has the unsupported cell type {' and '.join(c.name for c in cell_types)}; use "
+            "one of intervals, triangles, quadrilaterals, tetrahedra and hexahedra. read_mesh "
+            "splits other cells into simplices"
         )
     if mesh.geometry.cmaps[0].degree != 1:
         raise ValueError("mesh has curved cells (geometry of degree > 1), which are not supported")
@@ -183,7 +181,7 @@ def _checked_wells(given: Iterable[PointSource], mesh: Mesh) -> tuple[tuple[Floa
     for k, well in enumerate(given if isinstance(given, Iterable) else (given,)):
         if not isinstance(well, PointSource):
             raise TypeError(f"point_sources must hold PointSources, not {type(well).__name__}")
-        name, dim = f"point_sources[{k}]", mesh.topology.dim
+        name, dim = f"point_sources[{k}]", mesh.geometry.dim
         points = as_points(f"the point of {name}", np.reshape(well.point, (1, -1)), dim)
         rate = Datum(f"the rate of {name}", well.rate, mesh, implicit=True)
         if rate.function is not None:

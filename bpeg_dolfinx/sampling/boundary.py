@@ -34,7 +34,7 @@ class Boundary:
     """
 
     def __init__(self, grid: Grid, terms: Terms, degree: int | None) -> None:
-        self._grid = grid
+        self._grid, facet = grid, grid.cell.facet
         dirichlet = [c for c in terms.conditions if isinstance(c.given, Dirichlet)]
         others = self._others = [c for c in terms.conditions if not isinstance(c.given, Dirichlet)]
         self.direct = [c for c in others if any(datum.unknowns for datum in c.data.values())]
@@ -54,7 +54,7 @@ class Boundary:
         self._dirichlet = []
         for i, c in enumerate(dirichlet):
             vertices = grid.facet_vertices(c.facets)
-            sampler = Sampler(grid, c.data["value"], np.eye(grid.dim), grid.first[c.facets])
+            sampler = Sampler(grid, c.data["value"], np.eye(facet.corners), grid.first[c.facets])
             self._dirichlet.append((sampler, vertices, setter[vertices] == i))
 
         needed = [
@@ -64,8 +64,8 @@ class Boundary:
             for c in others
         ]
         # The flow through a facet, times u and v, is cubic.
-        degree = max(chosen_degree(grid.dim - 1, max([0, *needed]), degree), 3)
-        self.rule = rule(grid.dim - 1, degree)
+        degree = max(chosen_degree(facet.dim, max([0, *needed]) + (not facet.simplex), degree), 3)
+        self.rule = rule(facet, degree)
         self._samplers = [
             (
                 c,

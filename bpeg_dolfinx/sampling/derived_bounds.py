@@ -42,7 +42,7 @@ class DerivedBounds:
         self._source = Sampler(grid, terms.source, points)
         self._reaction = Sampler(grid, terms.reaction, points)
         self._wells = [
-            Sampler(grid, well.rate, np.eye(grid.dim + 1), cells=well.cells) for well in wells
+            Sampler(grid, well.rate, np.eye(grid.cell.corners), cells=well.cells) for well in wells
         ]
         self._memo = Memo[list[float]]()
 
@@ -74,14 +74,8 @@ class DerivedBounds:
         given, entering = inflow + taken * ambient, np.zeros_like(taken)
         if "carried" in snapshot:
             points, vertices = self._boundary.rule.points, grid.facet_vertices(natural)
-            cells = grid.split_sides(grid.first[natural])[1]
-            corner = np.argmax(grid.corners[:, cells] == vertices[:, None], axis=1)
-            normals = grid.facet_normals(natural) / grid.facet_areas()[natural]
             weight = grid.weight(points, vertices)
-            outward = points @ (snapshot["velocity"][:, corner, cells] * normals[:, None]).sum(
-                axis=0
-            )
-            outward = outward / np.where(weight > 0, weight, np.inf)
+            outward = points @ snapshot["outward"] / np.where(weight > 0, weight, np.inf)
             noise = 1e-8 * max_norm(grid.comm, snapshot["mean_velocity"])
             entering = -outward * (np.abs(outward) > noise) * (1 - snapshot["carried"])
         taken = taken + entering

@@ -66,7 +66,7 @@ class Levels:
 def levels_of(discretisation: Discretisation, stored: Datum | None, initial: Datum) -> Levels:
     """Those for a capacity, a storage or neither."""
     if stored is None:
-        return Levels(rule_for(initial, discretisation.grid.dim, 1, discretisation.degree))
+        return Levels(rule_for(discretisation.grid, initial, 1, discretisation.degree))
     if stored.name == "storage":
         return _Storage(discretisation)
     return _Capacity(discretisation, stored, initial)
@@ -79,15 +79,18 @@ class _Capacity(Levels):
 
     def __init__(self, discretisation: Discretisation, capacity: Datum, initial: Datum) -> None:
         grid, degree = discretisation.grid, discretisation.degree
-        needed = max(capacity.degree(2), initial.degree(1) + capacity.degree(0)) + grid.radial
-        self._grid, self.rule = grid, rule(grid.dim, chosen_degree(grid.dim, needed, degree))
+        needed = (
+            max(capacity.degree(2), initial.degree(1) + capacity.degree(0)) + grid.mass_degree - 2
+        )
+        self._grid, self.rule = grid, rule(grid.cell, chosen_degree(grid.dim, needed, degree))
         for datum in (capacity, initial):
-            self.rule = self.rule if datum.points is None else rule_for(datum, grid.dim, 2, degree)
+            self.rule = self.rule if datum.points is None else rule_for(grid, datum, 2, degree)
         self._capacity = Sampler(grid, capacity, self.rule.points, check=check_positive)
 
     def first(self, samples: Floats, interval: tuple[float, float]) -> tuple[Level, ...]:
         grid = self._grid
         weight = self._capacity() * grid.weight(self.rule.points, grid.corners)
+        weight = weight * grid.stretch(self.rule.points)
         del self._capacity
         return (Level(np.broadcast_to(self.rule.project(samples, weight), grid.corners.shape)),)
 
@@ -101,7 +104,7 @@ class _Storage(Levels):
         grid, datum = discretisation.grid, discretisation.direct["storage"]
         if has_type(expand_derivatives(datum.expression), ufl.classes.Grad):
             raise ValueError("storage must not hold a gradient")
-        self._grid, self.rule = grid, rule(grid.dim, discretisation.degrees["storage"], as_dx=True)
+        self._grid, self.rule = grid, rule(grid.cell, discretisation.degrees["storage"], as_dx=True)
         self._unknown = discretisation.terms.unknown
         self.others = [other for other in discretisation.others if other in datum.unknowns]
         self._at_points = {
@@ -137,7 +140,9 @@ class _Storage(Levels):
     def _level(self, samples: Floats) -> Level:
         grid, slope = self._grid, self._slopes(samples)
         stored = self._value() * grid.weight(self.rule.points, grid.corners)
-        corners = np.broadcast_to(self.rule.project(stored, np.ones((1, 1))), grid.corners.shape)
+        corners = np.broadcast_to(
+            self.rule.project(stored, grid.stretch(self.rule.points)), grid.corners.shape
+        )
         return Level(corners, np.maximum(slope, 0.0).mean(axis=0, keepdims=True))
 
     def _slopes(self, samples: Floats) -> Floats:

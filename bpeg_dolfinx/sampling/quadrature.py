@@ -1,4 +1,4 @@
-"""Quadrature rules on simplices, in barycentric coordinates."""
+"""Quadrature rules, with their points as values of the hat functions."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -6,21 +6,24 @@ from functools import cache
 import basix
 import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.parallel.collective import Floats, max_norm, smallest
+from bpeg_dolfinx.topology.cell import Cell, cell_of
 from bpeg_dolfinx.topology.grid import Grid
 
-_CELLS = (None, basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
 _HIGHEST_DEGREE = (0, 30, 20, 14)
 """UFL's estimates for nested expressions grow without limit; we follow them this far."""
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Points `(points, d + 1)` in the simplex, and weights that add up to 1.
+    """Points `(points, corners)` in a reference cell, and weights that add up to 1.
 
     Samples have shape `(..., points, cells)`; either axis has length 1 if they do not vary on it.
     """
@@ -30,11 +33,11 @@ class Rule:
     degree: int
 
     def mean(self, samples: Floats) -> Floats:
-        """The mean over each simplex."""
+        """The mean over each reference cell."""
         return samples[..., 0, :] if samples.shape[-2] == 1 else self.weights @ samples
 
     def moments(self, samples: Floats) -> Floats:
-        """The mean of the samples times each hat function, `(d + 1, cells)`."""
+        """The mean of the samples times each hat function, `(corners, cells)`."""
         weights = self.points.T * self.weights
         return weights.sum(axis=1)[:, None] * samples if len(samples) == 1 else weights @ samples
 
@@ -50,24 +53,26 @@ class Rule:
 
 
 @cache
-def rule(dim: int, degree: int, *, as_dx: bool = False) -> Rule:
+def rule(cell: Cell, degree: int, *, as_dx: bool = False) -> Rule:
     """The rule that `dx` has at this degree, unless it has a negative weight or touches a facet.
 
     Then data within the bounds has moments within the bounds, and data that jumps across a facet
     is never read on the wrong side. With `as_dx` it is that of `dx` in any case.
     """
-    if dim == 0:
+    if cell.dim == 0:
         return Rule(np.ones((1, 1)), np.ones(1), 0)
     for kind in (basix.QuadratureType.default, basix.QuadratureType.xiao_gimbutas):
-        found = _barycentric(basix.make_quadrature(_CELLS[dim], max(degree, 1), kind), degree)
-        if as_dx or (found.weights.min() > 0 and found.points.min() > 1e-6):
+        found = _from_reference(
+            cell, basix.make_quadrature(cell.type, max(degree, 1), kind), degree
+        )
+        if as_dx or not cell.simplex or (found.weights.min() > 0 and found.points.min() > 1e-6):
             break
     return found
 
 
-def _barycentric(reference: tuple[Floats, Floats], degree: int) -> Rule:
+def _from_reference(cell: Cell, reference: tuple[Floats, Floats], degree: int) -> Rule:
     x, weights = reference
-    return Rule(np.column_stack([1 - x.sum(axis=1), x]), weights / weights.sum(), degree)
+    return Rule(cell.hats(x), weights / weights.sum(), degree)
 
 
 def chosen_degree(dim: int, needed: int, given: int | None) -> int:
@@ -75,13 +80,21 @@ def chosen_degree(dim: int, needed: int, given: int | None) -> int:
     return min(needed, _HIGHEST_DEGREE[dim]) if given is None else given
 
 
-def rule_for(datum: Datum, dim: int, times: int, given: int | None) -> Rule:
+def needed_degree(grid: Grid, datum: Datum, times: int) -> int:
+    """That for a datum times a polynomial of degree `times`, and times what UFL's `dx` adds."""
+    if grid.cell.simplex or datum.function is not None or times == 0:
+        return datum.degree(times)
+    jacobian = apply_geometry_lowering(ufl.JacobianDeterminant(grid.mesh))
+    return datum.degree(times + estimate_total_polynomial_degree(jacobian))
+
+
+def rule_for(grid: Grid, datum: Datum, times: int, given: int | None) -> Rule:
     """The rule for a datum on the cells, where it multiplies a polynomial of degree `times`."""
-    degree = chosen_degree(dim, datum.degree(times), given)
+    degree = chosen_degree(grid.dim, needed_degree(grid, datum, times), given)
     if datum.points is not None:
-        return _barycentric(datum.points, degree)
+        return _from_reference(grid.cell, datum.points, degree)
     # A user's own integral of a smooth term then agrees with ours. A mean must stay positive.
-    return rule(dim, degree, as_dx=datum.smooth and times > 0)
+    return rule(grid.cell, degree, as_dx=datum.smooth and times > 0)
 
 
 def function_at_points(mesh: Mesh, quadrature: Rule) -> fem.Function:
@@ -89,7 +102,7 @@ def function_at_points(mesh: Mesh, quadrature: Rule) -> fem.Function:
     cell = mesh.basix_cell()
     if mesh.topology.dim == 0:
         return fem.Function(fem.functionspace(mesh, basix.ufl.element("DG", cell, 0)))
-    points = np.ascontiguousarray(quadrature.points[:, 1:])
+    points = cell_of(cell).reference(quadrature.points)
     weights = quadrature.weights * basix.cell.volume(cell)
     element = basix.ufl.quadrature_element(cell, points=points, weights=weights)
     return fem.Function(fem.functionspace(mesh, element))
@@ -104,5 +117,5 @@ def near_corners(grid: Grid) -> Floats:
     inset = 10 ** np.ceil(
         np.log10(np.clip(2e-15 * max_norm(grid.comm, grid.x) / lowest, 1e-9, 1e-3))
     )
-    n = grid.dim + 1
+    n = grid.cell.corners
     return np.full((n, n), inset) + (1 - n * inset) * np.eye(n)

@@ -21,8 +21,8 @@ def check_resolution(
     grid: Grid, datum: Datum, coarse: Rule, samples: Floats, facets: Indices | None = None
 ) -> None:
     """Warn if a finer rule changes the integral over the cells, or over `facets`. Collective."""
-    dim = coarse.points.shape[1] - 1
-    if datum.integrated_exactly or dim == 0:
+    cell = grid.cell if facets is None else grid.cell.facet
+    if datum.integrated_exactly or cell.dim == 0:
         return
     measure = grid.measure[grid.owned] if facets is None else grid.facet_areas()[facets]
     samples = np.broadcast_to(samples[:, : measure.size], (len(samples), measure.size))
@@ -31,7 +31,7 @@ def check_resolution(
         chosen = np.flatnonzero(np.ptp(samples, axis=0) > 0.2 * np.abs(samples).max(axis=0))
         if not anywhere(grid.comm, chosen.size):
             return
-    fine = rule(dim, min(max(coarse.degree + 4, (0, 20, 12, 8)[dim]), 30))
+    fine = rule(cell, min(max(coarse.degree + 4, (0, 20, 12, 8)[cell.dim]), 30))
     where = {"cells": chosen} if facets is None else {"sides": grid.first[facets[chosen]]}
     first, second = coarse.mean(samples) * measure, coarse.mean(samples) * measure
     second[chosen] = fine.mean(Sampler(grid, datum, fine.points, **where)()) * measure[chosen]

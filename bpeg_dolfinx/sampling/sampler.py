@@ -27,7 +27,7 @@ class Sampler:
     Args:
         grid: The mesh.
         datum: What to sample.
-        points: Barycentric coordinates in the cell, or in the facet if `sides` is given.
+        points: Values of the hat functions of the cell, or of the facet if `sides` is given.
         sides: Sample on these sides of facets, not in cells.
         check: Raises for values that the datum must not take.
         cells: Sample in these, not in all local ones.
@@ -53,8 +53,13 @@ class Sampler:
         self._compiled = None
         self._inputs = []
         if (expression := datum.expression) is not None:
-            own = datum.points
-            if own is not None and not np.array_equal(own[0], points[:, 1:]):
+            own, reference = (
+                datum.points,
+                (grid.cell if sides is None else grid.cell.facet).reference(points),
+            )
+            if own is not None and (
+                own[0].shape != reference.shape or not np.allclose(own[0], reference, 0, 1e-14)
+            ):
                 raise ValueError(
                     f"{datum.name} has values at its own quadrature points only, but is needed at "
                     "others; interpolate it into a DG space first"
@@ -62,7 +67,7 @@ class Sampler:
             self._inputs = datum.inputs
             if not self._is_cellwise():
                 grid.mesh.topology.create_entity_permutations()
-                reference = np.ascontiguousarray(points[:, 1:])
+                reference = reference if own is None else own[0]
                 self._compiled = compiled(
                     grid.comm, partial(fem.Expression, expression, reference, grid.comm)
                 )

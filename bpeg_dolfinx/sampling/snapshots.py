@@ -15,7 +15,7 @@ from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, together
 from bpeg_dolfinx.sampling.boundary import Boundary
-from bpeg_dolfinx.sampling.quadrature import Rule, chosen_degree, rule_for
+from bpeg_dolfinx.sampling.quadrature import Rule, chosen_degree, needed_degree, rule_for
 from bpeg_dolfinx.sampling.resolution import check_resolution
 from bpeg_dolfinx.sampling.sampler import Sampler, current
 from bpeg_dolfinx.sampling.velocity import Velocity
@@ -46,11 +46,15 @@ _NOTHING = np.zeros((1, 1))
 
 @dataclass(frozen=True)
 class PlacedWell:
-    """A point source with the owned `cells` that hold it, and their `count` on all ranks."""
+    """A point source with the owned `cells` that hold it, and their `count` on all ranks.
 
-    point: Floats
+    `places` has the point's reference coordinates in those cells, the same list on every rank, each
+    with the cells that it is for.
+    """
+
     rate: Datum
     cells: Indices
+    places: list[tuple[tuple[float, ...], Indices]]
     count: float
 
 
@@ -110,9 +114,9 @@ class Discretisation:
         self._samplers, self._velocity = {}, None
         for name in [name for name in data if name not in self.direct]:
             if name == "velocity":
-                self._velocity = Velocity(grid, data[name], self.boundary.unset)
+                self._velocity = Velocity(grid, data[name], self.boundary)
                 continue
-            self.rules[name] = rule_for(data[name], grid.dim, self._times(name), degree)
+            self.rules[name] = rule_for(grid, data[name], self._times(name), degree)
             self._samplers[name] = Sampler(
                 grid, data[name], self.rules[name].points, check=CHECKS.get(name)
             )
@@ -162,7 +166,11 @@ class Discretisation:
 
     def _direct_degrees(self, data: dict[str, Datum]) -> dict[str, int]:
         degrees = {
-            name: chosen_degree(self.grid.dim, max(datum.degree(self._times(name)), 2), self.degree)
+            name: chosen_degree(
+                self.grid.dim,
+                max(needed_degree(self.grid, datum, self._times(name)), 2),
+                self.degree,
+            )
             for name, datum in self.direct.items()
         }
         if both := [degrees.pop(name) for name in ("diffusion", "velocity") if name in degrees]:
@@ -171,7 +179,13 @@ class Discretisation:
 
     def _place(self, k: int, point: Floats, rate: Datum) -> PlacedWell:
         found = locate(self.grid, f"point_sources[{k}]", point[None])
-        return PlacedWell(point, rate, np.sort(found.cells), float(found.counts[0]))
+        reference = self.grid.cell.reference(found.weights.T).round(13)
+        distinct = np.unique(np.vstack(self.grid.comm.allgather(reference)), axis=0)
+        places = [
+            (tuple(at.tolist()), np.sort(found.cells[(reference == at).all(axis=1)]))
+            for at in distinct
+        ]
+        return PlacedWell(rate, np.sort(found.cells), places, float(found.counts[0]))
 
 
 def share_quadrature(linked: Sequence[Discretisation]) -> None:

@@ -21,10 +21,10 @@ def start_datum(name: str, value: Data, mesh: Mesh) -> Datum:
 def corner_samples(grid: Grid, datum: Datum) -> Floats:
     """The values in the corners of each cell, seen from inside it. Collective."""
     if datum.points is not None:
-        quadrature = rule_for(datum, grid.dim, 1, None)
+        quadrature = rule_for(grid, datum, 1, None)
         return quadrature.mean(Sampler(grid, datum, quadrature.points)())[None]
     cellwise = isinstance(datum.expression, fem.Function)
-    return Sampler(grid, datum, np.eye(grid.dim + 1) if cellwise else near_corners(grid))()
+    return Sampler(grid, datum, np.eye(grid.cell.corners) if cellwise else near_corners(grid))()
 
 
 def read_initial(

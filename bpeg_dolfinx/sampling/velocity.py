@@ -1,7 +1,9 @@
 """The velocity as the scheme sees it."""
 
-from itertools import permutations
+from functools import cache
+from itertools import combinations
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -10,8 +12,10 @@ from ufl.algorithms import extract_coefficients
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.parallel.collective import Floats, Indices, largest, reduce
+from bpeg_dolfinx.sampling.boundary import Boundary
 from bpeg_dolfinx.sampling.quadrature import rule
 from bpeg_dolfinx.sampling.sampler import Sampler
+from bpeg_dolfinx.topology.cell import Cell, cofactors
 from bpeg_dolfinx.topology.grid import Grid
 
 NOISE = 1e-8
@@ -25,58 +29,115 @@ Up to this share of the outflow it carries the local value back in."""
 class Velocity:
     """Reduces a velocity to its linear normal flux on each facet (its BDM1 interpolant).
 
-    That field is linear on each cell, has one flux a facet whatever the user gave, and is free
-    of divergence if the given one is. So all its integrals are exact, and a uniform state stays
-    uniform. DOLFINx's own interpolation has too low a quadrature for that.
+    That field has one flux a facet whatever the user gave, and is free of divergence if the given
+    one is. So all its integrals are exact, and a uniform state stays uniform. DOLFINx's own
+    interpolation has too low a quadrature for that.
 
-    Args:
-        grid: The mesh.
-        datum: The velocity.
-        unset: The boundary facets with no condition, through which it may not enter.
+    On a simplex it is linear, and given at the corners. On other cells it is the Piola map of a
+    reference field, which is given at the nodes of the quadratic element.
     """
 
-    def __init__(self, grid: Grid, datum: Datum, unset: Indices) -> None:
-        self._grid, self._unset = grid, unset
+    def __init__(self, grid: Grid, datum: Datum, boundary: Boundary) -> None:
+        self._grid, self._boundary = grid, boundary
         fields = [] if datum.expression is None else extract_coefficients(datum.expression)
-        computed = any(f.ufl_element().sobolev_space == ufl.HDiv for f in fields)
+        computed = any(
+            f.ufl_element().family_name == "RT" or f.ufl_element().sobolev_space == ufl.HDiv
+            for f in fields
+        )
         self._backflow = _BACKFLOW if computed else 0.0
         exact = datum.uniform is not None or isinstance(datum.expression, fem.Function)
         # Quadrature errors show up as divergence, so general data gets a very accurate rule.
-        self._rule = rule(grid.dim - 1, datum.degree(1 + grid.radial) if exact else 11)
-        # An expression may jump across facets; then the mean of the two sides counts.
-        sides = (grid.first,) if datum.expression is None else (grid.first, grid.second)
-        self._samplers = [Sampler(grid, datum, self._rule.points, s) for s in sides]
+        degree = datum.degree(1 + grid.radial + (not grid.cell.facet.simplex))
+        self._rule = rule(grid.cell.facet, degree if exact else 11)
+        # An expression may jump across facets, and so do a surface's normals. The mean counts.
+        both = datum.expression is not None or grid.embedded
+        self._sides = (grid.first, grid.second)[: 1 + both]
+        self._samplers = [Sampler(grid, datum, self._rule.points, s) for s in self._sides]
         self._memo = Memo[dict[str, Floats]]()
 
     def __call__(self) -> dict[str, Floats]:
-        """Its weighted corner values, its mean, and its divergence without noise. Collective."""
+        """Its weighted values, its mean, and its divergence without noise. Collective.
+
+        Also its weighted `outward` speed at the vertices of the natural facets.
+        """
         samples = [sampler() for sampler in self._samplers]
         return self._memo(samples, lambda: self._interpolate(samples))
 
     def _interpolate(self, samples: list[Floats]) -> dict[str, Floats]:
-        grid, d = self._grid, self._grid.dim
-        normals, vertices = grid.facet_normals(slice(None)), grid.facet_vertices(slice(None))
-        through = sum((values * normals[:, None]).sum(axis=0) for values in samples)
-        moments = self._rule.moments(through * grid.weight(self._rule.points, vertices)) / len(
-            samples
-        )
-        net = moments.sum(axis=0)
+        grid, cell, natural = self._grid, self._grid.cell, self._boundary.natural
+        vertices = grid.facet_vertices(slice(None))
+        through = sum(map(self._through, samples, self._sides), np.zeros(1)) / len(samples)
+        moments = self._rule.moments(through * grid.weight(self._rule.points, vertices))
+        net, nodal = moments.sum(axis=0), np.linalg.inv(cell.facet.mass()) @ moments
         outflows = net[grid.facets] * grid.outward
         noise = NOISE * largest(grid.comm, np.abs(outflows).sum(axis=0))
-        check_inflow(grid, net[self._unset], noise, self._backflow)
-        values, x = np.zeros((d, d + 1, grid.cells.local)), grid.x[:, grid.corners]
-        for i, j in permutations(range(d + 1), 2):
-            facets = grid.facets[i]
-            position = np.argmax(vertices[:, facets] == grid.corners[j], axis=0)
-            # The inverse of the facet's mass matrix turns moments into vertex values of b.n.
-            nodal = (d + 1) * moments[position, facets] * grid.outward[i] - outflows[i]
-            values[:, j] += nodal / grid.volume * (x[:, j] - x[:, i])
+        check_inflow(grid, net[self._boundary.unset], noise, self._backflow)
+        leaving = np.empty((*cell.on_side.shape, grid.cells.local))
+        for (side, k), corner in np.ndenumerate(cell.on_side):
+            position = np.argmax(vertices[:, grid.facets[side]] == grid.corners[corner], axis=0)
+            leaving[side, k] = nodal[position, grid.facets[side]] * grid.outward[side]
+        values, mean = (_on_simplices if cell.simplex else _on_boxes)(grid, leaving)
         gained = outflows.sum(axis=0)
+        areas = np.linalg.norm(grid.side_normals(grid.first[natural]), axis=0)
         return {
             "velocity": values,
-            "mean_velocity": values.mean(axis=1, keepdims=True) * (grid.volume / grid.measure),
+            "mean_velocity": mean[:, None] * (grid.volume / grid.measure),
             "divergence": np.where(np.abs(gained) > noise, gained / grid.measure, 0.0),
+            "outward": nodal[:, natural] / areas,
         }
+
+    def _through(self, values: Floats, sides: Indices) -> Floats:
+        """`b . n` times the facet's Jacobian, from its first side to its second."""
+        grid, facet = self._grid, self._grid.cell.facet
+        normals = grid.side_normals(sides) * grid.outward.ravel()[sides]
+        if facet.simplex:
+            return (values * normals[:, None]).sum(axis=0)
+        x = grid.x[:, grid.facet_vertices(slice(None))]
+        edges = (facet.edges(x, at) for at in np.eye(facet.corners))
+        corners = np.array([np.cross(a, b, axis=0) for a, b in edges])
+        corners *= np.sign((corners.sum(axis=0) * normals).sum(axis=0))
+        a, b, c = (values[k] * (self._rule.points @ corners[:, k]) for k in range(3))
+        return a + b + c
+
+
+def _on_simplices(grid: Grid, leaving: Floats) -> tuple[Floats, Floats]:
+    """The field and its mean, from the flow out of each side at each of its corners."""
+    x, cell = grid.x[:, grid.corners], grid.cell
+    values = np.zeros(x.shape)
+    for (side, k), corner in np.ndenumerate(cell.on_side):
+        (opposite,) = set(range(cell.corners)) - set(cell.on_side[side])
+        values[:, corner] += (
+            leaving[side, k] / (cell.dim * grid.volume) * (x[:, corner] - x[:, opposite])
+        )
+    return values, values.mean(axis=1)
+
+
+def _on_boxes(grid: Grid, leaving: Floats) -> tuple[Floats, Floats]:
+    cell = grid.cell
+    values = np.tensordot(_quadratic_field(cell), leaving, 2)
+    edges = cell.edges(grid.x[:, grid.corners], cell.centre[0])
+    # The element's last node is the middle.
+    return values, np.einsum("kgn,kn->gn", edges, values[:, -1]) / np.abs(cofactors(edges)[0])
+
+
+@cache
+def _quadratic_field(cell: Cell) -> Floats:
+    """The reference field `(d, nodes)` for a flow of 1 out of each side at each of its corners.
+
+    It falls linearly to the opposite side. Bubbles then make its divergence constant.
+    """
+    nodes = basix.ufl.element("DG", cell.type, 2).basix_element.points
+    field, s = np.zeros((cell.dim, len(nodes), *cell.on_side.shape)), 2 * nodes - 1
+    for (side, k), corner in np.ndenumerate(cell.on_side):
+        normal, signs = cell.normals[side], 2 * cell.vertices[corner] - 1
+        field[:, :, side, k] = np.outer(normal, cell.hats(nodes)[:, corner])
+        along = np.flatnonzero(normal == 0)
+        for axes in (list(c) for n in range(1, cell.dim) for c in combinations(along, n)):
+            amount = signs[axes].prod() / cell.facet.corners / len(axes)
+            for axis in axes:
+                others = s[:, [other for other in axes if other != axis]].prod(axis=1)
+                field[axis, :, side, k] += amount * (1 - s[:, axis] ** 2) / 4 * others
+    return field
 
 
 def check_inflow(grid: Grid, outflows: Floats, noise: float, backflow: float = 0.0) -> None:

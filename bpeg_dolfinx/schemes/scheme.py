@@ -142,9 +142,9 @@ class Scheme(ABC):
         grid, unset = self._grid, self.discretisation.boundary.unset
         if "velocity" in self.discretisation.direct and anywhere(grid.comm, unset.size):
             self.equations.set_state(limited.u)
-            weight = grid.weight(np.full((1, grid.dim), 1 / grid.dim), grid.facet_vertices(unset))
+            weight = grid.weight(grid.cell.facet.centre, grid.facet_vertices(unset))
             velocity = self.equations.sample("velocity", grid.first[unset])[..., 0, :]
-            normals = grid.facet_normals(unset)
+            normals = grid.side_normals(grid.first[unset])
             speeds = (
                 (velocity * normals).sum(axis=0) / np.linalg.norm(normals, axis=0) * (weight[0] > 0)
             )

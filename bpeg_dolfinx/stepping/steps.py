@@ -186,8 +186,8 @@ class Steps:
         snapshot = discretisation.snapshot((1 + 2 * r) / (1 + r) / dt, last.slope)
         if discretisation.problem.bounds is None and levels.changed():
             raise ValueError(
-                "bounds cannot be derived for a storage that changes in time or with another "
-                f"unknown; {GIVE_BOUNDS}"
+                "bounds cannot be derived for a storage that holds another unknown, or for a "
+                f"storage that changes in time; {GIVE_BOUNDS}"
             )
         return {**snapshot, levels.name: old}
 

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import combinations
-from math import factorial
 
 from mpi4py import MPI
 
@@ -15,11 +13,10 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 from bpeg_dolfinx.parallel.collective import Floats, Indices, reduce, together
 from bpeg_dolfinx.parallel.ghosts import Ghosts
 from bpeg_dolfinx.parallel.petsc_objects import lasting_comm
+from bpeg_dolfinx.topology import validity
+from bpeg_dolfinx.topology.cell import cell_of, cofactors
 from bpeg_dolfinx.topology.facets import with_their_cells
 from bpeg_dolfinx.topology.spaces import spaces_of
-
-_FLAT = 1e-14
-"""A cell is degenerate if its height is below this fraction of its size or its coordinates."""
 
 
 def blocks(count: int, size: int = 8192) -> Iterator[slice]:
@@ -27,52 +24,26 @@ def blocks(count: int, size: int = 8192) -> Iterator[slice]:
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
-def _cofactors(x: Floats) -> Floats:
-    """`det J grad lambda_i` for `i >= 1`, from corners `(d, d + 1, cells)`; row 0 is left open."""
-    d = x.shape[0]
-    edges = (x[:, 1:] - x[:, :1]).swapaxes(0, 1)
-    cofactors = np.empty((d + 1, d, x.shape[2]))
-    if d == 1:
-        cofactors[1] = 1.0
-    elif d == 2:
-        cofactors[1] = edges[1, 1], -edges[1, 0]
-        cofactors[2] = -edges[0, 1], edges[0, 0]
-    else:
-        for i, k in np.ndindex(3, 3):
-            a, b = edges[i - 2], edges[i - 1]
-            cofactors[i + 1, k] = a[k - 2] * b[k - 1] - a[k - 1] * b[k - 2]
-    return cofactors
-
-
-def _check_not_periodic(mesh: Mesh, nodes: Indices) -> None:
-    """`nodes` has one geometry node for each vertex, at each corner of each cell."""
-    x, own = mesh.geometry.x, mesh.geometry.dofmaps[0]
-    other = nodes != own
-    if (x[nodes[other]] != x[own[other]]).any():
-        raise ValueError(
-            "mesh is periodic: its cells disagree on where a vertex lies. That is not supported"
-        )
-
-
 class Grid:
     """Geometry and connectivity of the local cells, ghosts included. Making one is collective.
 
     The cell is the last axis of every array, and vertices are numbered as the P1 space numbers
-    them. Facet `i` of a cell lies opposite its corner `i`; the pair is a *side*, numbered
-    `i * cells + cell`. Fluxes and jumps on a facet count out of its `first` side.
+    them. A cell's facet `i` is a *side*, numbered `i * cells + cell`.
+    Fluxes and jumps on a facet count out of its `first` side.
 
     Attributes:
         radial: The power of `x[0]` in the weight of integrals: 1, `2 pi r` or `4 pi r^2`.
         tree: For finding points, once that has been asked for.
-        x: Coordinates, `(d, vertices)`.
-        corners: The vertices of each cell, `(d + 1, cells)`.
+        cell: The reference cell.
+        embedded: Whether the mesh is a curve or surface in a space of more dimensions.
+        x: Coordinates, `(space, vertices)`.
+        corners: The vertices of each cell, `(corners, cells)`.
         volume: Of each cell.
         mirrored: Whether the map from the reference cell turns it over.
-        facets: The facet of each side, `(d + 1, cells)`.
+        facets: The facet of each side, `(sides, cells)`.
         first, second: The two sides of each facet; the same where only one cell is local.
-        outward: +1 on first sides and -1 on second sides, `(d + 1, cells)`.
+        outward: +1 on first sides and -1 on second sides.
         exterior: The boundary facets of the owned cells.
-        others: The corners on side `i`, which are also the sides at corner `i`, `(d + 1, d)`.
     """
 
     def __init__(self, mesh: Mesh, radial: int = 0) -> None:
@@ -80,6 +51,7 @@ class Grid:
         self.tree: BoundingBoxTree | None = None
         self.comm: MPI.Intracomm = lasting_comm(mesh.comm)
         self.dim: int = mesh.topology.dim
+        self.cell, self.embedded = cell_of(mesh.basix_cell()), mesh.geometry.dim > self.dim
         d, topology = self.dim, mesh.topology
         topology.create_connectivity(d - 1, d)
         self.spaces = spaces_of(mesh)
@@ -90,17 +62,16 @@ class Grid:
         self.corners = self.spaces.p1.dofmap.list.T
         node = np.zeros(self.vertices.local, dtype=np.intp)
         node[self.spaces.p1.dofmap.list] = mesh.geometry.dofmaps[0]
-        self.x = np.ascontiguousarray(mesh.geometry.x[node, :d].T)
+        self.x = np.ascontiguousarray(mesh.geometry.x[node, : mesh.geometry.dim].T)
         self.volume = np.empty(self.cells.local)
         self.mirrored = np.empty(self.cells.local, dtype=bool)
         with together(self.comm):
-            _check_not_periodic(mesh, node[self.spaces.p1.dofmap.list])
+            validity.check_connections(mesh, node[self.spaces.p1.dofmap.list])
             for block in blocks(self.cells.local):
                 self._measure(block)
 
-        facets = topology.connectivity(d, d - 1).array.reshape(-1, d + 1)
-        # An interval's facet i is its corner i, not the one opposite.
-        self.facets = np.ascontiguousarray((facets[:, ::-1] if d == 1 else facets).T)
+        facets = topology.connectivity(d, d - 1).array.reshape(-1, len(self.cell.on_side))
+        self.facets = np.ascontiguousarray(facets.T)
         facet_map = topology.index_map(d - 1)
         sides = np.arange(self.facets.size, dtype=np.int32)
         self.first = np.empty(facet_map.size_local + facet_map.num_ghosts, dtype=np.int32)
@@ -110,35 +81,65 @@ class Grid:
         self.outward = np.full(self.facets.shape, -1, dtype=np.int8)
         self.outward.ravel()[self.first] = 1
         self.exterior = with_their_cells(mesh, exterior_facet_indices(topology))
-        self.others = np.array(list(combinations(range(d + 1), d))[::-1])
+        validity.check_not_folded(self)
 
     def _measure(self, block: slice) -> None:
-        x = self.x.take(self.corners[:, block], axis=1)
-        cofactors = _cofactors(x)
-        determinant = np.einsum("kn,kn->n", cofactors[1], x[:, 1] - x[:, 0])
-        widest = np.abs(cofactors[1:]).max(axis=(0, 1))
-        flat = ~(np.abs(determinant) > _FLAT * widest * np.abs(x).max(axis=(0, 1)))
-        if flat.any():
-            corners = x[:, :, np.argmax(flat)].T.tolist()
-            raise ValueError(f"mesh has a degenerate cell, without volume, with corners {corners}")
+        x, cell = self._corner_points(block), self.cell
+        determinant, areas = cofactors(cell.edges(x, cell.centre[0]))
+        validity.check_cells(cell, x, determinant, areas)
         self.mirrored[block] = determinant < 0
-        self.volume[block] = np.abs(determinant) / factorial(self.dim)
+        self.volume[block] = np.abs(determinant) * cell.volume
+        if not cell.simplex and (self.dim == 3 or self.embedded):
+            points, weights = self._quadrature()
+            self.volume[block] = weights @ self._determinants(points, x)
+
+    def _corner_points(self, cells: slice | Indices) -> Floats:
+        return self.x.take(self.corners[:, cells], axis=1)
+
+    def _determinants(self, points: Floats, x: Floats) -> Floats:
+        return np.abs([cofactors(self.cell.edges(x, point))[0] for point in points])
+
+    @property
+    def mass_degree(self) -> int:
+        """The quadrature degree for a product of two hat functions, with weight and Jacobian."""
+        if self.embedded and not self.cell.simplex:
+            return 7  # No rule is exact on a warped cell. This is the one that `u * dx` gets.
+        return 2 + self.radial + (0 if self.cell.simplex else self.dim - 1)
+
+    def _quadrature(self) -> tuple[Floats, Floats]:
+        reference, weights = basix.make_quadrature(self.cell.type, self.mass_degree)
+        return self.cell.hats(reference), weights / weights.sum()
+
+    def weight_at(self, radius: Floats) -> Floats:
+        """The weight of integrals under radial symmetry, for numbers or for UFL."""
+        return 2 * np.pi * self.radial * radius**self.radial
 
     def weight(self, points: Floats, vertices: Indices) -> Floats:
-        """The weight at barycentric points of the simplices with these vertices."""
+        """The weight at points of the cells or facets with these vertices."""
         if not self.radial:
             return np.ones((1, 1))
-        return 2 * np.pi * self.radial * np.abs(points @ self.x[0, vertices]) ** self.radial
+        return self.weight_at(np.abs(points @ self.x[0, vertices]))
+
+    def stretch(self, points: Floats) -> Floats:
+        """The Jacobian at points of each cell, over its mean."""
+        if self.cell.simplex:
+            return np.ones((1, 1))
+        stretch = np.empty((len(points), self.cells.local))
+        for block in blocks(self.cells.local):
+            stretch[:, block] = self._determinants(points, self._corner_points(block))
+        return stretch / self.volume
 
     def hat_integrals(self) -> Floats:
-        """The weighted integral of each hat function on each cell, `(d + 1, cells)`."""
-        if not self.radial:
-            return np.broadcast_to(self.volume / (self.dim + 1), self.corners.shape)
-        x, weights = basix.make_quadrature(self.mesh.basix_cell(), 1 + self.radial)
-        points = np.column_stack([1 - x.sum(axis=1), x])
-        return (
-            points.T * (weights / weights.sum()) @ self.weight(points, self.corners) * self.volume
-        )
+        """The weighted integral of each hat function on each cell, `(corners, cells)`."""
+        if self.cell.simplex and not self.radial:
+            return np.broadcast_to(self.volume / self.cell.corners, self.corners.shape)
+        return self._hat_integrals
+
+    @cached_property
+    def _hat_integrals(self) -> Floats:
+        points, weights = self._quadrature()
+        density = self.weight(points, self.corners) * self.stretch(points)
+        return points.T * weights @ density * self.volume
 
     @cached_property
     def measure(self) -> Floats:
@@ -146,19 +147,38 @@ class Grid:
         return self.hat_integrals().sum(axis=0) if self.radial else self.volume
 
     def normals_of(self, cells: slice | Indices) -> Floats:
-        """Outward normals as long as their facet is large, `(d + 1, d, cells)`."""
-        normals = _cofactors(self.x.take(self.corners[:, cells], axis=1))
-        normals[1:] *= np.where(self.mirrored[cells], 1.0, -1.0) / factorial(self.dim - 1)
-        normals[0] = -normals[1:].sum(axis=0)
-        return normals
+        """Outward normals as long as their facet is large, `(sides, space, cells)`.
 
-    def facet_normals(self, facets: Indices | slice) -> Floats:
-        """Those of the facets' first sides, `(d, facets)`."""
-        opposite, cells = self.split_sides(self.first[facets])
-        normals = np.empty((self.dim, cells.size))
+        On a curve or surface they are tangent to the cell.
+        """
+        cell, x = self.cell, self._corner_points(cells)
+        sign = np.where(self.mirrored[cells], -1.0, 1.0)
+        if cell.simplex:
+            return np.tensordot(cell.normals, cofactors(cell.edges(x, cell.centre[0]))[1] * sign, 1)
+        middles = np.eye(cell.corners)[cell.on_side].mean(axis=1)
+        areas = (cofactors(cell.edges(x, middle))[1] for middle in middles)
+        return (
+            np.array([np.tensordot(*pair, 1) for pair in zip(cell.normals, areas, strict=True)])
+            * sign
+        )
+
+    def corner_normals(self, cells: slice) -> Floats:
+        """The same at each corner of each side, `(sides, its corners, space, cells)`."""
+        cell = self.cell
+        if cell.facet.simplex and (cell.simplex or not self.embedded):
+            normals = self.normals_of(cells)
+            return np.broadcast_to(normals[:, None], (*cell.on_side.shape, *normals.shape[1:]))
+        x, sign = self._corner_points(cells), np.where(self.mirrored[cells], -1.0, 1.0)
+        areas = np.array([cofactors(cell.edges(x, corner))[1] for corner in np.eye(cell.corners)])
+        return np.einsum("sk,sikgn->sign", cell.normals, areas[cell.on_side]) * sign
+
+    def side_normals(self, sides: Indices) -> Floats:
+        """Those of some sides, `(space, sides)`."""
+        side, cells = self.split_sides(sides)
+        normals = np.empty((len(self.x), cells.size))
         for block in blocks(cells.size):
-            sides = self.normals_of(cells[block])
-            normals[:, block] = sides[opposite[block], :, np.arange(sides.shape[-1])].T
+            own = self.normals_of(cells[block])
+            normals[:, block] = own[side[block], :, np.arange(own.shape[-1])].T
         return normals
 
     def neighbours(self) -> tuple[Indices, Indices]:
@@ -205,21 +225,28 @@ class Grid:
         return float(np.linalg.norm(reduce(self.comm, reach, MPI.MAX).reshape(2, -1).sum(axis=0)))
 
     def split_sides(self, sides: Indices) -> tuple[Indices, Indices]:
-        """The opposite corner and the cell of each side."""
+        """The number within its cell, and the cell, of each side."""
         return np.divmod(sides, max(self.cells.local, 1))
 
     def entities(self, sides: Indices) -> Indices:
         """Sides as DOLFINx lists them: rows of a cell and its local facet."""
-        opposite, cells = self.split_sides(sides)
-        return np.stack(
-            [cells, 1 - opposite if self.dim == 1 else opposite], axis=1, dtype=np.int32
-        )
+        return np.stack(self.split_sides(sides)[::-1], axis=1, dtype=np.int32)
+
+    def side_vertices(self, sides: Indices) -> Indices:
+        """The vertices of sides, `(their corners, sides)`, in their cell's order."""
+        side, cells = self.split_sides(sides)
+        return self.corners[self.cell.on_side[side].T, cells]
 
     def facet_vertices(self, facets: Indices | slice) -> Indices:
-        """The vertices of facets, `(d, facets)`, in the order that both their cells agree on."""
-        opposite, cells = self.split_sides(self.first[facets])
-        vertices = self.corners[self.others[opposite].T, cells]
-        return np.take_along_axis(vertices, np.argsort(self.vertex_order[vertices], axis=0), 0)
+        """Those of facets, in the order that both their cells agree on."""
+        vertices = self.side_vertices(self.first[facets])
+        numbers = self.vertex_order[vertices]
+        if self.cell.facet.simplex:
+            return np.take_along_axis(vertices, np.argsort(numbers, axis=0), 0)
+        # The lowest, its lower neighbour, its other neighbour, and the one opposite.
+        order = numbers.argmin(axis=0) ^ np.arange(4)[:, None]
+        swapped = np.greater(*np.take_along_axis(numbers, order[1:3], 0))
+        return np.take_along_axis(vertices, np.where(swapped, order[[0, 2, 1, 3]], order), 0)
 
     def facet_mean(self, cell_values: Floats) -> Floats:
         """The mean over each facet's cells. One value for all cells stays one value."""
@@ -229,7 +256,7 @@ class Grid:
         return 0.5 * (cell_values[a] + cell_values[b])
 
     def outflows(self, facet_flux: Floats, cells: slice | None = None) -> Floats:
-        """What leaves cells (by default all owned ones) through each side, `(d + 1, cells)`."""
+        """What leaves cells (by default all owned ones) through each side, `(sides, cells)`."""
         cells = cells or self.owned
         return facet_flux.take(self.facets[:, cells]) * self.outward[:, cells]
 

@@ -2,15 +2,22 @@
 
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import geometry
 from numpy.typing import ArrayLike
 
 from bpeg_dolfinx.parallel.collective import Floats, Indices, max_norm, reduce, together
+from bpeg_dolfinx.topology.cell import Cell, cofactors
 from bpeg_dolfinx.topology.grid import Grid
 
 _INSIDE = 1e-9
 """A point this far outside a cell, in units of the cell's height, still counts as in it."""
+
+_NEAR = 0.15
+"""A point this far off a curve or surface, in units of the cell's size, counts as on it. The mesh
+only approximates the shape on which the user's points lie."""
 
 
 @dataclass(frozen=True)
@@ -19,7 +26,7 @@ class Located:
 
     Attributes:
         points, cells: The two of each pair.
-        weights: The point's barycentric coordinates in the cell, `(d + 1, pairs)`.
+        weights: The point's hat functions in the cell, `(corners, pairs)`.
         counts: For each point, how many cells on all ranks hold it.
     """
 
@@ -50,24 +57,59 @@ def as_points(name: str, given: ArrayLike, dim: int) -> Floats:
 
 def locate(grid: Grid, name: str, points: Floats) -> Located:
     """Find points, which must be the same on all ranks and inside the mesh. Collective."""
-    first, d = grid.comm.bcast(points), grid.dim
-    with together(grid.comm):
+    comm, first, cell = grid.comm, grid.comm.bcast(points), grid.cell
+    with together(comm):
         if not np.array_equal(first, points):
             raise ValueError(f"{name} must be the same on every rank")
-    round_off = 4e-16 * max_norm(grid.comm, grid.x)
+    round_off = 4e-16 * max_norm(comm, grid.x)
     if grid.tree is None:
-        padding = round_off + _INSIDE * max_norm(grid.comm, grid.cell_size)
+        padding = round_off + (2 * _NEAR if grid.embedded else _INSIDE) * max_norm(
+            comm, grid.cell_size
+        )
         owned = np.arange(grid.cells.owned, dtype=np.int32)
-        grid.tree = geometry.bb_tree(grid.mesh, d, entities=owned, padding=padding)
-    near = geometry.compute_collisions_points(grid.tree, np.pad(points, ((0, 0), (0, 3 - d))))
+        grid.tree = geometry.bb_tree(grid.mesh, grid.dim, entities=owned, padding=padding)
+    padded = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    near = geometry.compute_collisions_points(grid.tree, padded)
     which, cells = np.repeat(np.arange(len(points)), np.diff(near.offsets)), near.array
     # DOLFINx's own test for a collision has an absolute tolerance.
-    slopes = -grid.normals_of(cells) / (d * grid.volume[cells])
-    weights = np.einsum("ikn,kn->in", slopes, points[which].T - grid.x[:, grid.corners[0, cells]])
-    weights[0] += 1
-    inside = (weights >= -_INSIDE - round_off * np.abs(slopes).sum(axis=1)).all(axis=0)
-    counts = reduce(grid.comm, np.bincount(which[inside], minlength=len(points)))
+    x = grid.x[:, grid.corners[:, cells]]
+    target, x = points[which].T - x[:, 0], x - x[:, :1]
+    hats, steepness = _pull_back(cell, x, target)
+    weights = (
+        np.maximum(hats, 0.0)
+        if cell.simplex
+        else cell.hats(np.clip(cell.reference(hats.T), 0, 1)).T
+    )
+    weights /= weights.sum(axis=0)
+    slack = _INSIDE + 2 * round_off * steepness
+    inside = (np.abs(hats - weights) <= slack).all(axis=0)
+    off, distance = (np.linalg.norm(target - (x * w).sum(axis=1), axis=0) for w in (hats, weights))
+    size = grid.cell_size[cells]
+    if grid.embedded:
+        inside = (inside | (distance <= 1.5 * off)) & (off <= _NEAR * size)
+        least = np.full(len(points), np.inf)
+        np.minimum.at(least, which[inside], distance[inside])
+        inside &= distance <= reduce(comm, least, MPI.MIN)[which] + slack * size
+    else:
+        inside &= off <= slack * size
+    counts = reduce(comm, np.bincount(which[inside], minlength=len(points)))
     if not counts.all():
         raise ValueError(f"{name}: {points[np.argmin(counts)].tolist()} lies outside the mesh")
-    weights = np.maximum(weights[:, inside], 0.0)
-    return Located(which[inside], cells[inside], weights / weights.sum(axis=0), counts)
+    return Located(which[inside], cells[inside], weights[:, inside], counts)
+
+
+@np.errstate(all="ignore")
+def _pull_back(cell: Cell, x: Floats, target: Floats) -> tuple[Floats, Floats]:
+    """The hat functions nearest to each target, by Gauss-Newton, and how steep they are."""
+    reference = np.tile(cell.reference(cell.centre), (x.shape[2], 1))
+    for _ in range(2 if cell.simplex else 30):
+        hats = cell.hats(reference).T
+        determinant, areas = cofactors(cell.edges(x, hats))
+        step = (
+            np.einsum("kgn,gn->nk", areas, target - (x * hats).sum(axis=1)) / determinant[:, None]
+        )
+        # Far outside a distorted cell, its map folds over.
+        reference = np.clip(reference + np.nan_to_num(step), -0.25, 1.25)
+        if not (np.abs(step) > 1e-13).any():
+            break
+    return cell.hats(reference).T, np.abs(areas / determinant).sum(axis=(0, 1))

@@ -3,6 +3,7 @@
 from functools import cached_property
 from weakref import WeakValueDictionary
 
+import basix.ufl
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -24,7 +25,7 @@ class Spaces:
         self._templates: dict[int, fem.Function] = {}
         self.p1 = self._space(("Lagrange", 1))
 
-    def _space(self, element: tuple[object, ...]) -> fem.FunctionSpace:
+    def _space(self, element: object) -> fem.FunctionSpace:
         space = fem.functionspace(self.mesh, element)
         self._templates[id(space)] = fem.Function(space)
         return space
@@ -48,7 +49,12 @@ class Spaces:
         if self.mesh.comm.size > 1:
             # Otherwise the first evaluation of a flux does this, and hangs if on one rank alone.
             self.mesh.topology.create_entity_permutations()
-        return self._space(("RT", 1) if self.mesh.topology.dim > 1 else ("Lagrange", 1, (1,)))
+        dim, space = self.mesh.topology.dim, self.mesh.geometry.dim
+        family, shape = ("RT", None) if dim > 1 else ("Lagrange", (space,))
+        cell = self.mesh.basix_cell()
+        return self._space(
+            basix.ufl.element(family, cell, 1, shape=shape, discontinuous=dim < space)
+        )
 
     def complete(self) -> tuple[fem.FunctionSpace, ...]:
         """Make the spaces that are still missing, so that no later use communicates. Collective."""

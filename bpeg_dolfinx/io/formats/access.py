@@ -40,7 +40,44 @@ def decode_name(name: bytes, notes: list[str]) -> str:
 def numbers(text: str | bytes, dtype: type = np.float64) -> NDArray:
     """The numbers in a text, separated by white space."""
     # NumPy makes up a number when it is given nothing but white space.
-    return np.fromstring(text, dtype=dtype, sep=" ") if text.strip() else np.empty(0, dtype)
+    try:
+        return np.fromstring(text, dtype=dtype, sep=" ") if text.strip() else np.empty(0, dtype)
+    except ValueError:
+        raise ValueError(
+            "it is truncated, or has something else where a number should be"
+        ) from None
+
+
+def lines_of_numbers(text: bytes, dtype: type = np.float64) -> tuple[NDArray, NDArray]:
+    """Likewise, and how many there are on each line that has any."""
+    characters = np.frombuffer(b" " + text, np.uint8)
+    starts = np.flatnonzero((characters[:-1] <= 32) & (characters[1:] > 32))
+    ends = np.searchsorted(starts, np.flatnonzero(characters[1:] == 10))
+    lengths, values = np.diff(ends, prepend=0, append=len(starts)), numbers(text, dtype)
+    if len(values) != len(starts):
+        raise ValueError("it has numbers that run into each other")
+    return values, lengths[lengths > 0]
+
+
+def runs(data: NDArray, lead: int, width_of: Callable[[list[int]], int]) -> Iterator[NDArray]:
+    """Records whose first `lead` numbers give their width, as blocks of rows that begin alike."""
+    ahead = 1
+    while len(data):
+        width = width_of(data[:lead].tolist()) if len(data) >= lead else lead
+        if not lead <= width <= len(data):
+            raise ValueError("it is truncated: a list of elements ends in the middle of one")
+        # Looking only so far ahead keeps the cost linear when the types alternate.
+        rows = data[: min(len(data) // width, ahead) * width].reshape(-1, width)
+        same = (rows[:, :lead] == rows[0, :lead]).all(axis=1)
+        count = len(rows) if same.all() else int(same.argmin())
+        yield rows[:count]
+        data, ahead = data[count * width :], 4 * count
+
+
+def check_stored(name: str, dataset: Any) -> None:
+    """Refuse an HDF5 dataset that is far larger than the best compression could explain."""
+    if hasattr(dataset, "nbytes") and dataset.nbytes > 1e6 + 2000 * dataset.id.get_storage_size():
+        raise ValueError(f"its dataset {name!r} announces far more values than it holds")
 
 
 @contextmanager
@@ -62,10 +99,13 @@ def run_meshio(reader: Callable[[str], Any], path: Path) -> tuple[Any, str]:
     try:
         with redirect_stderr(printed):
             mesh = reader(str(path))
+    except MemoryError:
+        raise
     except (Exception, SystemExit) as error:
         cause = f"{type(error).__name__}: {error}".removesuffix(": ")
         raise ValueError(
-            f"it is truncated, damaged or not in the format of its suffix (meshio: {cause})"
+            "it is truncated, or not in the format of its suffix, or uses a part of that format "
+            f"which meshio does not read (meshio: {cause})"
         ) from error
     return mesh, " ".join(printed.getvalue().split())
 

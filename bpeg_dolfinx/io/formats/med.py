@@ -28,6 +28,8 @@ def read(path: Path) -> Contents:
         with file:
             if "ENS_MAA" not in file:
                 raise ValueError("it is an HDF5 file, but holds no MED mesh")
+            file.pop("CHA", None)
+            file.visititems(access.check_stored)
             families = _take_families(file, notes)
             _prepare(file)
         mesh, _ = access.run_meshio(meshio.med.read, copy)
@@ -53,6 +55,7 @@ def read(path: Path) -> Contents:
                 contents.add_members(kind, members, numbers.get(name), name)
             if family and not (names and counted):
                 contents.add_members(kind, members, family, None)
+    contents.node_sets = {g for g in contents.groups if g.dimension == 0 and g.name}
     return contents
 
 
@@ -70,10 +73,11 @@ def _take_families(file: Any, notes: list[str]) -> dict[int, list[str]]:
 
 
 def _prepare(file: Any) -> None:
-    """Drop the fields, and give every block of elements the family numbers that meshio expects."""
-    file.pop("CHA", None)
+    """Give every block of elements the family numbers that meshio expects."""
     for mesh in file["ENS_MAA"].values():
         for step in [mesh] if "NOE" in mesh else mesh.values():
             for block in step.get("MAI", {}).values():
                 if "FAM" not in block:
-                    block["FAM"] = np.zeros(block["NOD"].attrs["NBR"], dtype=np.int32)
+                    block["FAM"] = np.zeros(
+                        min(block["NOD"].attrs["NBR"], block["NOD"].size), dtype=np.int32
+                    )

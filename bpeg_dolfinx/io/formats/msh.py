@@ -1,7 +1,7 @@
 """Gmsh files.
 
-meshio reads the nodes and elements. The groups are read here, because meshio keeps one group an
-entity and one dimension a name, and fails when only some entities are in a group.
+meshio is not used: it keeps one group an entity and one dimension a name, and fails when only some
+entities are in a group. Versions that are not read here go through the gmsh module.
 """
 
 import importlib.util
@@ -11,9 +11,8 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bpeg_dolfinx.io.formats import access
+from bpeg_dolfinx.io.formats import access, foreign, msh_tables, shapes
 from bpeg_dolfinx.io.formats.contents import Contents, split_by
 
 Sections = list[tuple[bytes, bytes]]
@@ -41,12 +40,11 @@ gmsh.write(sys.argv[2])
 
 
 def read(path: Path) -> Contents:
-    """Read a .msh file with meshio or, failing that, through the gmsh module."""
+    """Read a .msh file, if need be after the gmsh module has converted it."""
     sections = _split(access.read_bytes(path))
-    try:
-        return _read_sections(sections)
-    except ValueError as error:
-        return _read_sections(_split(_convert(sections, str(error))))
+    if cause := _needs_converting(sections):
+        sections = _split(_convert(sections, cause))
+    return _read_sections(dict(sections))
 
 
 def _split(data: bytes) -> Sections:
@@ -57,7 +55,9 @@ def _split(data: bytes) -> Sections:
         opening = _OPENING.match(data, position)
         if opening is None:
             text = data[position : position + 80].strip()[:40].decode(errors="replace")
-            problem = "it is truncated or damaged" if sections else "it is not a Gmsh mesh"
+            if data.lstrip().startswith(b"("):
+                raise ValueError(f"it looks like a Fluent mesh, not one of Gmsh. {foreign.EXPORT}")
+            problem = "it is truncated" if sections else "it is not a Gmsh mesh"
             raise ValueError(f"{problem}: found {text!r} where a $Section should start")
         name = opening[1]
         closing = (b"$END" if name in (b"NOD", b"ELM") else b"$End") + name
@@ -85,12 +85,12 @@ def _split(data: bytes) -> Sections:
 
 
 def _tidy(body: bytes) -> bytes:
-    """A text section without the blank lines that meshio stumbles over."""
+    """A text section without blank lines."""
     return re.sub(rb"\n\s*\n", b"\n", body).strip() + b"\n"
 
 
 def _check_line_counts(sections: Sections) -> None:
-    """Both meshio and Gmsh would skip the lines beyond the number that a section announces."""
+    """Gmsh itself would skip the lines beyond the number that a section announces."""
     for name, body in sections:
         if name in (b"Nodes", b"Elements"):
             announced, lines = body[: body.index(b"\n")].strip(), body.count(b"\n") - 1
@@ -106,67 +106,75 @@ def _join(sections: Sections) -> bytes:
     )
 
 
-def _read_sections(sections: Sections) -> Contents:
-    import meshio
-
+def _needs_converting(sections: Sections) -> str:
+    """Why we cannot read these sections as they are, if we cannot."""
     bodies = dict(sections)
-    version, mode, width = [*bodies.get(b"MeshFormat", b"1 0").split(), b"8"][:3]
-    old, binary = version.startswith(b"2"), mode == b"1"
-    if not old and version != b"4.1":
-        raise ValueError(f"it is in version {version.decode()} of Gmsh's format")
+    version = bodies.get(b"MeshFormat", b"1 0").split()[0]
+    if not version.startswith(b"2") and version != b"4.1":
+        return f"it is in version {version.decode()} of Gmsh's format"
     if b"PartitionedEntities" in bodies:
-        raise ValueError("it is partitioned")
+        return "it is partitioned"
     if b"Nodes" not in bodies or len(bodies) < len(sections):
-        raise ValueError("it does not have exactly one $Nodes and one $Elements section")
-    if old and binary:
-        bodies[b"Nodes"] = _fill_gaps(bodies[b"Nodes"])
-    elif _has_node_zero(bodies[b"Nodes"], old, binary, int(width)):
-        raise ValueError("it numbers its nodes from 0")
+        return "it does not have exactly one $Nodes and one $Elements section"
+    return "it is big-endian" * (b"\0\0\0\1" in bodies[b"MeshFormat"])
 
-    bare = _join([(name, bodies[name]) for name in (b"MeshFormat", b"Nodes", b"Elements")])
-    with access.scratch_copy(bare, ".msh") as copy:
-        mesh, _ = access.run_meshio(meshio.gmsh.read, copy)
 
-    contents = Contents(mesh.points)
+def _read_sections(bodies: dict[bytes, bytes]) -> Contents:
+    version, mode, width = [*bodies[b"MeshFormat"].split(), b"8"][:3]
+    old, binary, entities = version.startswith(b"2"), mode == b"1", {}
+
+    def cursor(name: str) -> msh_tables.Cursor:
+        return msh_tables.Cursor(name, bodies[name.encode()], binary, int(width))
+
+    if old:
+        labels, points = msh_tables.nodes_2(bodies[b"Nodes"], binary)
+        elements = msh_tables.elements_2(bodies[b"Elements"], binary)
+    else:
+        labels, points = msh_tables.nodes_4(cursor("Nodes"))
+        elements = msh_tables.elements_4(cursor("Elements"))
+        entities = msh_tables.entities_4(cursor("Entities")) if b"Entities" in bodies else {}
+    contents, order = Contents(points), np.argsort(labels)
+    labels = labels[order]
+    if (labels[1:] == labels[:-1]).any():
+        raise ValueError("it uses one label for two nodes")
     names = _names(bodies.get(b"PhysicalNames", b""), contents.notes)
-    entities = {}
-    if not old and b"Entities" in bodies:
-        entities = _entities(bodies[b"Entities"], binary, int(width))
-    labels = mesh.cell_data.get("gmsh:physical" if old else "gmsh:geometrical")
-    for index, block in enumerate(mesh.cells):
-        contents.add_elements(block.type, block.data)
-        for label, members in split_by(labels[index], block.data) if labels else ():
+    for kind, tags, rows in elements:
+        found, shape = np.searchsorted(labels, rows), shapes.shape_of(kind)
+        if (found == len(labels)).any() or (labels[found] != rows).any():
+            raise ValueError("an element refers to a node that the file does not have")
+        assert shape is not None
+        contents.add_elements(kind, order[found])
+        for tag, members in split_by(tags, order[found]):
             # A sign gives an orientation, and 0 stands for no group.
-            for number in map(abs, [label] if old else entities.get((block.dim, label), [])):
+            for number in map(abs, [tag] if old else entities.get((shape.dimension, tag), [])):
                 if number:
-                    name = names.get((block.dim, number))
-                    contents.add_members(block.type, members, number, name)
+                    contents.add_members(
+                        kind, members, number, names.get((shape.dimension, number))
+                    )
     if old and names and not contents.groups:
         contents.notes.append(
             "it names groups, but no element is in one: in version 2 of Gmsh's format, the option "
             "Mesh.SaveAll discards them"
         )
+    _note_missing_cells(contents, max((d for d, _ in [*entities, *names]), default=0), old)
     return contents
 
 
-def _has_node_zero(body: bytes, old: bool, binary: bool, width: int) -> bool:
-    """Whether a node has the number 0, which meshio would take for the last node."""
-    if old:
-        return re.search(rb"\n[ \t]*0\s", body) is not None
-    header = np.frombuffer(body, f"u{width}", 4) if binary else body.split(maxsplit=4)
-    return len(header) > 3 and int(header[1]) > 0 and int(header[2]) == 0
-
-
-def _fill_gaps(body: bytes) -> bytes:
-    """Binary 2.2 nodes numbered 1 to n, as meshio needs them. No cell uses the fillers."""
-    count, _, data = body.partition(b"\n")
-    nodes = np.frombuffer(data, [("number", "i4"), ("x", "f8", 3)], int(count))
-    if nodes["number"].min() < 1 or nodes["number"].max() > 1000 * len(nodes):
-        raise ValueError("its node numbers are below 1 or very sparse")
-    filled = np.empty(nodes["number"].max(), nodes.dtype)
-    filled["number"], filled["x"] = np.arange(1, len(filled) + 1), np.nan
-    filled[nodes["number"] - 1] = nodes
-    return b"%d\n%b\n" % (len(filled), filled.tobytes())
+def _note_missing_cells(contents: Contents, modelled: int, old: bool) -> None:
+    """Once a model has a physical group, Gmsh saves only the elements that are in one."""
+    dimension = contents.dimension
+    if not contents.groups or dimension not in (1, 2):
+        return
+    # Version 2 does not list the model's entities. Lines that span a plane are most likely its rim.
+    planar = (
+        old and dimension == 1 and np.linalg.matrix_rank(contents.points - contents.points[0]) == 2
+    )
+    if modelled > dimension or planar:
+        held, missing = (("curves", "surface"), ("surfaces", "volume"))[dimension - 1]
+        contents.notes.append(
+            f"it holds only {held}, because no {missing} is in a physical group or none was "
+            f"meshed. Unless that is meant, put each {missing} into a group"
+        )
 
 
 def _names(body: bytes, notes: list[str]) -> dict[tuple[int, int], str]:
@@ -180,27 +188,6 @@ def _names(body: bytes, notes: list[str]) -> dict[tuple[int, int], str]:
     return names
 
 
-def _entities(body: bytes, binary: bool, width: int) -> dict[tuple[int, int], list[int]]:
-    """The physical groups of each entity of a 4.1 file, by its dimension and tag."""
-    data, position, size = body if binary else access.numbers(body).tobytes(), 0, f"u{width}"
-
-    def take(dtype: str, count: int) -> NDArray:
-        nonlocal position
-        values = np.frombuffer(data, dtype if binary else "f8", int(count), position)
-        position += values.nbytes
-        return values
-
-    groups = {}
-    for dimension, count in enumerate(take(size, 4)):
-        for _ in range(int(count)):
-            tag = int(take("i4", 1)[0])
-            take("f8", 6 if dimension else 3)  # The bounding box
-            groups[dimension, tag] = [int(number) for number in take("i4", take(size, 1)[0])]
-            if dimension:
-                take("i4", take(size, 1)[0])  # The entities that bound it
-    return groups
-
-
 def _convert(sections: Sections, cause: str) -> bytes:
     """Have Gmsh write the mesh again as a plain 4.1 file.
 
@@ -211,8 +198,8 @@ def _convert(sections: Sections, cause: str) -> bytes:
     module = importlib.util.find_spec("gmsh")
     if module is None or module.origin is None:
         raise ValueError(
-            f"{cause}. If Gmsh opens it, save it unpartitioned in version 4.1 without parametric "
-            "coordinates, or run `pip install gmsh` to have it converted as it is read"
+            f"{cause}. If Gmsh opens it, save it unpartitioned in version 4.1, or "
+            "run `pip install gmsh` to have it converted as it is read"
         )
     with access.scratch_copy(_join(sections), ".msh") as copy:
         command = [sys.executable, "-P", "-c", _CONVERT, Path(module.origin).parent, copy]

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bpeg_dolfinx.io.formats import access
-from bpeg_dolfinx.io.formats.contents import Contents
+from bpeg_dolfinx.io.formats.contents import FACETS_HINT, Contents
 
 # For the codes in a Mixed topology: XDMF's name, meshio's name, and the number of nodes.
 _TYPES = {
@@ -28,12 +28,22 @@ _TYPES = {
     9: ("hexahedron", "hexahedron", 8),
     34: ("edge_3", "line3", 3),
     36: ("triangle_6|tri_6", "triangle6", 6),
+    35: ("quadrilateral_9|quad_9", "quad9", 9),
+    37: ("quadrilateral_8|quad_8", "quad8", 8),
+    39: ("pyramid_13", "pyramid13", 13),
+    40: ("wedge_15", "wedge15", 15),
+    41: ("wedge_18", "wedge18", 18),
+    48: ("hexahedron_20|hex_20", "hexahedron20", 20),
+    50: ("hexahedron_27|hex_27", "hexahedron27", 27),
     38: ("tetrahedron_10|tet_10", "tetra10", 10),
 }
 
 
-def read(path: Path) -> Contents:
-    """Read the mesh of an .xdmf file, and the tags on all of its grids."""
+def read(path: Path, points: NDArray | None = None) -> Contents:
+    """Read the mesh of an .xdmf file, and the tags on all of its grids.
+
+    `points` serve for a file of tags that has no geometry of its own.
+    """
     try:
         root = ElementTree.fromstring(path.read_bytes().lstrip())
     except ElementTree.ParseError as error:
@@ -45,8 +55,10 @@ def read(path: Path) -> Contents:
 
     # A grid of tags points to the geometry of its mesh, or repeats it.
     geometries = [file.points(own) for grid in grids for own in grid.findall("Geometry")]
+    geometries = geometries or ([points] if grids and points is not None else [])
     if not geometries:
-        raise ValueError("it has no grid with both a Topology and a Geometry")
+        hint = f". {FACETS_HINT}" * bool(grids)
+        raise ValueError(f"it has no grid with both a Topology and a Geometry{hint}")
     if not all(np.array_equal(geometries[0], other) for other in geometries[1:]):
         listed = ", ".join(repr(g.get("Name")) for g in grids if g.find("Geometry") is not None)
         raise ValueError(f"it holds several meshes ({listed}): write each to a file of its own")
@@ -62,6 +74,14 @@ def read(path: Path) -> Contents:
             part = slice(start, start := start + len(nodes))
             tagged.append((kind, nodes, {label: array[part] for label, array in data.items()}))
     contents.add_cell_data(tagged, _names(root))
+    spans = np.count_nonzero(np.ptp(contents.points, axis=0)) if len(contents.points) else 0
+    if (
+        points is None
+        and contents.groups
+        and contents.dimension < spans
+        and contents.unused_nodes()
+    ):
+        contents.notes.append(f"its elements leave out some of its nodes. {FACETS_HINT}")
     return contents
 
 
@@ -86,20 +106,17 @@ def _names(root: Element) -> dict[tuple[int | None, int], str]:
 
 def _split_mixed(data: NDArray) -> Iterator[tuple[str, NDArray]]:
     """The runs of one type in a Mixed topology, where each element's nodes follow its code."""
-    while len(data):
-        if data[0] not in _TYPES:
-            raise ValueError(f"it has cells of the unsupported XDMF type {data[0]}")
-        _, kind, size = _TYPES[int(data[0])]
-        lead = 2 if kind in ("vertex", "line") else 1  # These also give their number of nodes
-        width = lead + size
-        if len(data) < width or (lead == 2 and data[1] != size):
+
+    def width(head: list[int]) -> int:
+        if head[0] not in _TYPES:
+            raise ValueError(f"it has cells of XDMF's type {head[0]}, which we do not take")
+        return 1 + (head[0] <= 2) + _TYPES[head[0]][2]  # Those two also give their number of nodes
+
+    for rows in access.runs(data, 1, width):
+        _, kind, size = _TYPES[int(rows[0, 0])]
+        if rows[0, 0] <= 2 and (rows[:, 1] != size).any():
             raise ValueError(f"its Mixed topology has a {kind} with the wrong number of nodes")
-        # Looking a bounded way ahead keeps the cost linear when the types alternate.
-        rows = data[: min(len(data) // width, 4096) * width].reshape(-1, width)
-        same = (rows[:, :lead] == rows[0, :lead]).all(axis=1)
-        count = len(rows) if same.all() else int(same.argmin())
-        yield kind, rows[:count, lead:]
-        data = data[count * width :]
+        yield kind, rows[:, -size:]
 
 
 class _File:
@@ -124,7 +141,7 @@ class _File:
         known = [entry for entry in _TYPES.values() if re.fullmatch(entry[0], name.lower())]
         item = topology.find("DataItem")
         if item is None or not (known or name.lower() == "mixed"):
-            raise ValueError(f"it has {name} cells, but only simplices are supported")
+            raise ValueError(f"it has {name} cells, which we do not take")
         data = self._array(item).astype(np.int64)
         if not known:
             yield from _split_mixed(data.ravel())
@@ -193,9 +210,12 @@ class _File:
         h5py, path = access.import_h5py(), self._companion(name)
         try:
             with h5py.File(path, "r") as file:
+                access.check_stored(key, file[key])
                 return file[key][()]
         except (OSError, KeyError) as error:
-            raise ValueError(f"its data file '{path}' is truncated or damaged ({error})") from error
+            raise ValueError(
+                f"its data file '{path}' is truncated, or does not hold {key} ({error})"
+            ) from error
 
     def _companion(self, name: str) -> Path:
         # meshio names a binary file by the path it was given, not relative to the XDMF file.
