@@ -21,6 +21,10 @@ class ConvergenceError(RuntimeError):
         self.history = [float(value) for value in history]
 
 
+class MissingFileError(FileNotFoundError, ValueError):
+    """A missing file, which is bad input like any other."""
+
+
 class BoundsWarning(UserWarning):
     """The data drives the solution through a bound, so the limiter is changing the physics."""
 

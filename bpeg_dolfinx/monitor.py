@@ -1,10 +1,9 @@
-"""Counting iterations, and showing progress on long solves and runs."""
+"""Counting iterations, and showing progress on long solves."""
 
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -17,7 +16,6 @@ MonitorOption = bool | Callable[[str, int, float], object] | None
 
 _QUIET_SECONDS = 10.0
 _SECONDS_BETWEEN_LINES = 2.0
-_BAR_DELAY_SECONDS = 2.0
 
 
 class Monitor:
@@ -36,9 +34,12 @@ class Monitor:
     def start(self) -> Counter[str]:
         """Begin a solve, and return its counts."""
         self.counts: Counter[str] = Counter()
-        self._started = time.monotonic()
-        self._next_line = _QUIET_SECONDS
+        self.restart_clock()
         return self.counts
+
+    def restart_clock(self) -> None:
+        """Stay quiet for a while, as at the start of a solve."""
+        self._started, self._next_line = time.monotonic(), _QUIET_SECONDS
 
     def __call__(self, stage: str, error: float) -> None:
         """Record an iteration and its relative error. Collective."""
@@ -54,23 +55,3 @@ class Monitor:
                 self._next_line = elapsed + _SECONDS_BETWEEN_LINES
                 line = f"bpeg {elapsed:7.2f} s  {stage:<10} {self.counts[stage]:4d}  {error:.2e}"
                 print(line, file=sys.stdout if self._option else sys.stderr, flush=True)
-
-
-@contextmanager
-def progress_bar(
-    comm: MPI.Comm, start: float, end: float, *, show: bool
-) -> Iterator[Callable[[float], object]]:
-    """Yields a function that takes the time reached. The bar is for rank 0, on a terminal."""
-    if not (show and comm.rank == 0 and sys.stderr is not None and sys.stderr.isatty()):
-        yield lambda t: None
-        return
-    from tqdm import tqdm
-
-    layout = "{percentage:3.0f}% |{bar}| {desc} [{elapsed}<{remaining}]"
-    with tqdm(total=1.0, bar_format=layout, delay=_BAR_DELAY_SECONDS) as bar:
-
-        def reach(t: float) -> None:
-            bar.set_description_str(f"t = {t:.4g}", refresh=False)
-            bar.update(min((t - start) / (end - start), 1 - 1e-12) - bar.n)
-
-        yield reach

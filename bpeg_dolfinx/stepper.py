@@ -1,19 +1,23 @@
 """The public solver for problems and systems in time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
+from bpeg_dolfinx.io.files import PathLike
 from bpeg_dolfinx.model.data import positive_number, real_number
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.model.system import Members, System
-from bpeg_dolfinx.monitor import progress_bar
 from bpeg_dolfinx.parallel.collective import together
 from bpeg_dolfinx.parallel.interrupts import held_back
 from bpeg_dolfinx.parallel.threads import one_thread
+from bpeg_dolfinx.stepping.checkpoint import Checkpoints
+from bpeg_dolfinx.stepping.control import Control
+from bpeg_dolfinx.stepping.progress import progress
 from bpeg_dolfinx.stepping.steps import Steps
 
 SCHEMES = ("backward_euler", "bdf2")
@@ -30,6 +34,7 @@ class TimeStepper:
         problem: Its data is read again at every step.
         initial: Data or a `Solution`, within the bounds. Its mass is kept exactly.
         dt: The step size, a number or a Constant; the attribute of this name can be changed.
+            With a `tolerance`, it is the first size to try.
         capacity: Positive data. It does not multiply the velocity. In a system, the number 0
             makes that equation steady within each step.
         storage: A UFL expression that does not fall as the problem's unknown rises. It makes the
@@ -37,7 +42,11 @@ class TimeStepper:
         scheme: `"backward_euler"` or `"bdf2"`.
         time: A Constant that the stepper keeps current, for data that depends on time. Time
             starts from its value, or else from 0.
-        defer_flux: Compute a step's flux only if it is asked for, which is then collective.
+        tolerance: Choose each step so that its estimated error, over the range that the solution
+            has had, stays below this at every vertex. Steps that fail are tried again, shorter.
+        max_dt: The longest step.
+        defer_flux: Compute a step's flux only if it is asked for, which is then collective. By
+            default that is done on one rank, where it can do no harm, and not on several.
         **solver_options: As for `Solver`.
     """
 
@@ -52,7 +61,9 @@ class TimeStepper:
         storage: Any = None,
         scheme: str = "backward_euler",
         time: fem.Constant | None = None,
-        defer_flux: bool = True,
+        tolerance: float | None = None,
+        max_dt: float | None = None,
+        defer_flux: bool | None = None,
         **solver_options: Any,
     ) -> None:
         members = Members(problem)
@@ -68,12 +79,20 @@ class TimeStepper:
             if unknown:
                 raise TypeError(f"TimeStepper got an unexpected option {min(unknown)!r}")
             options = Options(**solver_options)
-        self._defer_flux, self._show_progress = defer_flux, options.monitor is None
+            self._max_dt = np.inf if max_dt in (None, np.inf) else positive_number("max_dt", max_dt)
+            if (
+                tolerance is not None
+                and (tolerance := positive_number("tolerance", tolerance)) >= 1
+            ):
+                raise ValueError(f"tolerance is relative and must be below 1, not {tolerance:g}")
+        self._defer_flux = members.mesh.comm.size == 1 if defer_flux is None else defer_flux
+        self._show_progress = options.monitor is None
         self._steps = Steps(
             members, options, initial, capacity, storage, time, bdf2=scheme == "bdf2"
         )
         self._history, self._comm = self._steps.start, self._steps.schemes.grid.comm
         del self._steps.start
+        self._control = None if tolerance is None else Control(self._steps, tolerance, options.rtol)
 
     @property
     def t(self) -> float:
@@ -87,8 +106,8 @@ class TimeStepper:
 
     @property
     def dt(self) -> float:
-        """The size of the steps of `run`, and of `step` without an argument."""
-        return positive_number("the time step dt", self._dt)
+        """The size of the steps of `run`, and of `step` without an argument, or the next to try."""
+        return min(positive_number("the time step dt", self._dt), self._max_dt)
 
     @dt.setter
     def dt(self, dt: float) -> None:
@@ -97,45 +116,104 @@ class TimeStepper:
         self._dt = dt
 
     def step(self, dt: float | None = None) -> Any:
-        """Advance by `dt`, for this step only, or else by `self.dt`."""
+        """Advance by exactly `dt`, for this step only; or else by `self.dt`, or as chosen."""
         with together(self._comm):
-            dt = self.dt if dt is None else positive_number("the time step dt", dt)
-        return self._advance(dt, self.t + dt)
+            size = self.dt if dt is None else positive_number("the time step dt", dt)
+        if dt is None and self._control is not None:
+            return self._advance(size, np.inf, chosen=True)
+        return self._advance(size, self.t + size)
 
-    def run(self, t_end: float) -> Iterator[Any]:
-        """Yield one solution a step. The last step is shortened to end exactly on `t_end`."""
+    def run(self, t_end: float, times: Iterable[float] | None = None) -> Iterator[Any]:
+        """Yield one solution a step. The last step is shortened to end exactly on `t_end`.
+
+        Args:
+            t_end: Where to stop.
+            times: Land on each of these, and yield only there. Those that have been reached
+                already are skipped, so a resumed run can be given the same list.
+        """
         t_end = real_number("t_end", t_end)
         if not self.t <= t_end < np.inf:
             raise ValueError(f"t_end must be finite and not before t = {self.t:g}, not {t_end:g}")
-        return self._run(t_end)
+        if times is None:
+            return self._run(t_end, None)
+        if not isinstance(times, Iterable):
+            raise TypeError(f"times must be a list of numbers, not {type(times).__name__}")
+        stops = np.array([real_number("each of the times", t) for t in times])
+        # A list such as that of np.geomspace may miss its end by round-off.
+        stops[np.abs(stops - t_end) <= 16 * np.spacing(abs(t_end))] = t_end
+        if (stops > t_end).any():
+            raise ValueError(f"times reach {stops.max():g}, beyond t_end = {t_end:g}")
+        return self._run(t_end, set(stops.tolist()))
 
-    def _run(self, t_end: float) -> Iterator[Any]:
-        with progress_bar(self._comm, self.t, t_end, show=self._show_progress) as show:
-            origin, count, dt = self.t, 0, self.dt
-            while self.t < t_end:
-                if (dt, self.t) != (self.dt, origin + count * dt):
-                    origin, count, dt = self.t, 0, self.dt
-                # Multiplying, not adding up, keeps round-off from leaving a sliver of a step.
-                count += 1
-                t, size = origin + count * dt, dt
-                if t > t_end - 1e-6 * dt:
-                    # A last step that is dt but for round-off keeps the matrices too.
-                    exact = abs(t - t_end) <= 4 * np.spacing(max(abs(t_end), abs(origin)))
-                    t, size = t_end, dt if exact else t_end - self.t
-                solution = self._advance(size, t)
-                show(t)
-                yield solution
+    def save(self, path: PathLike) -> None:
+        """Write a checkpoint, in HDF5. An earlier one is replaced only once this one is whole."""
+        self._checkpoints.save(path, self._history, self.dt)
+
+    def load(self, path: PathLike) -> None:
+        """Go on from a checkpoint of the same problem, from any number of ranks.
+
+        Raises:
+            ValueError: The file is missing (then also a `FileNotFoundError`), cut short, foreign,
+                or for another mesh or other unknowns. The stepper stays as it was.
+        """
+        self._history, dt = self._checkpoints.load(path)
+        self._steps.set_time(self.t)
+        if isinstance(self._dt, fem.Constant):
+            self._dt.value = dt
+        else:
+            self._dt = dt
+
+    @cached_property
+    def _checkpoints(self) -> Checkpoints:
+        return Checkpoints(self._steps)
+
+    def _run(self, t_end: float, times: set[float] | None) -> Iterator[Any]:
+        with progress(self._comm, self.t, t_end, show=self._show_progress) as show:
+            for stop in sorted({*(times or ()), t_end}):
+                for solution in self._steps_to(stop):
+                    show(self.t, self._last_dt)
+                    if times is None or (self.t == stop and stop in times):
+                        yield solution
+
+    def _steps_to(self, stop: float) -> Iterator[Any]:
+        origin, count, dt = self.t, 0, self.dt
+        while self.t < stop:
+            if self._control is not None:
+                yield self._advance(self.dt, stop, chosen=True)
+                continue
+            if (dt, self.t) != (self.dt, origin + count * dt):
+                origin, count, dt = self.t, 0, self.dt
+            # Multiplying, not adding up, keeps round-off from leaving a sliver of a step.
+            count += 1
+            t, size = origin + count * dt, dt
+            if t > stop - 1e-6 * dt:
+                # A last step that is dt but for round-off keeps the matrices too.
+                exact = abs(t - stop) <= 4 * np.spacing(max(abs(stop), abs(origin)))
+                t, size = stop, dt if exact else stop - self.t
+            yield self._advance(size, t)
 
     @one_thread()
-    def _advance(self, dt: float, t: float) -> Any:
-        if not self.t < t:
-            raise ValueError(f"the time step dt = {dt:g} is lost in the round-off of t = {t:g}")
+    def _advance(self, dt: float, t: float, *, chosen: bool = False) -> Any:
+        """One step of `dt` that ends at `t`; if it is `chosen`, those are only its limits."""
+        history, control, following = self._history, self._control, self._dt
+        if not self.t < min(t, self.t + dt if chosen else t):
+            raise ValueError(
+                f"the time step dt = {dt:g} is lost in the round-off of t = {self.t:g}"
+            )
         try:
             with held_back(self._comm):
-                step = self._steps(self._history, dt, t)
+                if control is not None and chosen:
+                    step, following = control(history, dt, t)
+                else:
+                    step = self._steps(history, dt, t)
+                    step = step if control is None else control.recorded(history, step, dt)
                 for solution in () if self._defer_flux else step.solutions:
                     solution._complete()
-            self._history = step.history
+            self._history, self._dt, self._last_dt = (
+                step.history,
+                following,
+                step.history.t - history.t,
+            )
             return self._steps.schemes.result(step.solutions)
         finally:
             self._steps.set_time(self.t)

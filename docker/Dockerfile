@@ -27,7 +27,7 @@ WORKDIR /app
 # not applied to a base with its own DOLFINx, where they would replace what it was built with.
 COPY pyproject.toml constraints.txt ./
 RUN if [ -d /opt/venv ]; then extras="wheel test" pins="-c constraints.txt"; \
-    else extras="hdf5 test" pins=""; fi \
+    else extras="test" pins=""; fi \
     && python3 -c "import sys, tomllib; \
 project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
 extras = [project['optional-dependencies'][name] for name in sys.argv[1:]]; \

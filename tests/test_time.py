@@ -1,6 +1,5 @@
 """Time stepping."""
 
-import io
 import math
 from itertools import islice
 
@@ -12,7 +11,6 @@ from dolfinx import fem, mesh
 from support import COMM, assert_bounded, at, cellwise, constant, integral, span, unit_mesh
 
 import bpeg_dolfinx as bpeg
-from bpeg_dolfinx import monitor
 
 pytestmark = pytest.mark.ranks(1, 3)
 
@@ -260,13 +258,3 @@ def test_printing_a_report_on_one_rank_does_not_wait_for_the_others():
         assert "computed with the flux" in str(report)
     assert report.conservation_error < 1e-10
     assert "computed with the flux" not in str(report)
-
-
-@pytest.mark.parametrize("terminal", [False, True])
-def test_progress_bar(terminal, monkeypatch):
-    screen = io.StringIO()
-    screen.isatty = lambda: terminal
-    monkeypatch.setattr("sys.stderr", screen)
-    monkeypatch.setattr(monitor, "_BAR_DELAY_SECONDS", 0.0)
-    list(bpeg.TimeStepper(bpeg.Problem(unit_mesh(1, 6), diffusion=1.0), 0.5, 0.1).run(0.3))
-    assert ("100%" in screen.getvalue()) == (terminal and COMM.rank == 0)

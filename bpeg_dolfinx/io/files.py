@@ -16,16 +16,16 @@ class OutputError(OSError, ValueError):
     """A path cannot be written: a fault of the file system, and a bad argument too."""
 
 
-def output_path(path: PathLike, suffixes: Collection[str]) -> Path:
+def output_path(path: PathLike, suffixes: Collection[str] | None) -> Path:
     """The path, made absolute so that a later change of directory does not move it."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a string or a Path, not {type(path).__name__}.")
-    if Path(path).suffix not in suffixes:
+    if suffixes is not None and Path(path).suffix not in suffixes:
         raise ValueError(f"path must end in {' or '.join(suffixes)}; got '{os.fspath(path)}'.")
     return Path(path).expanduser().absolute()
 
 
-def shared_path(comm: MPI.Comm, path: PathLike, suffixes: Collection[str]) -> Path:
+def shared_path(comm: MPI.Comm, path: PathLike, suffixes: Collection[str] | None) -> Path:
     """Rank 0's `output_path`, so that all ranks write to one place. Collective."""
     with together(comm):
         checked = output_path(path, suffixes)

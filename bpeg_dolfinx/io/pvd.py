@@ -9,6 +9,7 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
 from mpi4py import MPI
@@ -30,14 +31,19 @@ class Collection:
 
     Pieces get names that no earlier run has on disk, and enter the index only when all ranks have
     finished them. An earlier run's pieces are removed once the index no longer lists them.
+
+    Args:
+        path: The index.
+        keep_until: The steps that it has up to this time stay; by default none.
     """
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, path: Path, keep_until: float | None = None) -> None:
+        self._path, self._keep_until = path, keep_until
         self._folder = path.with_name(f"{path.stem}_data")
         self._run = 0
         self._steps = 0
         self._last_entry = b""
+        self._kept: list[tuple[float, str]] = []
 
     def append(self, fields: Mapping[str, fem.Function], t: float) -> None:
         """Add a step; the first replaces the file. Collective."""
@@ -50,9 +56,7 @@ class Collection:
         stem = f"run{self._run}_step{self._steps:06d}"
         piece = f"{stem}_rank{comm.rank}.vtu" if len(points) else None
         pieces = comm.gather(piece)
-        entry = "<DataSet timestep={} part={} file={}/>\n".format(
-            *map(quoteattr, [repr(t), "0", f"{self._folder.name}/{stem}.pvtu"])
-        ).encode()
+        entry = _entry(t, f"{self._folder.name}/{stem}.pvtu")
         try:
             with writing(comm, self._path):
                 if piece is not None:
@@ -84,9 +88,23 @@ class Collection:
         with writing(comm, self._path):
             if comm.rank == 0:
                 make_room(self._path)
+                self._kept = self._earlier_steps()
                 self._folder.mkdir(exist_ok=True)
                 self._run = 1 + max(self._runs_on_disk().values(), default=0)
         self._run = comm.bcast(self._run)
+
+    def _earlier_steps(self) -> list[tuple[float, str]]:
+        """The time and the file of each one that is to stay."""
+        if self._keep_until is None or not self._path.exists():
+            return []
+        try:
+            root = ElementTree.parse(self._path).getroot()
+            steps = [(float(s.attrib["timestep"]), s.attrib["file"]) for s in root.iter("DataSet")]
+        except (ElementTree.ParseError, KeyError, ValueError):
+            root = None
+        if root is None or root.get("type") != "Collection":
+            raise OSError("it is no time series to append to")
+        return [step for step in steps if step[0] <= self._keep_until]
 
     def _runs_on_disk(self) -> dict[str, int]:
         """The run that each piece belongs to. Other files in the folder are the user's."""
@@ -94,14 +112,16 @@ class Collection:
         return {match[0]: int(match[1]) for match in matches if match}
 
     def _remove_earlier_runs(self) -> None:
+        listed = {os.path.basename(file).removesuffix(".pvtu") for _, file in self._kept}
         for name, run in self._runs_on_disk().items():
-            if run != self._run:
+            if run != self._run and name.removesuffix(".pvtu").partition("_rank")[0] not in listed:
                 (self._folder / name).unlink(missing_ok=True)
 
     def _enter(self, entry: bytes) -> None:
         """Add a line to the index, wholly or not at all."""
-        before = _HEAD
-        if self._steps > 0:
+        if self._steps == 0:
+            before = b"".join([_HEAD, *(_entry(*step) for step in self._kept)])
+        else:
             with self._path.open("r+b", buffering=0) as index:
                 size = index.seek(0, os.SEEK_END)
                 ending = self._last_entry + _TAIL
@@ -116,3 +136,7 @@ class Collection:
             before = self._path.read_bytes()[:start]
         with replacing(self._path) as draft:
             draft.write_bytes(before + entry + _TAIL)
+
+
+def _entry(t: float, file: str) -> bytes:
+    return f'<DataSet timestep="{t!r}" part="0" file={quoteattr(file)}/>\n'.encode()

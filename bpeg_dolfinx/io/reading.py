@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from bpeg_dolfinx.errors import MissingFileError
 from bpeg_dolfinx.io.checked_mesh import CheckedMesh, build
 from bpeg_dolfinx.io.formats import abaqus, foreign, med, medit, msh, vtk_legacy, vtk_xml, xdmf
 from bpeg_dolfinx.io.formats.contents import Contents
@@ -19,10 +20,6 @@ _READERS: dict[str, Callable[[Path], Contents]] = {
     ".med": med.read,
     ".inp": abaqus.read,
 }
-
-
-class _MissingFileError(FileNotFoundError, ValueError):
-    """A missing file, which is bad input like any other."""
 
 
 def read_file(path: Path, facets: Path | None) -> CheckedMesh:
@@ -61,7 +58,7 @@ def _naming(role: str, path: Path) -> Iterator[None]:
     try:
         yield
     except FileNotFoundError as error:
-        raise _MissingFileError(f"{prefix}: {error}.") from None
+        raise MissingFileError(f"{prefix}: {error}.") from None
     except ImportError as error:
         raise ImportError(f"{prefix}: {error}.") from error
     except (ValueError, OSError) as error:

@@ -1,6 +1,7 @@
 """A ParaView time series that can be opened while the run goes on, or after it was killed."""
 
 import math
+from collections.abc import Mapping
 from numbers import Real
 from typing import Protocol, Self
 
@@ -21,11 +22,12 @@ class TimeSeries:
     """Writes solutions to a `.pvd` file, one step at a time.
 
     The file is complete after every `write` and nothing is held open, so `with` is optional. The
-    first `write` replaces earlier output at that path.
+    first `write` replaces earlier output at that path, unless it is to `append`.
 
     Args:
         path: Ends in `.pvd`. Missing folders are created.
-        flux: Also write the flux, which in a time step can cost more than the step itself.
+        flux: Also write the flux.
+        append: Keep the file's steps from before the first one that is written now.
 
     Example::
 
@@ -34,9 +36,9 @@ class TimeSeries:
                 series.write(solution)
     """
 
-    def __init__(self, path: PathLike, *, flux: bool = False) -> None:
+    def __init__(self, path: PathLike, *, flux: bool = False, append: bool = False) -> None:
         self._path = output_path(path, (".pvd",))
-        self._flux = flux
+        self._flux, self._append = flux, append
         self._collection: Collection | None = None
         self._last_time = -math.inf
 
@@ -56,8 +58,9 @@ class TimeSeries:
         with together(comm):
             time = self._checked(solution.t if t is None else t)
         fields = fields_of(solution, flux=self._flux)
-        if self._collection is None:
-            self._collection = Collection(comm.bcast(self._path))
+        if self._collection is None or self._last_time == -math.inf:
+            keep_until = _resumed_time(solution, time) if self._append else None
+            self._collection = Collection(comm.bcast(self._path), keep_until)
         self._collection.append(fields, time)
         self._last_time = time
 
@@ -79,3 +82,10 @@ class TimeSeries:
         if time <= self._last_time:
             raise ValueError(f"t must increase; got {time} after {self._last_time}.")
         return time
+
+
+def _resumed_time(solution: _Step, t: float) -> float:
+    """Where the step to `t` began, give or take round-off; or else just before `t`."""
+    first = next(iter(solution.values())) if isinstance(solution, Mapping) else solution
+    since = getattr(first, "_since", None) if solution.t == t else None
+    return t - 4 * math.ulp(t) if since is None else since + 1e-6 * (t - since)

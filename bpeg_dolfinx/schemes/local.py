@@ -72,6 +72,7 @@ class _StepTwo:
         self._system = Memo[CellSystem]()
 
     def __call__(self, *arguments: Any) -> Balanced:
+        self._monitor.restart_clock()
         with held_back(self._grid.comm), one_thread():
             return self._balance(*arguments)
 

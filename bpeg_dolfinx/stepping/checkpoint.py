@@ -1,0 +1,169 @@
+"""Saving a history, and loading it on any number of ranks. Both are collective."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from bpeg_dolfinx.errors import MissingFileError
+from bpeg_dolfinx.io.checkpoint_file import Arrays, read_arrays, write_arrays
+from bpeg_dolfinx.io.files import PathLike, shared_path, writing
+from bpeg_dolfinx.limiter.state import Iterate
+from bpeg_dolfinx.model.admissible import check_within
+from bpeg_dolfinx.parallel.collective import Floats, together
+from bpeg_dolfinx.sampling.levels import Level
+from bpeg_dolfinx.schemes.scheme import State
+from bpeg_dolfinx.stepping.history import History, Track, Trend
+from bpeg_dolfinx.stepping.steps import Steps
+from bpeg_dolfinx.topology.numbering import InputOrder
+
+_KINDS = {"old": "capacity", "stored": "storage", "steady": "steady"}
+_NUMBERS = ("t", "dt", "last_dt", "order", "hold")
+_OF_EACH = ("name", "kind", "interval", "span", "lumped", "scale", "vertices/u")
+
+
+class Checkpoints:
+    """Turns the histories of these steps into files, and back."""
+
+    def __init__(self, steps: Steps) -> None:
+        self._steps, self._grid = steps, steps.schemes.grid
+        self._comm, self._order = self._grid.comm, InputOrder(self._grid)
+        self._names = [unknown.name for unknown in steps.schemes.members.unknowns]
+        self._kinds = [_KINDS[levels.name] for levels in steps.levels]
+
+    def save(self, path: PathLike, history: History, dt: float) -> None:
+        target, order, trend = shared_path(self._comm, path, None), self._order, history.trend
+        numbers = (history.t, dt, history.last_dt, history.order, trend.hold)
+        arrays: dict[str, object] = dict(zip(_NUMBERS, numbers, strict=True))
+        arrays |= {"gaps": np.array(trend.gaps, float), "mesh/radial": self._grid.radial}
+        arrays |= {"mesh/points": order.points, "mesh/cells": order.cells}
+        for k, track in enumerate(history.tracks):
+            state, at = track.state, f"unknowns/{k}"
+            name = np.bytes_(self._names[k].encode(errors="surrogatepass"))
+            own = {"name": name, "kind": np.bytes_(self._kinds[k]), "lumped": int(state.lumped)}
+            own |= {"interval": track.interval, "span": track.span}
+            own["scale"] = trend.scales[k] if trend.scales else 0.0
+            arrays |= {f"{at}/{key}": value for key, value in own.items()}
+            vertices = {"u": state.iterate.u, "force": state.iterate.force}
+            vertices |= {f"recent{j}": values[k] for j, values in enumerate(trend.values)}
+            cells = {"constant": None if state.u0 is None else state.u0[None]}
+            for j, level in enumerate(track.levels):
+                cells |= {f"level{j}": level.values, f"slope{j}": level.slope}
+            for where, gather, found in (
+                ("vertices", order.gather_vertices, vertices),
+                ("cells", order.gather_cells, cells),
+            ):
+                arrays |= {
+                    f"{at}/{where}/{n}": gather(v) for n, v in found.items() if v is not None
+                }
+        with writing(self._comm, target):
+            if self._comm.rank == 0:
+                write_arrays(target, {name: np.asarray(value) for name, value in arrays.items()})
+
+    def load(self, path: PathLike) -> tuple[History, float]:
+        """The history and the size of the next step. Nothing else is touched."""
+        source, whole, places = shared_path(self._comm, path, None), Arrays(), list[str]()
+        with together(self._comm), _naming(source):
+            if self._comm.rank == 0:
+                whole = read_arrays(source)
+                places = self._check(whole)
+        large = [name for name in whole if "/vertices/" in name or "/cells/" in name]
+        small = {k: v for k, v in whole.items() if k not in large and not k.startswith("mesh/")}
+        arrays, large, places = self._comm.bcast((small, large, places))
+        for name in large:
+            scatter = (
+                self._order.scatter_cells if "/cells/" in name else self._order.scatter_vertices
+            )
+            arrays[name] = scatter(whole.get(name))
+        t, dt, last_dt, order, hold = (float(arrays[name][0]) for name in _NUMBERS)
+        each = [
+            {k.removeprefix(at): v for k, v in arrays.items() if k.startswith(at)} for at in places
+        ]
+        gaps = tuple(arrays["gaps"].tolist())
+        recent = tuple(
+            np.array([own[f"vertices/recent{j}"] for own in each])
+            for j in range(len(gaps) + bool(gaps))
+        )
+        trend = Trend(
+            recent, gaps, tuple(float(own["scale"][0]) for own in each) if gaps else (), hold
+        )
+        tracks = tuple(map(self._track, each))
+        # BDF2 cannot go on from a run of backward Euler, which kept only one level.
+        enough = all(len(track.levels) != 1 for track in tracks) or not self._steps.bdf2
+        return History(t, tracks, last_dt * enough, int(order), trend), dt
+
+    def _track(self, own: Arrays) -> Track:
+        u0: Floats | None = own["cells/constant"][0] if "cells/constant" in own else None
+        iterate = Iterate(own["vertices/u"], own.get("vertices/force"))
+        levels = tuple(
+            Level(own[f"cells/level{j}"], own.get(f"cells/slope{j}"))
+            for j in range(2)
+            if f"cells/level{j}" in own
+        )
+        (a, b), (low, high) = own["interval"].tolist(), own["span"].tolist()
+        return Track(State(iterate, u0, lumped=bool(own["lumped"][0])), (a, b), levels, (low, high))
+
+    def _check(self, whole: Arrays) -> list[str]:
+        """Refuse what is not for this stepper, and return where each unknown is in the file."""
+        stored = {
+            whole[key][0].decode(errors="surrogatepass"): key.removesuffix("name")
+            for key in whole
+            if key.endswith("/name")
+        }
+        if sorted(stored) != sorted(self._names):
+            raise ValueError(
+                f"it has the unknowns {list(stored)}, but the stepper has {self._names}"
+            )
+        places = [stored[name] for name in self._names]
+        needed = [*_NUMBERS, "gaps", "mesh/points", "mesh/cells", "mesh/radial"]
+        for at, kind in zip(places, self._kinds, strict=True):
+            needed += [at + key for key in _OF_EACH]
+            if (theirs := whole.get(f"{at}kind", [kind.encode()])[0].decode()) != kind:
+                raise ValueError(
+                    f"one unknown is of the kind {theirs!r} in it, but {kind!r} in the stepper"
+                )
+            count = len(whole.get("gaps", ()))
+            needed += [f"{at}cells/level0"] * (kind != "steady")
+            needed += [f"{at}vertices/recent{j}" for j in range(count + bool(count))]
+        if missing := [key for key in needed if key not in whole]:
+            raise ValueError(f"it lacks {missing[0]!r}")
+        self._check_mesh(whole)
+        for at, problem in zip(places, self._steps.schemes.members.problems, strict=True):
+            if problem.bounds is not None and f"{at}cells/constant" not in whole:
+                u = whole[f"{at}vertices/u"]
+                check_within("its solution", u.min(), u.max(), problem.bounds)
+        return places
+
+    def _check_mesh(self, whole: Arrays) -> None:
+        points, cells, ours = whole["mesh/points"], whole["mesh/cells"], self._order
+        if (points.shape, cells.shape) != (ours.points.shape, ours.cells.shape):
+            raise ValueError(
+                f"it is for another mesh, of {len(cells)} cells and {len(points)} vertices in "
+                f"{points.shape[-1]}D; this one has {len(ours.cells)} and {len(ours.points)}"
+            )
+        slack = 1e-12 * np.ptp(points, axis=0) + 4e-16 * np.abs(points).max(axis=0)
+        if (cells != ours.cells).any() or (np.abs(points - ours.points) > slack).any():
+            raise ValueError(
+                "it is for another mesh of the same size, or one that is numbered otherwise"
+            )
+        if whole["mesh/radial"][0] != self._grid.radial:
+            raise ValueError("it is for other coordinates")
+        for name, values in whole.items():
+            rows = (
+                len(points) if "/vertices/" in name else len(cells) if "/cells/" in name else None
+            )
+            if rows is not None and (len(values) != rows or not np.isfinite(values).all()):
+                raise ValueError(f"its {name!r} does not fit its mesh, or is not finite")
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    prefix = f"Cannot load the checkpoint '{os.fspath(path)}'"
+    try:
+        yield
+    except FileNotFoundError:
+        raise MissingFileError(f"{prefix}: it does not exist.") from None
+    except (ValueError, OSError) as error:
+        raise ValueError(f"{prefix}: {error}.") from error
