@@ -1,7 +1,7 @@
 """The benchmark problems, stated once for us and for the peers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -22,7 +22,7 @@ def zero(x: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Case:
-    """`-div(K grad u) + mu u = f` with Dirichlet data, or its time steps if `initial` is given."""
+    """`div(b u - K grad u) + mu u = f` with Dirichlet data; with `initial`, its time steps."""
 
     make_mesh: Callable[[int], mesh.Mesh]
     diffusion: float | np.ndarray
@@ -32,6 +32,7 @@ class Case:
     bounds: tuple[float, float | None]
     initial: Field | None = None
     dt: float = 0.0
+    velocity: np.ndarray | None = None
 
     def problem(self, domain: mesh.Mesh) -> bpeg.Problem:
         return bpeg.Problem(
@@ -41,11 +42,16 @@ class Case:
             source=self.source or 0.0,
             bcs=[bpeg.Dirichlet(self.wall or 0.0)],
             bounds=self.bounds,
+            velocity=self.velocity,
         )
 
 
 def square(n: int) -> mesh.Mesh:
     return mesh.create_unit_square(MPI.COMM_WORLD, n, n)
+
+
+def quadrilaterals(n: int) -> mesh.Mesh:
+    return mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)
 
 
 def cube(n: int) -> mesh.Mesh:
@@ -92,6 +98,16 @@ CASES = {
     "layer 1e-7": layer(2, 1e-7),
     "layer 1e-3": layer(2, 1e-3),
     "layer 3D": layer(3, 1e-7),
+    "layer quads": replace(layer(2, 1e-7), make_mesh=quadrilaterals),
+    "convection": Case(
+        square,
+        1e-6,
+        0.0,
+        None,
+        lambda x: 1.0 * (x[1] > 0.7) * (x[0] < 1),
+        (0, 1),
+        velocity=np.array([0.5, -0.866]),
+    ),
     "hollow 100": anisotropic(100),
     "hollow 1000": anisotropic(1000),
     "pulse 1e-2": pulse(1e-2),

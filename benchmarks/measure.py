@@ -29,6 +29,7 @@ def peak(values: np.ndarray) -> float:
 
 def violation(case: Case, outcome: Outcome) -> float:
     """How far the solution leaves the bounds, over its size."""
+    assert outcome.u is not None
     values, (a, b) = outcome.u.x.array, case.bounds
     return peak(np.maximum(a - values, values - (np.inf if b is None else b))) / peak(abs(values))
 
@@ -36,8 +37,9 @@ def violation(case: Case, outcome: Outcome) -> float:
 def imbalance(case: Case, outcome: Outcome) -> float:
     """The largest cell imbalance over the largest sum of absolute terms, measured through UFL.
 
-    A method that has no flux is given the mean of `-K grad u` on each facet.
+    A method that has no flux is given the mean of `b u - K grad u` on each facet.
     """
+    assert outcome.u is not None
     u, domain = outcome.u, outcome.u.function_space.mesh
     space = fem.functionspace(domain, ("DG", 0))
     v, n = ufl.TestFunction(space), ufl.FacetNormal(domain)
@@ -45,7 +47,12 @@ def imbalance(case: Case, outcome: Outcome) -> float:
         fem.Constant(domain, np.asarray(c, float))
         for c in (case.diffusion, case.reaction, 1 / case.dt if case.dt else 0.0)
     )
-    q = -K * ufl.grad(u) if outcome.flux is None else outcome.flux
+    carried = (
+        ufl.zero(domain.geometry.dim)
+        if case.velocity is None
+        else fem.Constant(domain, case.velocity) * u
+    )
+    q = carried - K * ufl.grad(u) if outcome.flux is None else outcome.flux
     inner, outer = ufl.dot(ufl.avg(q), n("+")), ufl.dot(q, n)
 
     def cells(form: ufl.Form) -> np.ndarray:
@@ -74,7 +81,7 @@ def main() -> None:
     methods: Mapping[str, Any] = coupled.METHODS if cases is SYSTEMS else METHODS
     case, method = cases[arguments.case], methods[arguments.method]
     with warnings.catch_warnings(action="ignore"):
-        method(case, case.make_mesh(9))
+        method(case, case.make_mesh(9 if "hollow" in arguments.case else 8))
 
     domain = case.make_mesh(arguments.n)
     COMM.barrier()
@@ -89,7 +96,7 @@ def main() -> None:
         "nonlinear": outcome.nonlinear_iterations,
         "linear": outcome.linear_iterations,
     }
-    if arguments.check:
+    if arguments.check and outcome.u is not None:
         result |= {"violation": violation(case, outcome), "imbalance": imbalance(case, outcome)}
     if COMM.rank == 0:
         print(json.dumps(result))

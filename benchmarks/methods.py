@@ -24,6 +24,7 @@ PRECONDITIONERS: dict[str, dict[str, object]] = {
     # The peers get our tuning too, so that none of our ratios comes from PETSc options alone.
     "tuned": recipes.for_p1(np.inf, 1.0, 0.0),
     "jacobi": {"pc_type": "jacobi"},
+    "ilu": {"pc_type": "ilu", "pc_factor_levels": 1, "ksp_type": "gmres"},
 }
 prefixes = (f"peer{i}_" for i in count())
 
@@ -32,7 +33,7 @@ prefixes = (f"peer{i}_" for i in count())
 class Outcome:
     """A solution with its flux, if the method has one; for time steps, the last of them."""
 
-    u: fem.Function
+    u: fem.Function | None
     flux: fem.Function | None
     nonlinear_iterations: int
     linear_iterations: int
@@ -45,7 +46,8 @@ def outcome(solution: bpeg.Solution) -> Outcome:
     return Outcome(solution.u, solution.flux, report.inner_iterations, report.linear_iterations)
 
 
-def ours(case: Case, domain: mesh.Mesh) -> Outcome:
+def ours(case: Case, domain: mesh.Mesh, ask: Callable[[bpeg.Solution], object] = id) -> Outcome:
+    """`ask` is called on every time step."""
     if case.initial is None:
         return outcome(bpeg.solve(case.problem(domain), monitor=False))
     stepper = bpeg.TimeStepper(case.problem(domain), case.initial, case.dt, monitor=False)
@@ -54,6 +56,7 @@ def ours(case: Case, domain: mesh.Mesh) -> Outcome:
     for _ in range(STEPS):
         solution = stepper.step()
         previous, u = u, solution.u
+        ask(solution)
         inner += solution.report.inner_iterations
         linear += solution.report.linear_iterations
     seconds = (time.perf_counter() - started) / STEPS
@@ -87,7 +90,7 @@ def cellwise(domain: mesh.Mesh, field: Callable[[np.ndarray], np.ndarray]) -> fe
 
 
 class Galerkin:
-    """The plain P1 forms."""
+    """The plain P1 forms, with SUPG for a velocity."""
 
     def __init__(self, case: Case, domain: mesh.Mesh) -> None:
         space = fem.functionspace(domain, ("Lagrange", 1))
@@ -96,6 +99,12 @@ class Galerkin:
         rate = case.reaction + (1 / case.dt if case.dt else 0.0)
         K, mu = (fem.Constant(domain, np.asarray(c, float)) for c in (case.diffusion, rate))
         self.a = (ufl.dot(K * ufl.grad(w), ufl.grad(self.v)) + mu * w * self.v) * ufl.dx
+        if case.velocity is not None:
+            b = fem.Constant(domain, case.velocity)
+            tau = ufl.MinCellEdgeLength(domain) / (2 * np.linalg.norm(case.velocity))
+            self.a += (
+                ufl.dot(b, ufl.grad(w)) * (self.v + tau * ufl.dot(b, ufl.grad(self.v))) * ufl.dx
+            )
         f = cellwise(domain, case.source) if case.source else fem.Constant(domain, 0.0)
         self.L = (mu * self.u if case.dt else f) * self.v * ufl.dx
         dim = domain.topology.dim
@@ -108,7 +117,7 @@ class Galerkin:
 
 def krylov(preconditioner: str) -> dict[str, object]:
     limits = {"ksp_rtol": RTOL, "ksp_max_it": 10**5, "ksp_error_if_not_converged": True}
-    return PRECONDITIONERS[preconditioner] | {"ksp_type": "cg"} | limits
+    return {"ksp_type": "cg"} | PRECONDITIONERS[preconditioner] | limits
 
 
 def plain(preconditioner: str, case: Case, domain: mesh.Mesh) -> Outcome:
@@ -119,7 +128,7 @@ def plain(preconditioner: str, case: Case, domain: mesh.Mesh) -> Outcome:
     prefix, options = next(prefixes), krylov(preconditioner)
     problem = petsc.LinearProblem(p1.a, p1.L, bcs=p1.bcs, u=p1.u, petsc_options_prefix=prefix)
     configure(problem.solver, prefix, options)
-    problem.A.setOption(PETSc.Mat.Option.SPD, True)
+    problem.A.setOption(PETSc.Mat.Option.SPD, case.velocity is None)
     problem.A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
     problem.solve()
     return Outcome(p1.u, None, 0, problem.solver.getIterationNumber())
@@ -168,7 +177,7 @@ def variational_inequality(preconditioner: str, case: Case, domain: mesh.Mesh) -
     a = fem.form(p1.a)
     A, b = petsc.assemble_matrix(a, bcs=p1.bcs), petsc.assemble_vector(fem.form(p1.L))
     A.assemble()
-    A.setOption(PETSc.Mat.Option.SPD, True)
+    A.setOption(PETSc.Mat.Option.SPD, case.velocity is None)
     petsc.apply_lifting(b, [a], bcs=[p1.bcs])
     b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
     petsc.set_bc(b, p1.bcs)
@@ -201,7 +210,30 @@ def variational_inequality(preconditioner: str, case: Case, domain: mesh.Mesh) -
     return Outcome(p1.u, None, snes.getIterationNumber(), snes.getLinearSolveIterations())
 
 
-METHODS: dict[str, Callable[[Case, mesh.Mesh], Outcome]] = {"ours": ours, "C": paper}
+def finite_volumes(case: Case, domain: mesh.Mesh) -> Outcome:
+    """FiPy with its default solver, on a grid of squares with as many unknowns as we have."""
+    import fipy
+
+    n = round(domain.topology.index_map(0).size_global ** 0.5)
+    grid = fipy.Grid2D(nx=n, ny=n, dx=1 / n, dy=1 / n)
+    u = fipy.CellVariable(mesh=grid)
+    u.constrain(0.0, grid.exteriorFaces)
+    source = fipy.CellVariable(mesh=grid, value=(case.source or zero)(grid.cellCenters.value))
+    equation = fipy.DiffusionTerm(case.diffusion) - fipy.ImplicitSourceTerm(case.reaction) + source
+    equation.solve(var=u, solver=fipy.DefaultSolver(tolerance=RTOL))
+    return Outcome(None, None, 0, 0)
+
+
+METHODS: dict[str, Callable[[Case, mesh.Mesh], Outcome]] = {
+    "ours": ours,
+    "ours, flux": partial(ours, ask=lambda solution: solution.flux),
+    "ours, all walls": partial(ours, ask=lambda solution: solution.boundary_flux()),
+    "ours, one wall": partial(
+        ours, ask=lambda solution: solution.boundary_flux(lambda x: x[0] == 0)
+    ),
+    "C": paper,
+    "FiPy": finite_volumes,
+}
 for _name in PRECONDITIONERS:
     METHODS[f"A {_name}"] = partial(plain, _name)
     METHODS[f"B {_name}"] = partial(variational_inequality, _name)

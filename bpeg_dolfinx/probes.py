@@ -6,8 +6,8 @@ import numpy as np
 from dolfinx.mesh import compute_midpoints, locate_entities
 from numpy.typing import ArrayLike
 
-from bpeg_dolfinx.model.conditions import Where, as_indices, check_kind, marked
-from bpeg_dolfinx.parallel.collective import Floats, Mask, reduce, together, total
+from bpeg_dolfinx.model.conditions import Where, as_indices, check_kind, marked, select_facets
+from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, reduce, together, total
 from bpeg_dolfinx.parallel.ghosts import Ghosts
 from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.points import as_points, locate
@@ -44,6 +44,23 @@ def outflow(grid: Grid, facet_flux: Floats, cells: Where, through: Where) -> flo
     if through is not None:
         counted &= _facets(grid, through)[grid.facets[:, grid.owned]]
     return total(grid.comm, grid.outflows(facet_flux)[counted])
+
+
+def boundary_facets(grid: Grid, where: Where) -> Indices:
+    """As `select_facets`, but in a time that goes with the boundary's size and not the mesh's."""
+    name = "boundary_flux"
+    if where is None:
+        return grid.exterior
+    if not callable(where):
+        return select_facets(grid.mesh, where, name)
+    vertices = grid.side_vertices(grid.first[grid.exterior])
+    x = np.pad(grid.x[:, vertices.ravel()], [(0, 3 - len(grid.x)), (0, 0)])
+    with together(grid.comm):
+        check_kind(where, f"{name}: where")
+        chosen = marked(where, x, f"{name}: where").reshape(vertices.shape).all(axis=0)
+    if not total(grid.comm, chosen):
+        raise ValueError(f"{name}: where selects no facet of the boundary")
+    return grid.exterior[chosen]
 
 
 def _cells(grid: Grid, cells: Where, caller: str) -> Mask:

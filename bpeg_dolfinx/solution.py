@@ -5,6 +5,8 @@ from dataclasses import InitVar, dataclass
 from functools import cached_property
 from os import PathLike
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
@@ -14,19 +16,40 @@ from bpeg_dolfinx.balance.cells import Balanced
 from bpeg_dolfinx.io.paraview import fields_of, write_fields
 from bpeg_dolfinx.io.pictures import plot_field
 from bpeg_dolfinx.model.admissible import Bounds
-from bpeg_dolfinx.model.conditions import Where, select_facets
+from bpeg_dolfinx.model.conditions import Where
 from bpeg_dolfinx.model.system import position
 from bpeg_dolfinx.model.unknown import Unknown
-from bpeg_dolfinx.parallel.collective import Floats, total
+from bpeg_dolfinx.parallel.collective import Floats, Indices, meet, total
 from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.raviart_thomas import flux_function
 
+_ALONE = (
+    "A deferred flux is being computed, and other ranks have not joined in. Ask for it on every "
+    "rank, or leave out defer_flux=True"
+)
+
 
 class LazyBalance:
-    """Step 2, run when it is first needed. Running it is collective."""
+    """Step 2, run when it is first needed. Running it is collective.
 
-    def __init__(self, outcome: Callable[[], Balanced] | Balanced, *, serial: bool = False) -> None:
-        self._outcome, self.serial = outcome, serial
+    Args:
+        outcome: Its result, or what gives that.
+        through: Gives the total through some boundary facets, if that needs less than all of it.
+        comm: The ranks that have to run it.
+    """
+
+    def __init__(
+        self,
+        outcome: Callable[[], Balanced] | Balanced,
+        through: Callable[[Indices], float | None] | None = None,
+        comm: MPI.Comm = MPI.COMM_SELF,
+    ) -> None:
+        self._outcome, self.through, self._comm, self.serial = (
+            outcome,
+            through,
+            comm,
+            comm.size == 1,
+        )
 
     @property
     def ready(self) -> bool:
@@ -34,7 +57,8 @@ class LazyBalance:
 
     def get(self) -> Balanced:
         if not isinstance(self._outcome, Balanced):
-            self._outcome = self._outcome()
+            meet(self._comm, _ALONE)
+            self._outcome, self.through = self._outcome(), None
         return self._outcome
 
 
@@ -176,7 +200,9 @@ class Solution:
 
     def boundary_flux(self, where: Where = None) -> float:
         """The outward flux through the boundary facets that `where` selects. Collective."""
-        facets = select_facets(self._grid.mesh, where, "boundary_flux")
+        facets, through = probes.boundary_facets(self._grid, where), self._balance.through
+        if through is not None and (found := through(facets)) is not None:
+            return found
         return total(self._grid.comm, self._balance.get().facet_flux[facets])
 
     def at(self, points: ArrayLike) -> Floats:

@@ -87,3 +87,58 @@ def test_a_loose_tolerance_leaves_the_guarantees_alone():
         problem = bpeg.Problem(domain, diffusion=1e-4, reaction=1.0, source=source, bcs=bcs)
         solution = bpeg.solve(problem, rtol=1e-2)
         assert_guarantees(solution, (0, 1), source, -solution.u)
+
+
+def two_materials(dim, pattern):
+    domain = support.jittered(dim, 8 if dim == 2 else 4)
+    k = support.cellwise(domain, lambda x: np.where(pattern(np.floor(4 * x)) % 2, 1e-3, 1.0))
+    walls = [
+        bpeg.Dirichlet(1.0, support.at(0, 0)),
+        bpeg.Dirichlet(0.0, support.at(1, 0)),
+        bpeg.Robin(2.0, 0.5, support.at(1, 1)),
+    ]
+    return bpeg.Problem(domain, diffusion=k, bcs=walls)
+
+
+PATTERNS = {
+    "uniform": lambda n: 0 * n[0],
+    "layers": lambda n: n[0],
+    "chequers": lambda n: n[0] + n[1],
+}
+
+
+@pytest.mark.always
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_a_walls_total_needs_no_flux_and_agrees_with_it(pattern):
+    problem = two_materials(2, PATTERNS[pattern])
+    solution, domain = bpeg.TimeStepper(problem, 0.0, 1e-3, defer_flux=True).step(), problem.mesh
+    sides = [support.at(0, 0), support.at(1, 0), support.at(1, 1), support.at(0, 1)]
+    totals = [solution.boundary_flux(where) for where in (*sides, None)]
+    # Only the leaks through pinched vertices need the solve on the whole mesh.
+    assert ("computed with the flux" in str(solution.report)) == (pattern != "chequers")
+    x, n = ufl.SpatialCoordinate(domain), ufl.FacetNormal(domain)
+    on = [x[0] < 1e-9, x[1] < 1e-9, x[1] > 1 - 1e-9, x[0] > 1 - 1e-9, x[0] > -1]
+    q = ufl.dot(solution.flux, n)
+    measured = [
+        support.integral(ufl.conditional(side, q, 0), domain, ufl.ds(domain)) for side in on
+    ]
+    assert totals == pytest.approx(measured, abs=1e-10 * abs(totals[0]))
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_compiled_patches_agree_with_petscs(dim):
+    problem = two_materials(dim, PATTERNS["chequers"])
+    ours, theirs = bpeg.solve(problem), bpeg.solve(problem, petsc_options={"patch_ksp_max_it": 999})
+    assert support.distance(ours.flux, theirs.flux) < 1e-9 * support.peak(abs(ours.flux.x.array))
+
+
+def test_a_vertex_with_hundreds_of_cells():
+    angles, k = np.linspace(0, 2 * np.pi, 200, endpoint=False), np.arange(200)
+    x = np.vstack([np.column_stack([np.cos(angles), np.sin(angles)]), [0.3, 0.1]])
+    domain = support.mesh_from(x, np.column_stack([k, (k + 1) % 200, 0 * k + 200]))
+    solution = bpeg.solve(
+        bpeg.Problem(domain, diffusion=1.0, source=1.0, bcs=[bpeg.Dirichlet(0.0)])
+    )
+    support.assert_guarantees(solution, (0, None), support.constant(domain, 1.0))
+    # The solve on the whole mesh, whose result is this times gamma, is left only round-off.
+    assert support.peak(abs(solution.constant.x.array)) * solution.report.gamma < 1e-9

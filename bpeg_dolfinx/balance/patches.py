@@ -1,8 +1,9 @@
 """Balancing the flux around each vertex: the equilibration of residuals on patches.
 
 Around a vertex, the shares of the facets are corrected by `w_F (p_T - p_T')` until every cell gives
-out what the form asks of its corner. That is one small graph Laplacian a vertex. Patches cross
-ranks, so PETSc gets many of them at a time as one distributed, block-diagonal matrix.
+out what the form asks of its corner. That is one small graph Laplacian a vertex. A compiled loop
+solves those that lie within a rank. PETSc gets the others as one distributed, block-diagonal
+matrix, and all of them if the user has given options for it.
 """
 
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ import numpy as np
 
 from bpeg_dolfinx.linear import recipes
 from bpeg_dolfinx.linear.ksp import DIAGONAL_BOOST, LinearSolver
+from bpeg_dolfinx.native import library
 from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, anywhere, largest, smallest
 from bpeg_dolfinx.parallel.petsc_objects import graph_matrix
 from bpeg_dolfinx.topology.grid import Grid
@@ -20,7 +22,7 @@ from bpeg_dolfinx.topology.grid import Grid
 _CHUNK = 40_000
 """About how many corners a rank solves for at a time: few enough to stay in the cache."""
 
-_PINCH = 4.0
+_PINCH = 4
 """A cell is cut off if its way leads through one that conducts this many times worse."""
 
 
@@ -28,7 +30,7 @@ class _Chunk:
     """The corners around some vertices, as rows, and their links. Methods are collective.
 
     Attributes:
-        cells, corner: Of each row.
+        cells, corner, numbers: Of each row; the last counts over all ranks.
         facets, outward, beyond: Of each row's `d` links; the last is the cell at the other end.
         inner: Whether a link leads to another row, not to the boundary.
         shared: Whether these patches cross ranks.
@@ -50,6 +52,7 @@ class _Chunk:
         self._grid, self._scratch, self.shared = grid, scratch, shared
         n, corners = grid.cell.corners, grid.corners.T.ravel()
         self.cells = rows // n
+        self.numbers = (grid.comm.exscan(rows.size) or 0) + np.arange(rows.size, dtype=float)
         self.corner, self._rows = rows - n * self.cells, rows
         self._vertices = corners.take(rows).astype(np.intp)
         side = grid.cell.at_corner.T.take(self.corner, axis=1)
@@ -85,13 +88,15 @@ class _Chunk:
 def equilibrate(
     grid: Grid,
     linear: LinearSolver,
-    defect: Floats,
+    defect: Floats | None,
     active: Mask,
     weights: Floats,
     conductors: tuple[Floats, Floats] | None,
-    flux: Floats,
-) -> None:
-    """Add to `flux` the corrections that give out the defects. Collective.
+    flux: Floats | None,
+) -> bool:
+    """Add to `flux` the corrections that give out the defects; say if a patch is pinched.
+
+    Without `defect` and `flux`, it only does the latter. Collective.
 
     Args:
         grid, linear: The mesh, and the KSP.
@@ -102,16 +107,36 @@ def equilibrate(
             cells conduct alike.
         flux: On the facets.
     """
-    for chunk in _chunks(grid, active):
+    shared = np.zeros_like(active)
+    if grid.comm.size > 1:
+        rank = np.full(1, float(grid.comm.rank))
+        shared = (grid.patch_max(rank) != rank) | (grid.patch_min(rank) != rank)
+    pending, pinched = active & ~shared, 0
+    if not linear.has_options:
+        cell, at_corner = grid.cell, grid.cell.at_corner.astype(np.int32)
+        k, other = (None, None) if conductors is None else map(np.ascontiguousarray, conductors)
+        pinched = library.call(
+            "balance_patches", "nmnnnniiiiidddndd", pending.size, pending, grid.cells.owned,
+            grid.cells.local, cell.corners, cell.dim, grid.corners.T, at_corner,
+            grid.facets, grid.first, grid.second, weights, k, other, _PINCH, defect, flux,
+        )  # fmt: skip
+        if anywhere(grid.comm, pinched < 0):
+            raise MemoryError("There is no memory left for the patches of the flux")
+    for chunk in _chunks(grid, pending | (active & shared), shared):
         links, conductor = weights.take(chunk.facets), None
         if conductors is not None:
             # Storage and convection conduct alike throughout a patch.
-            k, other = (values[chunk.cells] for values in conductors)
-            conductor = k + chunk.over_patch(other, MPI.MAX)
-        p = _potential(grid, linear, chunk, links, defect[chunk.corner, chunk.cells], conductor)
-        once = (chunk.outward > 0) | (chunk.beyond >= grid.cells.owned)
-        through = (once * chunk.outward) * links * (p - chunk.across(p))
-        np.add.at(flux, chunk.facets.ravel(), through.ravel())
+            diffusion, rest = (values[chunk.cells] for values in conductors)
+            conductor = diffusion + chunk.over_patch(rest, MPI.MAX)
+        floating, ground, cut_off = _grounding(grid, chunk, links, conductor)
+        pinched |= bool(cut_off.any())
+        if defect is not None and flux is not None:
+            rhs = defect[chunk.corner, chunk.cells]
+            p = _potential(grid, linear, chunk, links, rhs * ~cut_off, floating, ground)
+            once = (chunk.outward > 0) | (chunk.beyond >= grid.cells.owned)
+            through = (once * chunk.outward) * links * (p - chunk.across(p))
+            np.add.at(flux, chunk.facets.ravel(), through.ravel())
+    return anywhere(grid.comm, pinched)
 
 
 def alike(comm: MPI.Comm, conductivity: Floats) -> bool:
@@ -119,7 +144,7 @@ def alike(comm: MPI.Comm, conductivity: Floats) -> bool:
     return largest(comm, conductivity) <= _PINCH * smallest(comm, conductivity)
 
 
-def _chunks(grid: Grid, active: Mask) -> Iterator[_Chunk]:
+def _chunks(grid: Grid, active: Mask, shared: Mask) -> Iterator[_Chunk]:
     if not anywhere(grid.comm, active):
         return
     number = (
@@ -127,12 +152,8 @@ def _chunks(grid: Grid, active: Mask) -> Iterator[_Chunk]:
         // (_CHUNK // ((2, 6, 24) if grid.cell.simplex else (2, 4, 8))[grid.dim - 1])
         + 1.0
     )
-    if grid.comm.size > 1:
-        # The patches that cross ranks need iterations and messages, and get a chunk of their own.
-        rank = np.full(grid.cells.owned, float(grid.comm.rank))
-        number[
-            (grid.patch_max(rank) != grid.comm.rank) | (grid.patch_min(rank) != grid.comm.rank)
-        ] = 0
+    # The patches that cross ranks need iterations and messages, and get a chunk of their own.
+    number[shared] = 0
     count = int(largest(grid.comm, number[active])) + 1
     number = grid.vertices.extend(np.where(active, number, count)).astype(np.uint16)
     numbers = number.take(grid.corners.T[grid.owned]).ravel()
@@ -148,32 +169,41 @@ def _chunks(grid: Grid, active: Mask) -> Iterator[_Chunk]:
             yield _Chunk(grid, across, chosen.astype(np.intp), scratch, k == 0)
 
 
+def _grounding(
+    grid: Grid, chunk: _Chunk, links: Floats, conductor: Floats | None
+) -> tuple[Mask, Mask, Mask]:
+    """The rows of patches with no Dirichlet facet, the best conductor in each, and the pinched."""
+    grounded, numbers = ((links > 0) & ~chunk.inner).any(axis=0), chunk.numbers
+    best = numbers
+    if conductor is not None:
+        best = np.where(conductor == chunk.over_patch(conductor, MPI.MAX), numbers, -1.0)
+    chosen = chunk.over_patch(np.where(grounded, np.inf, best), MPI.MAX)
+    ground = chosen == numbers
+    return chosen < np.inf, ground, _pinched(grid, chunk, conductor, grounded | ground)
+
+
 def _potential(
     grid: Grid,
     linear: LinearSolver,
     chunk: _Chunk,
     links: Floats,
     rhs: Floats,
-    conductor: Floats | None,
+    floating: Mask,
+    ground: Mask,
 ) -> Floats:
-    """`p` on each row. It is zero beyond a Dirichlet facet, or else on the best conductor."""
-    numbers = (grid.comm.exscan(rhs.size) or 0) + np.arange(rhs.size, dtype=float)
+    """`p` on each row. It is zero beyond a Dirichlet facet, or else on the `ground`."""
     diagonal = links.sum(axis=0)
-    grounded = ((links > 0) & ~chunk.inner).any(axis=0)
-    best = numbers
-    if conductor is not None:
-        best = np.where(conductor == chunk.over_patch(conductor, MPI.MAX), numbers, -1.0)
-    ground = chunk.over_patch(np.where(grounded, np.inf, best), MPI.MAX)
-    floating, ground = ground < np.inf, ground == numbers
     # What does not add up around a vertex is left for the global solve.
     weight = np.maximum(chunk.over_patch(diagonal, MPI.SUM), np.finfo(float).tiny)
     rhs = rhs - floating * chunk.over_patch(rhs, MPI.SUM) * (diagonal / weight)
-    rhs[_pinched(grid, chunk, conductor, grounded | ground) | (diagonal == 0)] = 0.0
+    rhs[diagonal == 0] = 0.0
 
     # Scaled to a unit diagonal, so that a poor conductor is solved as well as a good one.
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     couplings = links * scale * chunk.across(scale)
-    matrix = graph_matrix(grid.comm, 1 + DIAGONAL_BOOST + ground, chunk.across(numbers), couplings)
+    matrix = graph_matrix(
+        grid.comm, 1 + DIAGONAL_BOOST + ground, chunk.across(chunk.numbers), couplings
+    )
     linear.set_matrix(matrix, recipes.PATCHES if chunk.shared else recipes.INNER_PATCHES)
     try:
         return scale * linear.solve(scale * rhs, 1e-12)[0]

@@ -7,7 +7,7 @@ import numpy as np
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.limiter.box import Box
 from bpeg_dolfinx.linear import recipes
-from bpeg_dolfinx.linear.block_matrix import BlockMatrix
+from bpeg_dolfinx.linear.block_matrix import BlockMatrix, Blocks
 from bpeg_dolfinx.parallel.collective import Floats, largest, max_norm
 
 _NOTHING = 1e-200
@@ -15,24 +15,25 @@ _NOTHING = 1e-200
 
 
 def coupled_matrix(
-    members: Sequence[Equations], boxes: Sequence[Box], sizes: Floats
+    members: Sequence[Equations], boxes: Sequence[Box], sizes: Floats, blocks: Blocks
 ) -> tuple[BlockMatrix, list[Floats]]:
     """The matrix at the equations' state, and the round-off of each residual there. Collective.
 
     Args:
         members, boxes: Each unknown's equations, and its linear problem if the others stood still.
         sizes: Those that the unknowns have on their own.
+        blocks: Room for the entries.
     """
     own, grid = [box.model.matrix for box in boxes], members[0].grid
     n, (rows, _) = len(own), own[0].pattern
-    entries, reach = np.zeros((rows[-1], n, n)), np.zeros((n, n))
+    reach = np.zeros((n, n))
     terms = [2 * matrix.diagonal * np.abs(box.u) for matrix, box in zip(own, boxes, strict=True)]
     for k, j in np.ndindex(n, n):
         unknown = members[j].discretisation.terms.unknown
         if j == k:
-            entries[:, k, k] = own[k].entries
+            blocks.set(k, k, own[k].entries)
         elif unknown in members[k].discretisation.others:
-            entries[:, k, j] = block = members[k].jacobian(unknown).data[: rows[-1]]
+            blocks.set(k, j, block := members[k].jacobian(unknown).data[: rows[-1]])
             sums = np.add.reduceat(np.abs(block), rows[:-1]) if block.size else block
             terms[k] += sums * np.abs(boxes[j].u)
             reach[k, j] = max_norm(grid.comm, (sums / own[k].diagonal)[~boxes[k].pinned])
@@ -48,7 +49,7 @@ def coupled_matrix(
             return fastest.jacobian().data[: rows[-1]]
 
     recipe = recipes.for_coupled(max(fourier), max(matrix.skewness for matrix in own))
-    matrix = BlockMatrix(own, entries, np.maximum(sizes, _NOTHING), recipe, transport)
+    matrix = BlockMatrix(own, blocks, np.maximum(sizes, _NOTHING), recipe, transport)
     return matrix, [4e-16 * size for size in terms]
 
 

@@ -13,7 +13,7 @@ from bpeg_dolfinx.limiter.rounds import Continuation, Outcome
 from bpeg_dolfinx.limiter.state import Iterate, Residual
 from bpeg_dolfinx.limiter.step_one import Limited, Task, first_iterate
 from bpeg_dolfinx.model.unknown import Unknown
-from bpeg_dolfinx.parallel.collective import Floats, max_norm
+from bpeg_dolfinx.parallel.collective import Floats, anywhere, max_norm
 
 _LAST_DIGITS = 1e-8
 """A change below this fraction of a value enters through the derivative, which is then exact to
@@ -28,6 +28,7 @@ class Member:
         size: Of the unknown.
         error: The last round's residual, over what is aimed at.
         noisy: Whether that residual is no more than the round-off of its terms.
+        needs_digits: Whether that round-off comes near the aim, so that the iterates need tails.
         limited: The last round's result.
     """
 
@@ -38,6 +39,7 @@ class Member:
         self.unknown = equations.discretisation.terms.unknown
         self._bounds, self._start = first_iterate(equations, task, start)
         self.size, self.error, self.noisy = 0.0, np.inf, False
+        self.needs_digits = False
         self.restart()
 
     def restart(self) -> None:
@@ -107,9 +109,10 @@ class Member:
         bounds, u = self._bounds, self.iterate.u
         return bounds.pinned * (1.0 * (u == bounds.lower) - (u == bounds.upper))
 
-    def moved(self, trial: Trial, length: float) -> Iterate:
+    def moved(self, trial: Trial, length: float, *, tail: bool) -> Iterate:
         force = trial.returned.force * (length == 1)
-        return self.iterate.moved(self._grid, length * trial.x, force, self._bounds, _LAST_DIGITS)
+        moved = self.iterate.moved(self._grid, length * trial.x, force, self._bounds, _LAST_DIGITS)
+        return moved if tail else Iterate(moved.rounded(self._bounds), force)
 
     def judge(
         self, box: Box, trial: Trial, noise: Floats, true: Floats, seen: Floats, length: float
@@ -121,6 +124,7 @@ class Member:
         with_chords = residual if seen is true else self._residual(box.model, seen)
         self._allowed, self._gain = task.balance * residual.scale, returned.gain
         tolerance = np.minimum(task.rtol * size * box.matrix.diagonal, self._allowed)
+        self.needs_digits |= anywhere(grid.comm, noise > 0.3 * tolerance)
         coarse = replace(residual, noise=residual.noise + box.model.parts.vertices.sums(noise)[0])
         self.noisy = coarse.excess(trial, box, np.maximum(tolerance, noise)) <= 1
         self.error, self.size = residual.excess(trial, box, tolerance), size or self.size

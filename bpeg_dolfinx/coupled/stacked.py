@@ -143,7 +143,9 @@ class StackedBox(LimitedSystem):
         if not due:
             return None
         for k in which:
-            product = np.where(self.pinned, 0.0, self.matrix.column(k, profile))
+            product = np.where(
+                self.pinned, 0.0, self.matrix.column(k, profile, exact=self.nearly_singular)
+            )
             response[:, :, k] = labels.sums(*product.reshape(-1, n).T).T
         for k in which:
             if (mean := (box := self._boxes[k]).mean) is not None:

@@ -17,6 +17,7 @@ from bpeg_dolfinx.limiter.newton import Newton, most_iterations
 from bpeg_dolfinx.limiter.rounds import Continuation, Outcome, step_length
 from bpeg_dolfinx.limiter.state import Iterate
 from bpeg_dolfinx.limiter.step_one import Limited, Task
+from bpeg_dolfinx.linear.block_matrix import Blocks
 from bpeg_dolfinx.linear.p1_solver import P1Solver
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
@@ -45,6 +46,7 @@ class CoupledStepOne:
         grid = self._grid = equations[0].grid
         closed = any(own.discretisation.parts.closed.any() for own in equations)
         self.solver = P1Solver(grid.comm, options, monitor, closed=closed)
+        self._blocks: Blocks | None = None
         self._inner = Newton(self.solver, monitor, most_iterations(options, grid))
 
     @np.errstate(invalid="ignore", over="ignore")
@@ -109,7 +111,8 @@ class CoupledStepOne:
         while True:
             boxes = [m.box(own, rounds) for m, own in zip(members, corners, strict=True)]
             sizes = np.array([m.scale(own) for m, own in zip(members, boxes, strict=True)])
-            matrix, noise = coupled_matrix(self._equations, boxes, sizes)
+            self._blocks = self._blocks or Blocks(boxes[0].matrix, len(members))
+            matrix, noise = coupled_matrix(self._equations, boxes, sizes, self._blocks)
             box = StackedBox(boxes, matrix, [member.resting for member in members])
             definite = all(own.model.definite for own in boxes)
             self.solver.rescues = definite or rounds.close_by
@@ -166,11 +169,12 @@ class CoupledStepOne:
         """
         grid, each = self._grid, list(zip(members, boxes, trials, energies, strict=True))
         slope = sum(total(grid.comm, t.x / e * b.matrix.multiply(t.x)) for _, b, t, e in each)
+        tails = any(member.needs_digits for member in members)
         iterates: list[Iterate] = []
         corners: list[Floats] = []
 
         def push(length: float) -> float:
-            iterates[:] = [member.moved(trial, length) for member, _, trial, _ in each]
+            iterates[:] = [member.moved(trial, length, tail=tails) for member, _, trial, _ in each]
             corners[:] = _residuals(members, iterates, margin)
             if max(max_norm(grid.comm, own) for own in corners) == np.inf:
                 return np.nan

@@ -133,7 +133,7 @@ class Equations:
         matrix.scatter_reverse()
         return matrix
 
-    def cell_flux(self, tail: Floats | None) -> Callable[[slice], Floats]:
+    def cell_flux(self, tail: Floats | None) -> Callable[[slice | Indices], Floats]:
         """Evaluates the flux on local cells: `(space, 1, cells)` if constant, else at corners."""
         grid = self.grid
 

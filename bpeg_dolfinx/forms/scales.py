@@ -55,10 +55,9 @@ class Scales:
     def consumed(self, u: Floats) -> Floats:
         """About the part of each owned cell's terms that is proportional to `u`."""
         grid = self._grid
-        values = grid.vertices.extend(u).take(grid.corners.T[grid.owned])
         if self._at_corners is not None:
-            return np.einsum("in,ni->n", self._at_corners, values)
-        return self.uptake * (values @ grid.cell.centre[0])
+            return np.einsum("in,in->n", self._at_corners, grid.at_corners(u)[:, grid.owned])
+        return self.uptake * grid.cell_means(u)
 
     @cached_property
     def size(self) -> Floats:

@@ -1,9 +1,8 @@
 """The kernel `kappa`, and its products on the cells near the held vertices."""
 
-from functools import reduce
-
 import numpy as np
 
+from bpeg_dolfinx.native import library
 from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask
 from bpeg_dolfinx.topology.grid import Grid
 
@@ -50,16 +49,11 @@ class Band:
     """
 
     def __init__(self, grid: Grid, kernel: Kernel, seeds: Mask, layers: int | None) -> None:
-        # Imported here: it takes a tenth of a second, which an idle limiter need not pay.
-        from scipy.sparse import csr_array
-
         self.seeds, self.layers, self._ghosts = seeds, layers, grid.vertices
         reached = grid.vertices.extend(1.0 * (seeds | (layers is None))) > 0
         for _ in range(layers or 1):
-            inside = reduce(np.logical_or, reached.take(grid.corners.T[grid.owned]).T)
-            cells, marks = np.flatnonzero(inside), 1.0 * reached
-            marks[grid.corners.T.take(cells, axis=0)] = 1.0
-            reached = grid.vertices.extend(grid.vertices.collect(marks)) > 0
+            inside, reached = grid.widen(reached)
+        cells = np.flatnonzero(inside)
         self._local = np.flatnonzero(reached)
         self.vertices = self._local[: np.searchsorted(self._local, grid.vertices.owned)]
         self.degree = np.maximum(kernel.degree[self.vertices], np.finfo(float).tiny)
@@ -67,21 +61,23 @@ class Band:
         walls = inside[kernel.wall_cells]
         self.cells = np.concatenate([cells, kernel.wall_cells[walls]])
         self._weights = STRENGTH * np.concatenate([kernel.size[cells], kernel.wall_size[walls]])
-        shapes = np.vstack(
-            [np.ones((cells.size, grid.cell.corners)), kernel.wall_shape[:, walls].T]
-        )
-        corners = (np.cumsum(reached, dtype=np.int32) - 1).take(
-            grid.corners.T.take(self.cells, axis=0)
-        )
-        starts = np.arange(self.cells.size + 1, dtype=np.int32) * grid.cell.corners
-        size = (self.cells.size, self._local.size)
-        self._sum = csr_array((shapes.ravel(), corners.ravel(), starts), shape=size)
-        self._spread, self._shapes, self._corners = self._sum.T, shapes.T, corners.T
+        self._shapes = np.ascontiguousarray(kernel.wall_shape[:, walls].T)
+        numbers = np.cumsum(reached, dtype=np.int32) - 1
+        self._corners = numbers.take(grid.corners.T.take(self.cells, axis=0))
         self._buffer = np.zeros(grid.vertices.local) if grid.comm.size > 1 else None
 
     def kappa(self, v: Floats) -> Floats:
         """`(kappa v)_i = 3 sum over T around i of s_T (sum of v over T's corners)`."""
-        sums = self._spread @ (self._weights * (self._sum @ self._extend(v)))
+        sums, (cells, n) = np.zeros(self._local.size), self._corners.shape
+        terms = len(self._shapes), n, self._corners, self._weights, self._shapes
+        library.call(
+            "rank_one_products",
+            "nnnidddd",
+            cells,
+            *terms,
+            np.ascontiguousarray(self._extend(v)),
+            sums,
+        )
         if self._buffer is None:
             return sums
         self._buffer[self._ghosts.owned :] = 0.0
@@ -90,7 +86,9 @@ class Band:
 
     def exchange(self, asking: Floats, giving: Floats) -> Floats:
         """What each corner gets from the others of its cell; it sums to zero on every cell."""
-        a, g = (self._shapes * self._extend(v)[self._corners] for v in (asking, giving))
+        a, g = (self._extend(v).take(self._corners.T) for v in (asking, giving))
+        for values in (a, g):
+            values[:, self.cells.size - len(self._shapes) :] *= self._shapes.T
         return self._weights * (a * g.sum(axis=0) - g * a.sum(axis=0))
 
     def _extend(self, v: Floats) -> Floats:

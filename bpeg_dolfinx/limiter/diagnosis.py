@@ -1,7 +1,6 @@
 """Telling the user when the data and the bounds do not fit together. All of it is collective."""
 
 from functools import partial
-from functools import reduce as fold
 
 import numpy as np
 
@@ -10,7 +9,15 @@ from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.limiter.linearisation import Linearisation
 from bpeg_dolfinx.limiter.state import Residual
 from bpeg_dolfinx.memo import Memo
-from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, max_norm, reduce
+from bpeg_dolfinx.parallel.collective import (
+    Floats,
+    Mask,
+    anywhere,
+    largest,
+    max_norm,
+    reduce,
+    smallest,
+)
 from bpeg_dolfinx.sampling.snapshots import Snapshot
 
 _SLACK = 2e-11
@@ -95,13 +102,12 @@ class Contradictions:
         least = 1e-8 * max_norm(grid.comm, force)
         for sign, name, bound in zip((1, -1), ("lower", "upper"), interval, strict=True):
             held = sign * force > least
-            if not anywhere(grid.comm, held):
+            if not anywhere(grid.comm, held) or self._harmless(snapshot, sign, bound):
                 continue
             # On a smooth crest the excess and the discretisation error are equally small, so only
             # a vertex with no free neighbour counts.
             free = grid.vertices.extend(1.0 * ~(held | boundary.fixed)) > 0
-            beside = fold(np.logical_or, free.take(grid.corners.T[grid.owned]).T)
-            enclosed = held & (grid.patch_max(1.0 * beside) == 0)
+            enclosed = held & ~grid.widen(free)[1][: held.size]
             if "inflow" not in snapshot and not anywhere(grid.comm, enclosed):
                 continue
             excess, at_wall = self._memos[sign](
@@ -118,6 +124,19 @@ class Contradictions:
                     "the equation there. Check the bounds and the data",
                     BoundsWarning,
                 )
+
+    def _harmless(self, snapshot: Snapshot, sign: int, bound: float) -> bool:
+        """Whether there is only a source and a reaction, whose samples plainly fit the bound."""
+        discretisation, comm = self._equations.discretisation, self._grid.comm
+        if (
+            discretisation.direct
+            or discretisation.wells
+            or {"inflow", "velocity"} & snapshot.keys()
+        ):
+            return False
+        return smallest(comm, sign * snapshot["source"]) >= largest(
+            comm, sign * bound * snapshot["reaction"]
+        )
 
     def _excess(self, snapshot: Snapshot, sign: int, bound: float) -> tuple[Floats, Mask]:
         """How hard the data pushes a uniform state on the bound through it, if clearly at all.

@@ -164,7 +164,8 @@ class Returned:
         """Add what each corner of each owned cell gets from the cell's other corners."""
         for sign, offer in self.offers:
             assert self.band is not None
-            np.add.at(corners.T, self.band.cells, sign * offer.transfers().T)
+            for row, transfers in zip(corners, offer.transfers(), strict=True):
+                np.add.at(row, self.band.cells, sign * transfers)
 
     def _sum(self, part: Callable[[int, _Offer], Floats]) -> Floats:
         total = np.zeros(self.force.size)

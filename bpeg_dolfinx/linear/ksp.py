@@ -66,6 +66,11 @@ class LinearSolver:
         self.ksp = PETSc.KSP().create(comm)
         self._vectors: tuple[PETSc.Vec, ...] = ()
 
+    @property
+    def has_options(self) -> bool:
+        """Whether the user has given any for this block."""
+        return bool(self._given)
+
     @contextmanager
     def suspected(self) -> Iterator[None]:
         """Let a failure in the block say so if the user's options may be behind it."""
@@ -97,6 +102,8 @@ class LinearSolver:
             recipe = recipes.DIRECT
         elif "pc_type" in self._given:
             recipe = recipes.around_users_choice(recipe, self._given)
+        elif self._comm.size == 1:
+            recipe = recipes.on_one_rank(recipe)
         if similar and recipe == self._recipe:
             return False
         self.ksp.destroy()

@@ -9,7 +9,7 @@ Recipe = dict[str, object]
 _JACOBI_STIFFNESS = 300.0
 """Up to this condition number, CG with Jacobi is done before multigrid is set up."""
 
-_ILU_FOURIER = 3.0
+_ILU_FOURIER = 10.0
 """Likewise for GMRES with ILU, in terms of the Fourier number of a cell."""
 
 RESTART = 50
@@ -86,6 +86,11 @@ def for_dg0(contrast: float, symmetric: bool) -> Recipe:
     """For the DG0 block, whose residual is the cell imbalance itself."""
     krylov = _CG if symmetric else _GMRES
     return krylov | _multigrid(contrast) | {"ksp_norm_type": "unpreconditioned"}
+
+
+def on_one_rank(recipe: Recipe) -> Recipe:
+    """There is nothing to overlap, and ASM would copy the matrix."""
+    return recipe | {"pc_type": "bjacobi"} if recipe.get("pc_type") == "asm" else recipe
 
 
 def around_users_choice(recipe: Recipe, given: Recipe) -> Recipe:

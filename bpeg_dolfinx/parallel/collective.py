@@ -1,6 +1,7 @@
 """Reductions, and errors that every rank raises together. Everything here is collective."""
 
 import pickle
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -8,6 +9,10 @@ from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from bpeg_dolfinx.errors import warn
+
+_PATIENCE_SECONDS = 20.0
 
 Floats = NDArray[np.floating]
 Indices = NDArray[np.integer]
@@ -22,30 +27,48 @@ def reduce(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> Floats:
     return result
 
 
+def _combined(comm: MPI.Comm, value: float, op: MPI.Op) -> float:
+    return value if comm.size == 1 else float(reduce(comm, value, op)[0])
+
+
 def total(comm: MPI.Comm, values: ArrayLike) -> float:
     """The sum of all entries on all ranks."""
-    return float(reduce(comm, np.sum(np.asarray(values)))[0])
+    return _combined(comm, float(np.asarray(values).sum()), MPI.SUM)
 
 
 def largest(comm: MPI.Comm, values: ArrayLike) -> float:
     """The largest entry on any rank: -inf if there is none, +inf if one is NaN."""
-    local = np.max(np.asarray(values, dtype=np.float64), initial=-np.inf)
-    return float(reduce(comm, np.inf if np.isnan(local) else local, MPI.MAX)[0])
+    local = float(np.maximum.reduce(np.asarray(values, np.float64), None, initial=-np.inf))
+    return _combined(comm, local if local == local else np.inf, MPI.MAX)
 
 
 def smallest(comm: MPI.Comm, values: ArrayLike) -> float:
     """The smallest entry on any rank: +inf if there is none, -inf if one is NaN."""
-    return -largest(comm, -np.min(np.asarray(values, dtype=np.float64), initial=np.inf))
+    local = float(np.minimum.reduce(np.asarray(values, np.float64), None, initial=np.inf))
+    return _combined(comm, local if local == local else -np.inf, MPI.MIN)
 
 
 def max_norm(comm: MPI.Comm, values: Floats) -> float:
     """The largest magnitude on any rank: 0 if there is none, +inf if one is NaN."""
-    return largest(comm, [np.max(values, initial=0.0), -np.min(values, initial=0.0)])
+    high = float(np.maximum.reduce(values, None, initial=0.0))
+    local = max(high, -float(np.minimum.reduce(values, None, initial=0.0)))
+    return _combined(comm, local if local == local else np.inf, MPI.MAX)
 
 
 def anywhere(comm: MPI.Comm, condition: ArrayLike) -> bool:
     """Whether any entry is true on any rank."""
-    return total(comm, np.any(condition)) > 0
+    return _combined(comm, float(np.asarray(condition).any()), MPI.SUM) > 0
+
+
+def meet(comm: MPI.Comm, complaint: str) -> None:
+    """Wait for all ranks. If that takes long, say why it may be for ever, and go on waiting."""
+    if comm.size > 1:
+        request, started = comm.Ibarrier(), time.monotonic()
+        while not request.Test():
+            if time.monotonic() - started > _PATIENCE_SECONDS:
+                warn(complaint, RuntimeWarning)
+                request.Wait()
+            time.sleep(0)
 
 
 @contextmanager

@@ -10,7 +10,8 @@ import numpy as np
 from dolfinx.geometry import BoundingBoxTree
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from bpeg_dolfinx.parallel.collective import Floats, Indices, reduce, together
+from bpeg_dolfinx.native import library
+from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, reduce, together
 from bpeg_dolfinx.parallel.ghosts import Ghosts
 from bpeg_dolfinx.parallel.petsc_objects import lasting_comm
 from bpeg_dolfinx.topology import validity
@@ -50,6 +51,7 @@ class Grid:
         self.mesh, self.radial = mesh, radial
         self.tree: BoundingBoxTree | None = None
         self.comm: MPI.Intracomm = lasting_comm(mesh.comm)
+        library.prepare(self.comm)
         self.dim: int = mesh.topology.dim
         self.cell, self.embedded = cell_of(mesh.basix_cell()), mesh.geometry.dim > self.dim
         d, topology = self.dim, mesh.topology
@@ -162,7 +164,7 @@ class Grid:
             * sign
         )
 
-    def corner_normals(self, cells: slice) -> Floats:
+    def corner_normals(self, cells: slice | Indices) -> Floats:
         """The same at each corner of each side, `(sides, its corners, space, cells)`."""
         cell = self.cell
         if cell.facet.simplex and (cell.simplex or not self.embedded):
@@ -221,7 +223,7 @@ class Grid:
 
     def diameter(self) -> float:
         """The diagonal of the bounding box. Collective."""
-        reach = np.max(np.concatenate([self.x, -self.x]), axis=1, initial=-np.inf)
+        reach = [*self.x.max(axis=1, initial=-np.inf), *-self.x.min(axis=1, initial=np.inf)]
         return float(np.linalg.norm(reduce(self.comm, reach, MPI.MAX).reshape(2, -1).sum(axis=0)))
 
     def split_sides(self, sides: Indices) -> tuple[Indices, Indices]:
@@ -255,9 +257,9 @@ class Grid:
         a, b = self.neighbours()
         return 0.5 * (cell_values[a] + cell_values[b])
 
-    def outflows(self, facet_flux: Floats, cells: slice | None = None) -> Floats:
+    def outflows(self, facet_flux: Floats, cells: slice | Indices | None = None) -> Floats:
         """What leaves cells (by default all owned ones) through each side, `(sides, cells)`."""
-        cells = cells or self.owned
+        cells = self.owned if cells is None else cells
         return facet_flux.take(self.facets[:, cells]) * self.outward[:, cells]
 
     def add_up(self, vertices: Indices, values: Floats) -> Floats:
@@ -269,7 +271,7 @@ class Grid:
 
     def add_corners(self, values: Floats) -> Floats:
         """The sum over the cells around each owned vertex of corner values. Collective."""
-        return self.add_up(self.corners[:, self.owned], values[..., self.owned])
+        return self.vertices.collect(self._scatter(values, maximum=False))
 
     def patch_max(self, values: Floats) -> Floats:
         """The largest value on the cells, or corners, around each owned vertex. Collective.
@@ -277,11 +279,53 @@ class Grid:
         DOLFINx ghosts cells across facets only, so a rank does not see every cell around a vertex
         that it owns. Each rank reduces over its own cells, and the owner over the ranks.
         """
-        extreme, corners = np.full(self.vertices.local, -np.inf), self.corners[:, self.owned]
-        values = np.broadcast_to(values[..., self.owned], corners.shape)
-        for where, what in zip(corners, values, strict=True):
-            np.maximum.at(extreme, where, what)
-        return self.vertices.collect(extreme, MPI.MAX)
+        return self.vertices.collect(self._scatter(values, maximum=True), MPI.MAX)
+
+    def _scatter(self, values: Floats, *, maximum: bool) -> Floats:
+        """From one value for each corner or each cell, or one for all, onto the local vertices."""
+        out, n = np.full(self.vertices.local, -np.inf if maximum else 0.0), self.cell.corners
+        # What is the same along an axis is not copied.
+        values = np.atleast_2d(values)
+        values = values[tuple(slice(None if step else 1) for step in values.strides)]
+        rows, columns = values.shape
+        steps = columns * (rows > 1), int(columns > 1)
+        assert rows in (1, n) and (columns == 1 or columns >= self.cells.owned)
+        values = np.ascontiguousarray(values, np.float64)
+        library.call(
+            "scatter", "nnidnnnd", self.cells.owned, n, self.corners.T, values, *steps, maximum, out
+        )
+        return out
+
+    def cell_means(self, values: Floats) -> Floats:
+        """The mean over each owned cell's corners, from the owned vertices. Collective."""
+        means, local = (
+            np.empty(self.cells.owned),
+            np.ascontiguousarray(self.vertices.extend(values)),
+        )
+        library.call(
+            "cell_means", "nnidd", means.size, self.cell.corners, self.corners.T, local, means
+        )
+        return means
+
+    def widen(self, reached: Mask) -> tuple[Mask, Mask]:
+        """The owned cells at some local vertices, and all those cells' vertices. Collective."""
+        inside, further = np.empty(self.cells.owned, dtype=bool), 1.0 * reached
+        library.call(
+            "widen",
+            "nnimmd",
+            inside.size,
+            self.cell.corners,
+            self.corners.T,
+            reached,
+            inside,
+            further,
+        )
+        return inside, self.vertices.extend(self.vertices.collect(further)) > 0
+
+    def cells_around(self, vertices: Mask) -> Indices:
+        """The local cells at some owned vertices. Collective."""
+        inside = self.widen(self.vertices.extend(1.0 * vertices) > 0)[0]
+        return np.flatnonzero(self.cells.extend(1.0 * inside) if self.comm.size > 1 else inside)
 
     def patch_min(self, values: Floats) -> Floats:
         """Likewise the smallest. Collective."""

@@ -1,0 +1,170 @@
+"""Step 2 of our scheme: the whole flux, or only its total through some of the boundary."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bpeg_dolfinx.balance.cells import Balanced, Budget, CellSystem, balance
+from bpeg_dolfinx.balance.guess import mean_flux
+from bpeg_dolfinx.balance.patches import alike, equilibrate
+from bpeg_dolfinx.forms.equations import Equations
+from bpeg_dolfinx.forms.scales import Scales
+from bpeg_dolfinx.limiter.mass_return import Returned
+from bpeg_dolfinx.limiter.state import Iterate, Residual
+from bpeg_dolfinx.limiter.step_one import Task
+from bpeg_dolfinx.linear.dg0_solver import DG0Solver
+from bpeg_dolfinx.linear.ksp import LinearSolver
+from bpeg_dolfinx.memo import Memo
+from bpeg_dolfinx.model.options import Options
+from bpeg_dolfinx.monitor import Monitor
+from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, anywhere, total
+from bpeg_dolfinx.parallel.interrupts import held_back
+from bpeg_dolfinx.parallel.petsc_objects import graph_matrix
+from bpeg_dolfinx.parallel.threads import one_thread
+
+GAMMA = 1e30
+"""This puts `u0` below the round-off of `u1` even across a contrast of 1e12."""
+
+
+@dataclass(frozen=True)
+class Pending:
+    """What a flux that is put off holds on to; the step's matrix is no part of it.
+
+    Attributes:
+        negligible: The defect at each vertex that is not worth a correction.
+        all_returned: Whether the limiter's mass has all gone back to neighbours.
+    """
+
+    task: Task
+    iterate: Iterate
+    residual: Residual
+    returned: Returned
+    scales: Scales
+    negligible: Floats
+    all_returned: bool
+
+
+class StepTwo:
+    """The flux of a finished step 1, which may have been followed by others. Collective."""
+
+    def __init__(self, equations: Equations, options: Options, monitor: Monitor) -> None:
+        self._equations, self._grid, self._monitor = equations, equations.grid, monitor
+        self._boundary = equations.discretisation.boundary
+        self.patches, self.cells = (
+            LinearSolver(self._grid.comm, block, options, monitor) for block in ("patch", "dg0")
+        )
+        self._system, self._pinched = Memo[CellSystem](), Memo[bool]()
+        self._weights = Memo[tuple[Floats, Floats, tuple[Floats, Floats] | None]]()
+
+    def __call__(self, pending: Pending) -> Balanced:
+        grid, scales = self._grid, pending.scales
+        self._monitor.restart_clock()
+        with held_back(grid.comm), one_thread():
+            defect, natural = (
+                self._defect(pending),
+                self._equations.facet_flux(pending.iterate.tail),
+            )
+            net = defect.sum(axis=0)
+            if self._boundary.has_natural:
+                net += grid.outflows(natural).sum(axis=0)
+            flux = self._on_patches(pending, defect, None)
+            del defect
+            flux += natural
+            budget = Budget(net, scales.consumed(pending.iterate.u), pending.residual.least)
+            system = partial(self._system, [scales], partial(self._laplacian, scales))
+            balanced = balance(grid, budget, flux, system, self._monitor)
+            return Balanced(balanced.u0 / GAMMA, balanced.facet_flux, balanced.error)
+
+    @one_thread()
+    def through(self, pending: Pending, facets: Indices) -> float | None:
+        """The total through some boundary facets; `None` if that needs the whole flux."""
+        grid, walls, found = self._grid, self._boundary.walls, np.zeros(0)
+        is_wall = np.isin(facets, walls)
+        if anywhere(grid.comm, is_wall):
+            if not pending.all_returned or self._has_pinches(pending):
+                return None
+            ours, others = (
+                self._vertices_of(f) for f in (facets[is_wall], np.setdiff1d(walls, facets))
+            )
+            if anywhere(grid.comm, ours & others):
+                # Where two walls meet, only the patch knows each one's share.
+                found = self._on_patches(pending, self._defect(pending), ours)[facets]
+            else:
+                found = pending.returned.gain[ours] - pending.residual.at_vertices[ours]
+        if anywhere(grid.comm, np.isin(facets, self._boundary.natural)):
+            self._load(pending)
+            found = np.append(found, self._equations.facet_flux(pending.iterate.tail)[facets])
+        return total(grid.comm, found)
+
+    def _load(self, pending: Pending) -> None:
+        self._equations.fields.load(pending.task.snapshot)
+        self._equations.nonlinear.prepare(pending.task.interval, 0.0)
+        self._equations.set_state(pending.iterate.u)
+
+    def _defect(self, pending: Pending) -> Floats:
+        """What each corner of each owned cell has to give out, before the limiter's transfers."""
+        self._load(pending)
+        if pending.residual.corners is not None:
+            return -pending.residual.corners
+        corners = self._equations.residual()
+        return np.negative(corners, out=corners)
+
+    def _on_patches(self, pending: Pending, defect: Floats, only: Mask | None) -> Floats:
+        """The flux through interior and Dirichlet facets, or those with `only` these vertices."""
+        grid, (weights, shares, conductors) = self._grid, self._weights_of(pending.scales)
+        pending.returned.add_transfers(defect)
+        cells = None if only is None else grid.cells_around(only)
+        cell_flux = self._equations.cell_flux(pending.iterate.tail)
+        flux = mean_flux(grid, cell_flux, shares, self._boundary.walls, defect, cells)
+        active = grid.patch_max(np.abs(defect)) > pending.negligible if only is None else only
+        equilibrate(grid, self.patches, defect, active, weights, conductors, flux)
+        return flux
+
+    def _weights_of(self, scales: Scales) -> tuple[Floats, Floats, tuple[Floats, Floats] | None]:
+        def compute() -> tuple[Floats, Floats, tuple[Floats, Floats] | None]:
+            grid, (weights, shares) = self._grid, scales.facet_weights()
+            weights[np.setdiff1d(grid.exterior, self._boundary.walls)] = 0.0
+            return (
+                weights,
+                shares,
+                None if alike(grid.comm, scales.conductivity) else scales.conductors(),
+            )
+
+        return self._weights([scales], compute)
+
+    def _has_pinches(self, pending: Pending) -> bool:
+        """Whether the diffusion alone would pinch a vertex. Other terms only make that rarer."""
+        grid, scales = self._grid, pending.scales
+
+        def compute() -> bool:
+            weights = np.ones(grid.first.size)
+            weights[np.setdiff1d(grid.exterior, self._boundary.walls)] = 0.0
+            suspect, conductors = self._vertices_of(grid.exterior), None
+            if not alike(grid.comm, scales.conductivity):
+                k = scales.conductors()[0]
+                suspect, conductors = suspect | (grid.patch_max(k) > grid.patch_min(k)), (k, 0 * k)
+            return equilibrate(grid, self.patches, None, suspect, weights, conductors, None)
+
+        varies = "diffusion" in self._equations.discretisation.direct
+        return self._pinched([scales if varies else pending.task.snapshot["diffusion"]], compute)
+
+    def _vertices_of(self, facets: Indices) -> Mask:
+        grid = self._grid
+        return grid.add_up(grid.side_vertices(grid.first[facets]), np.ones(1)) > 0
+
+    def _laplacian(self, scales: Scales) -> CellSystem:
+        """`A00` as the penalty alone makes it, for what the patches cannot carry."""
+        grid, weights = self._grid, self._weights_of(scales)[0]
+        links, across = weights[grid.facets[:, grid.owned]], grid.across()
+        inner = across != np.arange(grid.cells.owned)
+        matrix = graph_matrix(
+            grid.comm, links.sum(axis=0), grid.cells.global_indices()[across], links * inner
+        )
+
+        def flux(p: Floats) -> Floats:
+            a, b = grid.neighbours()
+            return weights * (p[a] - np.where(a != b, p[b], 0.0))
+
+        parts = self._equations.discretisation.parts
+        return CellSystem(grid, DG0Solver(grid, parts, self.cells, matrix), flux)

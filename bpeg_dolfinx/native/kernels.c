@@ -1,0 +1,191 @@
+/* The loops of the package that run over cells and vertices. library.py compiles and calls them.
+ *
+ * `corners` lists the `n` vertices of one cell after another. Other arrays with a value for each
+ * corner or side have the cell as their last index. Each function returns 0 unless it says more.
+ */
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+typedef int64_t size;
+typedef int32_t index_t;
+typedef uint8_t flag;
+
+/* Adds corner values to their vertices, or takes the maximum. A step of 0 repeats the values. */
+int scatter(size cells, size n, const index_t *corners, const double *values, size corner_step,
+            size cell_step, size maximum, double *out) {
+  for (size c = 0; c < cells; c++)
+    for (size i = 0; i < n; i++) {
+      double value = values[i * corner_step + c * cell_step], *at = out + corners[c * n + i];
+      if (!maximum)
+        *at += value;
+      else if (value > *at || value != value)
+        *at = value;
+    }
+  return 0;
+}
+
+/* The mean over each cell's vertices. */
+int cell_means(size cells, size n, const index_t *corners, const double *values, double *out) {
+  for (size c = 0; c < cells; c++) {
+    double sum = 0;
+    for (size i = 0; i < n; i++) sum += values[corners[c * n + i]];
+    out[c] = sum / n;
+  }
+  return 0;
+}
+
+/* Marks the cells that have a `reached` vertex, and sets `further` to 1 at all their vertices. */
+int widen(size cells, size n, const index_t *corners, const flag *reached, flag *inside,
+          double *further) {
+  for (size c = 0; c < cells; c++) {
+    flag any = 0;
+    for (size i = 0; i < n; i++) any |= reached[corners[c * n + i]];
+    inside[c] = any;
+    for (size i = 0; any && i < n; i++) further[corners[c * n + i]] = 1;
+  }
+  return 0;
+}
+
+/* Adds the sum of `weight e e^T v` over some cells. `e` is 1, but for the last `shaped` ones. */
+int rank_one_products(size cells, size shaped, size n, const index_t *corners,
+                      const double *weights, const double *shapes, const double *v, double *out) {
+  for (size c = 0; c < cells; c++) {
+    const index_t *at = corners + c * n;
+    double sum = 0;
+    if (c < cells - shaped) {
+      for (size i = 0; i < n; i++) sum += v[at[i]];
+      sum *= weights[c];
+      for (size i = 0; sum != 0 && i < n; i++) out[at[i]] += sum;
+    } else {
+      const double *e = shapes + (c - cells + shaped) * n;
+      for (size i = 0; i < n; i++) sum += e[i] * v[at[i]];
+      for (size i = 0; i < n; i++) out[at[i]] += e[i] * weights[c] * sum;
+    }
+  }
+  return 0;
+}
+
+/* One vertex's patch, as balance/patches.py describes it: a row for each cell, with d links. */
+enum { MOST_ROWS = 96, MOST_LINKS = 3, BOUNDARY = -1 };
+typedef struct {
+  int rows, links, beyond[MOST_ROWS][MOST_LINKS];
+  flag grounded[MOST_ROWS];
+  double weight[MOST_ROWS][MOST_LINKS], conductor[MOST_ROWS], diagonal[MOST_ROWS], p[MOST_ROWS];
+} patch;
+
+/* Whether a cell reaches the ground only through one that conducts `factor` times worse. */
+static int pinched(const patch *a, double factor) {
+  double reach[MOST_ROWS];
+  for (int r = 0; r < a->rows; r++) reach[r] = a->grounded[r] ? a->conductor[r] : 0;
+  for (;;) {
+    int cut_off = 0, further = 0;
+    for (int r = 0; r < a->rows; r++) {
+      for (int l = 0; l < a->links; l++) {
+        double through = a->beyond[r][l] == BOUNDARY ? 0 : reach[a->beyond[r][l]];
+        if (through > a->conductor[r]) through = a->conductor[r];
+        if (through > reach[r]) reach[r] = through, further = 1;
+      }
+      cut_off |= factor * reach[r] < a->conductor[r];
+    }
+    if (!cut_off || !further) return cut_off;
+  }
+}
+
+/* Turns the right-hand side in `p` into the potential, which is zero on the row `ground`.
+ * The elimination keeps each row's excess over its couplings, so that nothing ever cancels. */
+static void solve(patch *a, int ground) {
+  const int m = a->rows;
+  double coupling[MOST_ROWS * MOST_ROWS], excess[MOST_ROWS], pivot[MOST_ROWS];
+  memset(coupling, 0, sizeof(double) * m * m);
+  for (int r = 0; r < m; r++) {
+    excess[r] = a->diagonal[r] > 0 ? a->diagonal[r] * (1e-14 + (r == ground)) : 1;
+    for (int l = 0; l < a->links; l++)
+      *(a->beyond[r][l] == BOUNDARY ? excess + r : coupling + r * m + a->beyond[r][l]) +=
+          a->weight[r][l];
+  }
+  for (int k = 0; k < m; k++) {
+    const double *row = coupling + k * m;
+    int linked[MOST_ROWS], count = 0;
+    pivot[k] = excess[k];
+    for (int j = k + 1; j < m; j++) linked[count] = j, count += row[j] != 0, pivot[k] += row[j];
+    for (int s = 0; s < count; s++) {
+      const int i = linked[s];
+      const double share = row[i] / pivot[k];
+      excess[i] += share * excess[k], a->p[i] += share * a->p[k];
+      for (int t = s + 1; t < count; t++) coupling[i * m + linked[t]] += share * row[linked[t]];
+    }
+  }
+  for (int k = m - 1; k >= 0; k--) {
+    for (int j = k + 1; j < m; j++) a->p[k] += coupling[k * m + j] * a->p[j];
+    a->p[k] /= pivot[k];
+  }
+}
+
+/* Corrects `flux` around the `pending` vertices, whose cells must all be owned, and unmarks them.
+ * Patches of too many cells stay marked. Without `defect`, it only looks for pinched ones.
+ * Returns whether there is one, or -1 if memory runs out. */
+int balance_patches(size vertices, flag *pending, size owned, size cells, size n, size d,
+                    const index_t *corners, const index_t *at_corner, const index_t *facets,
+                    const index_t *first, const index_t *second, const double *weights,
+                    const double *diffusion, const double *other, size factor,
+                    const double *defect, double *flux) {
+  size *ends = calloc(vertices + 2, sizeof(size));
+  int *row_of = malloc((cells + 1) * sizeof(int)), any_pinched = 0;
+  if (!ends || !row_of) return free(ends), free(row_of), -1;
+  for (size k = 0; k < owned * n; k++)
+    if (corners[k] < vertices && pending[corners[k]]) ends[corners[k] + 2]++;
+  for (size v = 0; v < vertices; v++) ends[v + 2] += ends[v + 1];
+  index_t *around = malloc((ends[vertices + 1] + 1) * sizeof(index_t));
+  if (!around) return free(ends), free(row_of), -1;
+  for (size c = 0; c < owned; c++)
+    for (size i = 0, v; i < n; i++)
+      if ((v = corners[c * n + i]) < vertices && pending[v]) around[ends[v + 1]++] = c;
+
+  for (size v = 0; v < vertices; v++) {
+    if (!pending[v] || ends[v + 1] - ends[v] > MOST_ROWS) continue;
+    const index_t *cell = around + ends[v];
+    patch a;
+    index_t facet[MOST_ROWS][MOST_LINKS];
+    flag is_first[MOST_ROWS][MOST_LINKS], open = 0, at_boundary = 0;
+    double added = 0, net = 0, total = 0;
+    int ground = 0;
+    a.rows = ends[v + 1] - ends[v], a.links = d, pending[v] = 0;
+    for (int r = 0; r < a.rows; r++) {
+      row_of[cell[r]] = r;
+      if (other && other[cell[r]] > added) added = other[cell[r]];
+    }
+    for (int r = 0; r < a.rows; r++) {
+      size i = 0;
+      while (corners[cell[r] * n + i] != v) i++;
+      a.diagonal[r] = 0, a.grounded[r] = 0;
+      for (int l = 0; l < d; l++) {
+        const index_t side = at_corner[i * d + l] * cells + cell[r], f = facets[side];
+        const index_t twin = first[f] == side ? second[f] : first[f];
+        facet[r][l] = f, is_first[r][l] = first[f] == side;
+        a.beyond[r][l] = twin == side ? BOUNDARY : row_of[twin % (index_t)cells];
+        a.diagonal[r] += a.weight[r][l] = weights[f];
+        at_boundary |= twin == side, a.grounded[r] |= twin == side && weights[f] > 0;
+      }
+      a.conductor[r] = diffusion ? diffusion[cell[r]] + added : 1;
+      a.p[r] = defect ? defect[i * owned + cell[r]] : 0;
+      open |= a.grounded[r], net += a.p[r], total += a.diagonal[r];
+      if (a.conductor[r] >= a.conductor[ground]) ground = r;
+    }
+    a.grounded[ground] |= !open;
+    if ((diffusion || at_boundary) && pinched(&a, factor)) {
+      any_pinched = 1;
+      continue;
+    }
+    if (!defect) continue;
+    for (int r = 0; r < a.rows; r++)
+      a.p[r] = a.diagonal[r] > 0 ? a.p[r] - (open ? 0 : net * (a.diagonal[r] / total)) : 0;
+    solve(&a, open ? -1 : ground);
+    for (int r = 0; r < a.rows; r++)
+      for (int l = 0; l < d; l++)
+        if (is_first[r][l])
+          flux[facet[r][l]] +=
+              a.weight[r][l] * (a.p[r] - (a.beyond[r][l] == BOUNDARY ? 0 : a.p[a.beyond[r][l]]));
+  }
+  return free(ends), free(row_of), free(around), any_pinched;
+}
