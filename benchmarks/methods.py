@@ -1,5 +1,6 @@
 """Our solver and its peers. Each goes from a fresh mesh to a solution, at the same tolerance."""
 
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -61,6 +62,15 @@ def ours(case: Case, domain: mesh.Mesh, ask: Callable[[bpeg.Solution], object] =
         linear += solution.report.linear_iterations
     seconds = (time.perf_counter() - started) / STEPS
     return Outcome(u, solution.flux, round(inner / STEPS), round(linear / STEPS), seconds, previous)
+
+
+def written(suffix: str, case: Case, domain: mesh.Mesh) -> Outcome:
+    """The time is that of `write` alone."""
+    solution = bpeg.solve(case.problem(domain), monitor=False)
+    with tempfile.TemporaryDirectory() as folder:
+        started = time.perf_counter()
+        solution.write(f"{folder}/solution{suffix}")
+        return Outcome(None, None, 0, 0, time.perf_counter() - started)
 
 
 def paper(case: Case, domain: mesh.Mesh) -> Outcome:
@@ -231,6 +241,8 @@ METHODS: dict[str, Callable[[Case, mesh.Mesh], Outcome]] = {
     "ours, one wall": partial(
         ours, ask=lambda solution: solution.boundary_flux(lambda x: x[0] == 0)
     ),
+    "write .pvd": partial(written, ".pvd"),
+    "write .bp": partial(written, ".bp"),
     "C": paper,
     "FiPy": finite_volumes,
 }

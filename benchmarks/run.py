@@ -14,6 +14,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
 from subprocess import PIPE
@@ -29,13 +30,15 @@ Job = tuple[str, str, int, int]
 
 PLAIN, BOUNDED = ["A gamg", "A tuned"], ["B gamg", "B tuned"]
 COMPARISONS = {
-    "layer 1e-7": (708, [*PLAIN, "A jacobi", *BOUNDED, "B jacobi", "C"]),
-    "layer 1e-3": (708, [*PLAIN, *BOUNDED, "C"]),
+    "layer 1e-7": (708, [*PLAIN, "A jacobi", *BOUNDED, "B jacobi", "C", "FiPy"]),
+    "layer 1e-3": (708, [*PLAIN, *BOUNDED]),
     "layer 3D": (56, [*PLAIN, "A jacobi", *BOUNDED, "B jacobi"]),
+    "layer quads": (1000, [*PLAIN, "A jacobi", *BOUNDED, "FiPy"]),
+    "convection": (354, ["A ilu", "B ilu"]),
     "hollow 100": (360, [*PLAIN, *BOUNDED]),
     "hollow 1000": (360, [*PLAIN, *BOUNDED]),
     "pulse 1e-2": (354, [*PLAIN, "A jacobi"]),
-    "pulse 1e-4": (354, [*PLAIN, "A jacobi"]),
+    "pulse 1e-4": (354, [*PLAIN, "A jacobi", "ours, flux", "ours, all walls", "ours, one wall"]),
 }
 
 
@@ -95,7 +98,7 @@ def compare(bench: Bench, _: Path) -> Iterator[str]:
     for case, (n, peers) in COMPARISONS.items():
         if bench.case not in case:
             continue
-        methods = ["ours", *peers]
+        methods = ["ours", *(peer for peer in peers if peer != "FiPy" or find_spec("fipy"))]
         medians = bench.medians([(case, method, n, 1) for method in methods], check=True)
         results = dict(zip(methods, medians, strict=True))
         for pair in (PLAIN, BOUNDED):
@@ -115,10 +118,13 @@ def compare(bench: Bench, _: Path) -> Iterator[str]:
                 "" if r is ours else ratio,
                 f"{r['megabytes']:.0f}",
                 "" if r is ours else f"{ours['megabytes'] / r['megabytes']:.2f}",
-                f"{r['nonlinear']:.0f} / {r['linear']:.0f}",
-                f"{r['violation']:.0e}" if r["violation"] else 0,
-                f"{r['imbalance']:.0e}",
+                f"{r['nonlinear']:.0f} / {r['linear']:.0f}" if r["linear"] else "",
+                *(_small(r.get(key)) for key in ("violation", "imbalance")),
             )
+
+
+def _small(value: float | None) -> str:
+    return "" if value is None else f"{value:.0e}" if value else "0"
 
 
 def species(bench: Bench, _: Path) -> Iterator[str]:
@@ -187,6 +193,14 @@ def ranks(bench: Bench, _: Path) -> Iterator[str]:
         yield row(case, f"{one:.3g}", f"{two:.3g}", f"{one / two:.2f}", *iterations)
 
 
+def write(bench: Bench, _: Path) -> Iterator[str]:
+    """Writing a solution on a million triangles, beside the time that it took to solve."""
+    methods = ["ours", "write .pvd", "write .bp"]
+    results = bench.medians([("layer 1e-7", method, 708, 1) for method in methods])
+    yield header("Solving, s", "Writing .pvd, s", "Writing .bp, s")
+    yield row(*(f"{r['seconds']:.3g}" for r in results))
+
+
 def start(bench: Bench, _: Path) -> Iterator[str]:
     """The README's example as a whole process, starting from an empty cache of forms."""
     example = re.findall(r"```python\n(.*?)```", (HERE.parent / "README.md").read_text(), re.S)[0]
@@ -207,7 +221,7 @@ def start(bench: Bench, _: Path) -> Iterator[str]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (compare, species, scale, ranks, start)}
+    parts = {part.__name__: part for part in (compare, species, scale, ranks, write, start)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")
     parser.add_argument("--quick", action="store_true")

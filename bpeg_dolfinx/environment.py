@@ -11,7 +11,7 @@ bpeg_dolfinx needs DOLFINx 0.11 with petsc4py and real double-precision scalars.
   - conda:
         conda install -c conda-forge fenics-dolfinx=0.11 mpich petsc4py "petsc=*=real*"
   - Docker: the image dolfinx/dolfinx:v0.11.0
-docs/install.md has the details."""
+docs/how-to/install.md has the details."""
 
 
 def check() -> None:

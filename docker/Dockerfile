@@ -1,4 +1,4 @@
-# Build from the top of the checkout; docs/install.md has the details.
+# Build from the top of the checkout; docs/how-to/install.md has the details.
 #   docker build -t bpeg -f docker/Dockerfile .
 #   mkdir -p results
 #   docker run --rm --user "$(id -u):$(id -g)" -v "$PWD/results:/app/results" bpeg

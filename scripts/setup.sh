@@ -49,7 +49,7 @@ choose_python() {
 }
 
 check_platform() {
-    other="docs/install.md lists other ways to get DOLFINx (conda, Docker)."
+    other="docs/how-to/install.md lists other ways to get DOLFINx (conda, Docker)."
     [ "$(uname -sm)" = "Linux x86_64" ] ||
         fail "The DOLFINx wheel needs Linux on x86-64; this is $(uname -sm)." "$other"
     libc=$(getconf GNU_LIBC_VERSION 2>/dev/null) || libc=
@@ -106,6 +106,6 @@ if [ "$(cat "$venv/.installed" 2>/dev/null)" != "$wanted" ]; then
     echo "Installing DOLFINx and the other dependencies into $venv (a minute or two)"
     "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
         --constraint constraints.txt --editable ".[wheel,test,lint]" ||
-        fail "pip failed; its reason is above. Run make again to retry, or see docs/install.md."
+        fail "pip failed; its reason is above. Run make again to retry, or see docs/how-to/install.md."
     echo "$wanted" >"$venv/.installed"
 fi

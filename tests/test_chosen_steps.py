@@ -52,9 +52,9 @@ def test_the_error_falls_with_the_tolerance_in_few_steps(scheme):
     times = [1e-3, 1e-2, 1e-1, 1.0]
     (coarse, _), (fine, steps) = (
         error_and_steps(permeation(1.0, scheme=scheme, tolerance=tolerance), times)
-        for tolerance in (1e-2, 3e-4)
+        for tolerance in (1e-1, 1e-3)
     )
-    assert fine < 0.4 * coarse and fine < 0.012
+    assert fine < 0.4 * coarse and fine < 0.005
     # Ten times as many equal steps are still worse at the first of the times.
     assert error_and_steps(permeation(0.1 / steps, scheme=scheme), times[:1])[0] > fine
 

@@ -40,7 +40,7 @@ def workplace(folder, monkeypatch):
 
 
 def test_own_mesh():
-    page = run("own-mesh.md")[-1]
+    page = run("how-to/own-mesh.md")[-1]
     outflow = page["outflow"]
     assert page["exact"] == pytest.approx(12.92, abs=0.005)
     assert outflow["outside"] == pytest.approx(page["exact"], rel=1e-3)
@@ -52,7 +52,7 @@ def test_own_mesh():
 
 
 def test_own_mesh_quotes_the_geo_file():
-    quoted = re.findall(r"^Physical .*", (ROOT / "docs/own-mesh.md").read_text(), re.M)
+    quoted = re.findall(r"^Physical .*", (ROOT / "docs/how-to/own-mesh.md").read_text(), re.M)
     assert quoted == (ROOT / SAMPLE).with_suffix(".geo").read_text().splitlines()[-5:]
 
 
@@ -63,11 +63,13 @@ def test_reading_meshes():
 
 
 def test_time_stepping():
-    first, growing, heated, flux, balance, retried = run("time-stepping.md")
+    first, growing, chosen, heated, flux, balance, retried, long = run("how-to/time-stepping.md")
     assert first["solution"].t == 0.1
     assert Path("results/pulse.pvd").read_text().count("<DataSet") == 10
     assert growing["late"].t >= 10
-    for solution in (first["solution"], growing["late"]):
+    assert [solution.t for solution in chosen["decades"]] == [0.1, 1, 10, 100, 1000]
+    assert span(chosen["decades"][-1].u) == pytest.approx((1 / 16, 1 / 16), rel=0.02)
+    for solution in (first["solution"], growing["late"], *chosen["decades"]):
         assert solution.report.bounds == (0, 1)
         assert_bounded(solution, 0, 1)
         assert integral(solution.u, first["domain"]) == pytest.approx(1 / 16, rel=1e-10)
@@ -83,3 +85,28 @@ def test_time_stepping():
         u = (1 - np.sqrt(1 - 4 * dt * u)) / (2 * dt)
     assert (retried["stepper"].dt, retried["stepper"].t) == pytest.approx((0.1, 0.3))
     assert span(retried["solution"].u) == pytest.approx((u, u), rel=1e-8)
+
+    COMM.barrier()
+    unbroken = np.loadtxt(long["table"], delimiter=",", skiprows=1)
+    t, n = unbroken[:, 0], np.arange(1, 30)[:, None]
+    exact = 1 + 2 * ((-1.0) ** n * np.exp(-((n * np.pi) ** 2) * t)).sum(axis=0)
+    assert len(t) == 20 and unbroken[:, 2] == pytest.approx(exact, abs=0.03)
+    COMM.barrier()
+    again = {}
+    exec(blocks("how-to/time-stepping.md")[-1], again)
+    COMM.barrier()
+    assert again["count"] == 2
+    assert np.loadtxt(long["table"], delimiter=",", skiprows=1) == pytest.approx(unbroken, abs=1e-9)
+    assert Path("results/wall.pvd").read_text().count("<DataSet") == 20
+
+
+def test_systems():
+    reaction, ions = run("how-to/systems.md")
+    a, b, c = (own.integral() for own in reaction["result"].values())
+    assert (a + c, b + c) == pytest.approx((0.5, 0.5), rel=1e-10)
+    assert c == pytest.approx(2 * np.sqrt(0.01 / np.pi), rel=0.05)
+    # In equilibrium, each ion follows Boltzmann's distribution.
+    cation, anion, phi = (own.at([0.1, 0.3, 0.5]) for own in ions["result"].values())
+    for product in (cation * np.exp(phi), anion * np.exp(-phi)):
+        assert product == pytest.approx(product[-1], rel=0.01)
+    assert cation[0] > 1.2 * cation[-1]

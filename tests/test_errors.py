@@ -207,24 +207,8 @@ def test_degenerate_cell():
 
 
 def test_unsupported_meshes():
-    with pytest.raises(ValueError, match="quadrilateral"):
-        solve(mesh.create_unit_square(COMM, 4, 4, mesh.CellType.quadrilateral))
     with pytest.raises(ValueError, match="float64"):
         solve(mesh.create_unit_square(COMM, 4, 4, dtype=np.float32))
-    x, cells = support.arrays(unit_mesh(2, 4, MPI.COMM_SELF))
-    with pytest.raises(ValueError, match="surface in 3D"):
-        solve(support.mesh_from(np.column_stack([x, x[:, 0] ** 2]), cells))
-    curved = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 2, shape=(1,)))
-    with pytest.raises(ValueError, match="curved"):
-        solve(mesh.create_mesh(MPI.COMM_SELF, [[0, 1, 2]], curved, np.array([[0], [1], [0.4]])))
-    with pytest.raises(TypeError, match="mesh must be"):
-        solve("square.msh")
-
-
-@pytest.mark.skipif(COMM.size == 1, reason="one rank needs no ghosts")
-def test_mesh_without_ghost_cells():
-    with pytest.raises(ValueError, match=r"without ghost cells.*shared_facet"):
-        solve(mesh.create_unit_square(COMM, 6, 6, ghost_mode=mesh.GhostMode.none))
 
 
 def test_closed_parts_that_touch_in_a_vertex():

@@ -26,7 +26,8 @@ def test_a_reaction_in_a_closed_box_keeps_its_totals(dim, n, stiffness):
         assert (a + c, b + c) == pytest.approx((0.5, 0.3), rel=1e-10)
     # The similarity solution for an infinitely fast reaction.
     fast = 1.6 * np.sqrt(0.01 * 0.8 / np.pi) * np.exp(-(erfinv(0.4 / 1.6) ** 2))
-    assert c == pytest.approx(fast, rel=3 / n) if stiffness > 1 else 0 < c < 0.05 * fast
+    # The first jump is spread over two cells, where 3/8 of a cell's worth overlaps and reacts.
+    assert c == pytest.approx(fast, abs=3 / 8 / n) if stiffness > 1 else 0 < c < 0.05 * fast
 
 
 @pytest.mark.ranks(1, 2)

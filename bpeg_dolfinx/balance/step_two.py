@@ -92,6 +92,8 @@ class StepTwo:
                 found = self._on_patches(pending, self._defect(pending), ours)[facets]
             else:
                 found = pending.returned.gain[ours] - pending.residual.at_vertices[ours]
+                # The patches, too, carry nothing that is only the error of step 1.
+                found = found[np.abs(found) > pending.negligible[ours]]
         if anywhere(grid.comm, np.isin(facets, self._boundary.natural)):
             self._load(pending)
             found = np.append(found, self._equations.facet_flux(pending.iterate.tail)[facets])
@@ -117,7 +119,8 @@ class StepTwo:
         cells = None if only is None else grid.cells_around(only)
         cell_flux = self._equations.cell_flux(pending.iterate.tail)
         flux = mean_flux(grid, cell_flux, shares, self._boundary.walls, defect, cells)
-        active = grid.patch_max(np.abs(defect)) > pending.negligible if only is None else only
+        active = grid.patch_max(np.abs(defect)) > pending.negligible
+        active = active if only is None else active & only
         equilibrate(grid, self.patches, defect, active, weights, conductors, flux)
         return flux
 

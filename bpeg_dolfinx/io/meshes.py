@@ -171,7 +171,6 @@ def read_mesh(
     Raises:
         ValueError: If the file is missing, truncated, in another format or no valid mesh.
             For a missing file the error is also a `FileNotFoundError`.
-        ImportError: If the file's data is in HDF5 and h5py is not installed.
     """
     if not isinstance(comm, MPI.Intracomm):
         raise TypeError(f"comm must be an MPI communicator, not {comm!r}.")

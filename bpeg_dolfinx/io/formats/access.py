@@ -111,7 +111,7 @@ def run_meshio(reader: Callable[[str], Any], path: Path) -> tuple[Any, str]:
 
 
 def import_h5py() -> ModuleType:
-    """The optional h5py module."""
+    """h5py, which is imported only when a file needs it."""
     try:
         import h5py
     except ImportError as error:
