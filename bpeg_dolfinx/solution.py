@@ -164,7 +164,7 @@ class Solution:
         spaces = self._grid.spaces
         u = spaces.function(spaces.dg1, "u")
         values = u.x.array.reshape(-1, self._grid.cell.corners)
-        np.take(self._u1, self._grid.corners.T, out=values, mode="clip")
+        self._grid.on_corners(self._u1, values)
         if self._u0 is not None:
             values += self._u0[:, None]
         return u
@@ -175,7 +175,7 @@ class Solution:
         self.report.__post_init__(self._balance)
 
     def _corner_values(self) -> Floats:
-        values = self._u1[self._grid.corners]
+        values = self._grid.on_corners(self._u1)
         return values if self._u0 is None else values + self._u0
 
     @cached_property

@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from bpeg_dolfinx.native import library
 from bpeg_dolfinx.parallel.collective import Floats, Indices, largest
-from bpeg_dolfinx.topology.grid import Grid, blocks
+from bpeg_dolfinx.topology.grid import Grid, blocks, listed
 
 Block = slice | Indices
 
@@ -30,30 +31,55 @@ def mean_flux(
     """
     cell, count = grid.cell, grid.first.size
     n, mass = cell.facet.corners, cell.facet.mass()
-    first, second = (np.array(np.broadcast_to(weight, count)) for weight in weights)
-    first[grid.exterior], first[walls] = 0.0, 1.0
     linear = largest(grid.comm, cell_flux(slice(0, 1)).shape[1]) > 1
+    local: Iterator[Block]
+    owned: Iterator[Block]
+    local, owned = blocks(grid.cells.local), blocks(grid.cells.owned)
+    if cells is not None:
+        local, owned = iter([cells]), iter([cells[cells < grid.cells.owned]])
     # One share for each vertex of each facet; the vertices of a constant flux all get the same.
-    shares = np.zeros((n if linear else 1) * count)
-    for block in blocks(grid.cells.local) if cells is None else [cells]:
-        q, facets = cell_flux(block), grid.facets[:, block]
-        weight = np.where(grid.outward[:, block] > 0, first[facets], -second[facets])
+    shares = np.zeros((n if linear else 1, count))
+    for block in local:
+        q = cell_flux(block)
         if not linear:
-            through = (grid.normals_of(block) * q[:, 0]).sum(axis=1)
-            np.add.at(shares, facets.ravel(), (weight * through / n).ravel())
+            q = np.ascontiguousarray(q[:, 0]) / n
+            through = np.einsum("sgn,gn->sn", grid.normals_of(block), q)
+            _add_outflows(grid, listed(block), weights, through, shares)
             continue
+        sign, facets = grid.outward[:, block], grid.facets[:, block] * (weights.shape[1] > 1)
         through = np.einsum("sign,gsin->sin", grid.corner_normals(block), q[:, cell.on_side])
+        weight = weights.take((sign < 0) * weights.shape[1] + facets) * sign
         moments = mass @ through * weight[:, None]
         for side, k, share in _shares(grid, block):
-            np.add.at(shares, share, moments[side, k])
-    for block in blocks(grid.cells.owned) if cells is None else [cells[cells < grid.cells.owned]]:
+            np.add.at(shares.ravel(), share, moments[side, k])
+    # The one side of a boundary facet has had half the weight.
+    shares[:, np.setdiff1d(grid.exterior, walls)] = 0.0
+    shares[:, walls] *= 2
+    for block in owned:
         if not linear:
-            outflows = grid.outflows(shares, block)
-            out[:, block] -= [outflows[sides].sum(axis=0) for sides in cell.at_corner]
+            _take_outflows(grid, listed(block), shares, out)
             continue
         for side, k, share in _shares(grid, block):
-            out[cell.on_side[side, k], block] -= grid.outward[side, block] * shares[share]
-    return shares.reshape(n, count).sum(axis=0) if linear else n * shares
+            out[cell.on_side[side, k], block] -= grid.outward[side, block] * shares.take(share)
+    return shares.sum(axis=0) if linear else np.multiply(shares[0], n, out=shares[0])
+
+
+def _add_outflows(
+    grid: Grid, cells: Indices, weights: Floats, through: Floats, flux: Floats
+) -> None:
+    library.call(
+        "add_outflows", "ninnibddndd", cells.size, cells, grid.cells.local, len(through),
+        grid.facets, grid.outward, *weights, int(weights.shape[1] > 1),
+        np.ascontiguousarray(through), flux,
+    )  # fmt: skip
+
+
+def _take_outflows(grid: Grid, cells: Indices, flux: Floats, out: Floats) -> None:
+    library.call(
+        "take_outflows", "ninnnniibdd", cells.size, cells, grid.cells.owned, grid.cells.local,
+        grid.cell.corners, grid.dim, grid.cell.at_corner.astype(np.int32), grid.facets,
+        grid.outward, flux, out,
+    )  # fmt: skip
 
 
 def _shares(grid: Grid, block: Block) -> Iterator[tuple[int, int, Indices]]:

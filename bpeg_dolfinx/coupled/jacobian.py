@@ -8,6 +8,7 @@ from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.limiter.box import Box
 from bpeg_dolfinx.linear import recipes
 from bpeg_dolfinx.linear.block_matrix import BlockMatrix, Blocks
+from bpeg_dolfinx.linear.p1_matrix import row_sizes
 from bpeg_dolfinx.parallel.collective import Floats, largest, max_norm
 
 _NOTHING = 1e-200
@@ -34,7 +35,7 @@ def coupled_matrix(
             blocks.set(k, k, own[k].entries)
         elif unknown in members[k].discretisation.others:
             blocks.set(k, j, block := members[k].jacobian(unknown).data[: rows[-1]])
-            sums = np.add.reduceat(np.abs(block), rows[:-1]) if block.size else block
+            sums = row_sizes(rows, block)
             terms[k] += sums * np.abs(boxes[j].u)
             reach[k, j] = max_norm(grid.comm, (sums / own[k].diagonal)[~boxes[k].pinned])
     # An unknown that is still about zero is as large as the others are about to make it.

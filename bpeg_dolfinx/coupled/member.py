@@ -85,6 +85,7 @@ class Member:
         u, task, bounds = self.iterate.u, self.task, self._bounds
         if max_norm(self._grid.comm, corners) == np.inf:
             raise diagnosis.not_finite(nonlinear=True)
+        vars(self).pop("limited", None)  # Its matrix makes room for the next
         model = self._models(u, corners, rounds.caution, self._gain if rounds.stuck else None)
         residual, rtol = self._residual(model, corners), rounds.tolerance(task.balance)
         # An early round need not balance the cells any better than it finds the solution.

@@ -109,27 +109,9 @@ class CoupledStepOne:
         corners = _residuals(members, [member.iterate for member in members], rounds.margin)
         first, errors, quiet = np.zeros(len(members)), list[float](), 0
         while True:
-            boxes = [m.box(own, rounds) for m, own in zip(members, corners, strict=True)]
-            sizes = np.array([m.scale(own) for m, own in zip(members, boxes, strict=True)])
-            self._blocks = self._blocks or Blocks(boxes[0].matrix, len(members))
-            matrix, noise = coupled_matrix(self._equations, boxes, sizes, self._blocks)
-            box = StackedBox(boxes, matrix, [member.resting for member in members])
-            definite = all(own.model.definite for own in boxes)
-            self.solver.rescues = definite or rounds.close_by
-            try:
-                trial, wide = self._solve(box, members, wide)
-            except ConvergenceError as error:
-                rounds.failed(error, definite=definite)
+            if (ended := self._round(members, corners, rounds, wide)) is None:
                 continue
-            trials = [box.member(k, trial) for k in range(len(members))]
-            energies = matrix.sizes * matrix.units
-            length, corners = self._step(members, boxes, trials, energies, rounds.margin)
-            iterates = [member.iterate for member in members]
-            true = _residuals(members, iterates, 0.0) if rounds.margin else corners
-            outcomes = [
-                member.judge(boxes[k], trials[k], noise[k], true[k], corners[k], length)
-                for k, member in enumerate(members)
-            ]
+            outcomes, corners, wide = ended
             # A species may have to wait for all the others before it appears.
             sizes = np.array([member.size for member in members])
             first = np.maximum(first, sizes) if len(errors) < len(members) else first
@@ -143,7 +125,34 @@ class CoupledStepOne:
             converged = rounds.done(outcome)
             if enough(rounds) or converged:
                 return converged
-            corners = _residuals(members, iterates, rounds.margin) if rounds.margin else corners
+            if rounds.margin:
+                corners = _residuals(members, [member.iterate for member in members], rounds.margin)
+
+    def _round(
+        self, members: list[Member], corners: list[Floats], rounds: Continuation, wide: bool
+    ) -> tuple[list[Outcome], list[Floats], bool] | None:
+        """Linearise, solve and move on; `None` if that has to be tried again with more caution."""
+        boxes = [m.box(own, rounds) for m, own in zip(members, corners, strict=True)]
+        sizes = np.array([m.scale(own) for m, own in zip(members, boxes, strict=True)])
+        self._blocks = self._blocks or Blocks(boxes[0].matrix, len(members))
+        matrix, noise = coupled_matrix(self._equations, boxes, sizes, self._blocks)
+        box = StackedBox(boxes, matrix, [member.resting for member in members])
+        definite = all(own.model.definite for own in boxes)
+        self.solver.rescues = definite or rounds.close_by
+        try:
+            trial, wide = self._solve(box, members, wide)
+        except ConvergenceError as error:
+            rounds.failed(error, definite=definite)
+            return None
+        trials = [box.member(k, trial) for k in range(len(members))]
+        energies = matrix.sizes * matrix.units
+        length, corners = self._step(members, boxes, trials, energies, rounds.margin)
+        true = _residuals(members, [m.iterate for m in members], 0.0) if rounds.margin else corners
+        outcomes = [
+            member.judge(boxes[k], trials[k], noise[k], true[k], corners[k], length)
+            for k, member in enumerate(members)
+        ]
+        return outcomes, corners, wide
 
     def _solve(self, box: StackedBox, members: list[Member], wide: bool) -> tuple[Trial, bool]:
         forces = [m.iterate.force for m in members if m.iterate.force is not None]

@@ -11,7 +11,7 @@ from bpeg_dolfinx.forms.enriched import conductance
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask
 from bpeg_dolfinx.sampling.snapshots import Snapshot
-from bpeg_dolfinx.topology.grid import blocks
+from bpeg_dolfinx.topology.grid import blocks, corner_sums
 
 
 class Scales:
@@ -40,9 +40,9 @@ class Scales:
         self._reaction = snapshot["mean_reaction"][0]
         ones = np.ones(grid.vertices.owned)
         sums = equations.action(ones, "cell")
-        self.uptake = self.absorption = sums.sum(axis=0)
+        self.uptake, self.transport = corner_sums(sums)
+        self.absorption = self.uptake
         self._at_corners = sums.copy() if equations.fields.lumped else None
-        self.transport = np.abs(sums).sum(axis=0)
         self.walls: tuple[Indices, Floats] = np.zeros(0, dtype=int), sums[:, :0].copy()
         if equations.discretisation.boundary.has_natural:
             walls = equations.action(ones, "exterior_facet")
@@ -103,10 +103,14 @@ class Scales:
         # The distance across the facet, not its diameter: on stretched cells that would push the
         # error of the long facets through the short ones.
         area = grid.facet_areas()
-        h = grid.cell.height * grid.facet_mean(grid.volume) / area
-        speed, mu = grid.facet_mean(self._speed), grid.facet_mean(self._rate())
-        area = area * grid.facet_mean(grid.measure / grid.volume) if grid.radial else area
-        return conductance(k_F, speed, mu, h) * area, shares
+        volume, speed, mu = map(grid.facet_mean, (grid.volume, self._speed, self._rate()))
+        weight = grid.facet_mean(grid.measure / grid.volume) if grid.radial else np.ones(1)
+        factors = [np.broadcast_to(v, area.shape) for v in (k_F, speed, mu, weight)]
+        for block in blocks(area.size):
+            k_F, speed, mu, weight = (values[block] for values in factors)
+            h = grid.cell.height * volume[block] / area[block]
+            area[block] *= conductance(k_F, speed, mu, h) * weight
+        return area, shares
 
     def fourier_number(self) -> Floats:
         """Diffusion over storage and linear reaction, on each local cell."""

@@ -40,6 +40,7 @@ class Band:
 
     Attributes:
         cells: The owned cell of each of the kernel's terms.
+        rim: Marks the vertices of the last layer.
         degree: `D = kappa 1`, as on the whole mesh.
 
     Args:
@@ -52,10 +53,11 @@ class Band:
         self.seeds, self.layers, self._ghosts = seeds, layers, grid.vertices
         reached = grid.vertices.extend(1.0 * (seeds | (layers is None))) > 0
         for _ in range(layers or 1):
-            inside, reached = grid.widen(reached)
+            inner, (inside, reached) = reached, grid.widen(reached)
         cells = np.flatnonzero(inside)
         self._local = np.flatnonzero(reached)
         self.vertices = self._local[: np.searchsorted(self._local, grid.vertices.owned)]
+        self.rim = ~inner[self.vertices]
         self.degree = np.maximum(kernel.degree[self.vertices], np.finfo(float).tiny)
 
         walls = inside[kernel.wall_cells]
@@ -63,7 +65,7 @@ class Band:
         self._weights = STRENGTH * np.concatenate([kernel.size[cells], kernel.wall_size[walls]])
         self._shapes = np.ascontiguousarray(kernel.wall_shape[:, walls].T)
         numbers = np.cumsum(reached, dtype=np.int32) - 1
-        self._corners = numbers.take(grid.corners.T.take(self.cells, axis=0))
+        self._corners = numbers[grid.corners.T.take(self.cells, axis=0)]
         self._buffer = np.zeros(grid.vertices.local) if grid.comm.size > 1 else None
 
     def kappa(self, v: Floats) -> Floats:

@@ -57,6 +57,7 @@ class LimitedSystem(ABC):
         wide: Whether mass may be returned beyond the first ring.
         provisional: Whether another linearisation follows, for which any iterate will do.
         closed: The parts without a Dirichlet facet.
+        least_size: That of the solution where this problem does not reach.
     """
 
     matrix: Operator
@@ -70,6 +71,7 @@ class LimitedSystem(ABC):
     wide: bool
     provisional: bool
     closed: Mask = field(init=False)
+    least_size: float = field(init=False, default=0.0)
 
     def limit(self, w: Floats) -> Floats:
         """`P`."""
@@ -82,10 +84,11 @@ class LimitedSystem(ABC):
     def trial(self, x: Floats, force: Floats, unlimited: Floats, *, wide: bool) -> Trial:
         """The state with this `x` and `rho`, given `unlimited(x)`."""
         comm, diagonal = self.matrix.comm, self.matrix.diagonal
-        size = max_norm(comm, np.maximum(np.abs(self.u + x), 1e-2 * np.abs(x)))
+        size = max(max_norm(comm, self.u + x), 1e-2 * max_norm(comm, x), self.least_size)
         tolerance = np.minimum(self.rtol * size * diagonal, self.allowed)
         returned = self._return(force, lambda sign: self._room(x, sign), tolerance / 4, wide)
-        residual = np.where(self.pinned, 0.0, unlimited - returned.gain)
+        residual = unlimited - returned.gain
+        residual[self.pinned] = 0.0
         return Trial(x, returned, residual, unlimited, size, tolerance)
 
     def excess(self, residual: Floats, trial: Trial) -> float:

@@ -14,11 +14,12 @@ from collections.abc import Callable, Iterator, Mapping
 from copy import copy
 from dataclasses import dataclass
 from functools import cache, cached_property
+from types import EllipsisType
 
 import numpy as np
 
 from bpeg_dolfinx.limiter.band import STRENGTH, Band, Kernel
-from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere
+from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, anywhere
 from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.parts import Labels, Parts
 
@@ -120,13 +121,15 @@ class _Offer:
 class Returned:
     """Where the limiter's mass goes in one state. Arrays hold the owned vertices.
 
-    `force` is `rho`: positive at the lower limit, negative at the upper. Methods are collective.
+    `force` is `rho`: positive at the lower limit, negative at the upper. `at` is where the band's
+    vertices are in them. Methods are collective.
     """
 
     force: Floats
     band: Band | None = None
     offers: tuple[tuple[int, _Offer], ...] = ()
     applies: Mask | None = None
+    at: Indices | EllipsisType = ...
 
     @cached_property
     def gain(self) -> Floats:
@@ -156,9 +159,7 @@ class Returned:
     def add_change(self, total: Floats, d_force: Floats, d_u: Floats, trust: float) -> None:
         """Add the derivative of what is taken back."""
         for _, offer in self.offers:
-            assert self.band is not None
-            at = self.band.vertices
-            total[at] += offer.change(d_force[at], d_u[at], trust)
+            total[self.at] += offer.change(d_force[self.at], d_u[self.at], trust)
 
     def add_transfers(self, corners: Floats) -> None:
         """Add what each corner of each owned cell gets from the cell's other corners."""
@@ -170,7 +171,7 @@ class Returned:
     def _sum(self, part: Callable[[int, _Offer], Floats]) -> Floats:
         total = np.zeros(self.force.size)
         if self.band is not None:
-            total[self.band.vertices] = sum(part(sign, offer) for sign, offer in self.offers)
+            total[self.at] = sum(part(sign, offer) for sign, offer in self.offers)
         return total
 
 
@@ -218,7 +219,7 @@ class MassReturn:
 
     @cached_property
     def _whole_mesh(self) -> Band:
-        return self._make(self._applies, None)
+        return self.band(self._applies, None)
 
     def __call__(
         self, force: Floats, rooms: Callable[[int], Floats], negligible: Floats, *, wide: bool
@@ -232,27 +233,49 @@ class MassReturn:
             wide: Whether rings beyond the first are.
         """
         comm, rho = self._grid.comm, force * self._applies
-        signs = [sign for sign in (1, -1) if anywhere(comm, sign * rho > 0)]
+        signs = self._signs(rho)
         if not signs:
             return Returned(force)
         band = self._band
         if band is None or anywhere(comm, (rho != 0) & ~band.seeds):
-            band = self._make(rho != 0, band.layers if band and wide else 1)
+            band = self.band(rho != 0, band.layers if band and wide else 1)
         while True:
-            at, offers = band.vertices, []
-            for sign in signs:
-                wanted, ceiling = np.maximum(sign * rho[at], 0.0), self._ceilings[sign][at]
-                if self._diagonal is not None:
-                    ceiling = np.maximum(ceiling, STRENGTH * self._diagonal[at] / band.degree)
-                offer = _Offer(
-                    band, self._parts, wanted, rooms(sign)[at], ceiling, negligible[at], wide
-                )
-                offers.append((sign, offer))
+            at = band.vertices
+            offers = tuple(
+                (sign, self._offer(band, sign, rho[at], rooms(sign)[at], negligible[at], wide=wide))
+                for sign in signs
+            )
             if all(offer.complete for _, offer in offers):
                 self._band = band
-                return Returned(force, band, tuple(offers), self._applies)
+                return Returned(force, band, offers, self._applies, at)
             assert band.layers is not None
-            band = self._make(rho != 0, 2 * band.layers if band.layers < RINGS[-1] else None)
+            band = self.band(rho != 0, 2 * band.layers if band.layers < RINGS[-1] else None)
 
-    def _make(self, seeds: Mask, layers: int | None) -> Band:
+    def within(
+        self, band: Band, force: Floats, rooms: Callable[[int], Floats], negligible: Floats
+    ) -> Returned:
+        """The same for the first ring, with arrays that hold just the vertices of this band."""
+        applies = self._applies[band.vertices]
+        rho = force * applies
+        offers = tuple(
+            (sign, self._offer(band, sign, rho, rooms(sign), negligible, wide=False))
+            for sign in self._signs(rho)
+        )
+        return Returned(force, band, offers, applies) if offers else Returned(force)
+
+    def _signs(self, rho: Floats) -> list[int]:
+        comm = self._grid.comm
+        return [sign for sign, some in ((1, rho > 0), (-1, rho < 0)) if anywhere(comm, some)]
+
+    def _offer(
+        self, band: Band, sign: int, rho: Floats, room: Floats, negligible: Floats, *, wide: bool
+    ) -> _Offer:
+        ceiling = self._ceilings[sign][band.vertices]
+        if self._diagonal is not None:
+            ceiling = np.maximum(ceiling, STRENGTH * self._diagonal[band.vertices] / band.degree)
+        wanted = np.maximum(sign * rho, 0.0)
+        return _Offer(band, self._parts, wanted, room, ceiling, negligible, wide)
+
+    def band(self, seeds: Mask, layers: int | None) -> Band:
+        """The cells within some layers of the `seeds`, with this `kappa`."""
         return Band(self._grid, self._kernel(), seeds, layers)

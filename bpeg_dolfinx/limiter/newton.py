@@ -4,6 +4,8 @@ import numpy as np
 
 from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.limiter.box import LimitedSystem, Trial
+from bpeg_dolfinx.limiter.window import Windows
+from bpeg_dolfinx.linear.p1_matrix import Operator
 from bpeg_dolfinx.linear.p1_solver import P1Solver
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
@@ -82,8 +84,23 @@ class Newton:
     PETSc's SNESVI would not do: the return of mass depends on the multipliers `rho`.
     """
 
-    def __init__(self, linear: P1Solver, monitor: Monitor, max_iterations: int) -> None:
+    def __init__(
+        self,
+        linear: P1Solver,
+        monitor: Monitor,
+        max_iterations: int,
+        for_windows: P1Solver | None = None,
+    ) -> None:
         self._linear, self._monitor, self._max_iterations = linear, monitor, max_iterations
+        self._windows = for_windows and Windows(Newton(for_windows, monitor, max_iterations)._anew)
+        self._last: Operator | None = None
+
+    def _anew(self, box: LimitedSystem, force: Floats) -> Trial:
+        """Solve on a window, which may be another than last time."""
+        if box.matrix is not self._last:
+            self._linear.forget()
+            self._last = box.matrix
+        return self(box, force, wide=False)[0]
 
     def __call__(
         self, box: LimitedSystem, force: Floats | None, *, wide: bool
@@ -99,11 +116,17 @@ class Newton:
             box.matrix.stiffness > _DIFFUSIVE if force is None else not anywhere(comm, force != 0)
         )
         tolerance = _enough(box.excess(trial.residual, trial)) if direct else _ROUGH
+        windows = self._windows if self._windows and self._windows.suit(box) else None
         history: list[float] = []
         guard = _Safeguard(box, trial)
         for _ in range(self._max_iterations):
-            d, d_force, noise = self._direction(box, trial, tolerance, guard)
-            previous, trial = trial, _advance(box, trial, d, d_force, noise, guard, wide)
+            previous, nearby, noise = trial, None, 0.0
+            if windows and not (wide or guard.waited):
+                nearby = windows(box, trial, guess=force is None and not history)
+            if nearby is None:
+                d, d_force, noise = self._direction(box, trial, tolerance, guard)
+                windows = None
+            trial = nearby or _advance(box, trial, d, d_force, noise, guard, wide)
             changes = total(comm, np.sign(trial.returned.force) != np.sign(previous.returned.force))
             excess = max(box.excess(trial.residual, trial), noise / (box.rtol * trial.size or 1.0))
             history.append(excess * box.rtol)
@@ -142,7 +165,7 @@ class Newton:
         """
         matrix, returned, rhs = box.matrix, trial.returned, -trial.residual
         still = (returned.force != 0) | box.pinned
-        held, fixed = np.flatnonzero(returned.force), np.flatnonzero(still)
+        held, fixed, pinned = map(np.flatnonzero, (returned.force, still, box.pinned))
         if guard.waited and box.accurate(trial, 0.0):
             # The round-off of the rows that are done can hide the others from the linear solver.
             rhs[np.abs(rhs) < 1e-3 * box.excess(rhs, trial) * trial.tolerance] = 0.0
@@ -158,7 +181,7 @@ class Newton:
             d, product, d_force = split(z)
             product[fixed] = matrix.diagonal[fixed] * z[fixed]
             returned.add_change(product, d_force, d, guard.trust)
-            product[box.pinned] = matrix.diagonal[box.pinned] * z[box.pinned]
+            product[pinned] = matrix.diagonal[pinned] * z[pinned]
             return product
 
         if returned.offers:

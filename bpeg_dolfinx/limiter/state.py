@@ -9,7 +9,7 @@ from bpeg_dolfinx.limiter.box import Box, Trial
 from bpeg_dolfinx.limiter.limits import Limits, limit
 from bpeg_dolfinx.limiter.linearisation import Linearisation
 from bpeg_dolfinx.parallel.collective import Floats, anywhere, largest, max_norm
-from bpeg_dolfinx.topology.grid import Grid
+from bpeg_dolfinx.topology.grid import Grid, corner_sums
 from bpeg_dolfinx.topology.parts import Parts
 
 _LAST_DIGITS = 1e-12
@@ -105,12 +105,12 @@ class Residual:
         inside = np.abs((scales or model.scales).consumed(u))
         through = net = np.zeros(1)
         if corners is not None:
-            through, net = np.abs(corners).sum(axis=0), np.abs(corners.sum(axis=0))
+            net, through = corner_sums(corners)
             sums = grid.add_corners(corners)
         assert sums is not None
         least = 1e-19 * max_norm(grid.comm, model.matrix.diagonal * u)
         scale = max(largest(grid.comm, through + 2 * inside), least)
-        sizes, noise = model.parts.cells.sums(net + 2 * inside, through + inside + least)
+        sizes, noise = model.parts.cells.sums(np.abs(net) + 2 * inside, through + inside + least)
         if corners is None:
             noise = noise + model.parts.vertices.sums(np.abs(sums))[0]
         return Residual(model.parts, corners, sums, scale, least, sizes, 2e-16 * noise)

@@ -95,8 +95,9 @@ class StepOne:
         self._grid, self._parts = equations.grid, equations.discretisation.parts
         self._open_parts = open_parts
         self.solver = P1Solver(self._grid.comm, options, monitor, closed=self._parts.closed.any())
+        nearby = P1Solver(self._grid.comm, options, monitor, closed=False)
         self._inner: Newton | Richardson = (
-            Newton(self.solver, monitor, most_iterations(options, self._grid))
+            Newton(self.solver, monitor, most_iterations(options, self._grid), nearby)
             if options.method == "newton"
             else Richardson(self.solver, monitor, options, accelerated=accelerated)
         )

@@ -38,7 +38,7 @@ class Blocks:
         """It may share the entries, and so holds only until they are set again. Collective."""
         return square_matrix(self._comm, self._rows, self._columns, self._values, self.n)
 
-    def repeated(self, entries: Floats) -> PETSc.Mat:
+    def repeated(self, entries: Floats | float) -> PETSc.Mat:
         """A matrix of its own with these entries in each block of the diagonal. Collective."""
         other = copy(self)
         other._values = np.zeros_like(self._values)
@@ -85,6 +85,9 @@ class BlockMatrix(Operator):
         self.stiffness = max(matrix.stiffness for matrix in own)
         self.condition = max(matrix.condition for matrix in own)
         self.fragile, self.skewness = any(matrix.fragile for matrix in own), 1.0
+
+    def blank(self) -> PETSc.Mat:
+        return self._blocks.repeated(0.0)
 
     def for_coarsening(self) -> PETSc.Mat:
         """The same transport for every unknown, and no reactions.

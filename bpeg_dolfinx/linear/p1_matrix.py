@@ -10,10 +10,18 @@ from petsc4py import PETSc
 
 from bpeg_dolfinx.linear import recipes
 from bpeg_dolfinx.linear.ksp import FRAGILE_CONDITION, Product
-from bpeg_dolfinx.parallel.collective import Floats, Mask, largest, max_norm, smallest
+from bpeg_dolfinx.native import library
+from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, largest, max_norm, smallest
 from bpeg_dolfinx.parallel.ghosts import Ghosts
 from bpeg_dolfinx.parallel.petsc_objects import square_matrix
 from bpeg_dolfinx.topology.grid import Grid
+
+
+def row_sizes(rows: Indices, entries: Floats) -> Floats:
+    """The sum of the magnitudes in each row of a matrix in CSR form."""
+    sizes = np.empty(rows.size - 1)
+    library.call("row_sizes", "nldd", sizes.size, rows.astype(np.int64, copy=False), entries, sizes)
+    return sizes
 
 
 class Operator(ABC):
@@ -52,6 +60,10 @@ class Operator(ABC):
     @abstractmethod
     def exactly(self, u: Floats) -> Floats:
         """The product, accurate relative to the differences of `u`, whatever its level."""
+
+    def blank(self) -> PETSc.Mat:
+        """A matrix of the same pattern."""
+        return self.petsc.duplicate()
 
     def for_coarsening(self) -> PETSc.Mat | None:
         """A matrix of the same pattern from which multigrid had better take its coarse spaces."""
@@ -98,8 +110,7 @@ class P1Matrix(Operator):
         super().__init__(comm, square_matrix(comm, *self.pattern, entries))
         self.petsc.getDiagonal(self._y)
         # Convection, or a source that grows with u, can cancel a diagonal entry.
-        sizes = np.add.reduceat(np.abs(entries), rows[:-1]) if entries.size else entries
-        self.diagonal = np.maximum(np.abs(self._y.array_r), 0.25 * sizes)
+        self.diagonal = np.maximum(np.abs(self._y.array_r), 0.25 * row_sizes(rows, entries))
 
         weakest = smallest(comm, ((row_sums + shift) / self.diagonal)[~fixed])
         self.stiffness = max(1 / weakest, 0.1) if weakest > 0 else np.inf
@@ -118,3 +129,19 @@ class P1Matrix(Operator):
 
     def exactly(self, u: Floats) -> Floats:
         return self._exact(u) + self._shift * u
+
+
+class Submatrix(Operator):
+    """The rows and columns of some owned vertices, of a matrix that is not fragile."""
+
+    def __init__(self, whole: Operator, rows: Indices) -> None:
+        numbers = (whole.petsc.owner_range[0] + rows).astype(PETSc.IntType)
+        chosen = PETSc.IS().createGeneral(numbers, comm=whole.comm)
+        super().__init__(whole.comm, whole.petsc.createSubMatrix(chosen, chosen))
+        chosen.destroy()
+        self.diagonal, self.recipe, self.fragile = whole.diagonal[rows], whole.recipe, False
+        self.stiffness, self.condition = whole.stiffness, whole.condition
+        self.largest, self.contrast, self.skewness = whole.largest, whole.contrast, whole.skewness
+
+    def exactly(self, u: Floats) -> Floats:
+        return self.multiply(u)

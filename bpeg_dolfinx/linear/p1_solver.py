@@ -1,5 +1,7 @@
 """Linear solves with the P1 block, while some vertices are held fixed."""
 
+from weakref import ref
+
 from mpi4py import MPI
 
 import numpy as np
@@ -29,7 +31,7 @@ class P1Solver:
         self._comm, self._closed = comm, closed
         self.linear, self.rescues = LinearSolver(comm, "p1", options, monitor), True
         self._masked: PETSc.Mat | None = None
-        self._source: tuple[Operator, Mask, Floats | None] | None = None
+        self._source: tuple[ref[Operator], Mask, Floats | None] | None = None
         self._shape: Floats | None = None
 
     def solve(
@@ -50,7 +52,7 @@ class P1Solver:
             coupling: The whole operator, if it is not that matrix.
         """
         old = self._source
-        changed = old is None or old[0] is not matrix or old[2] is not extra
+        changed = old is None or old[0]() is not matrix or old[2] is not extra
         if changed or (old is not None and anywhere(self._comm, held != old[1])):
             self._mask(matrix, held, extra)
         scale = _scale(matrix)
@@ -73,10 +75,15 @@ class P1Solver:
         rounding = (DIAGONAL_BOOST if self._closed else 1e-15) * matrix.condition
         return scale * d, max(reduction, min(rounding, 1e-3))
 
+    def forget(self) -> None:
+        """Get ready for matrices of another pattern."""
+        self.linear.release()
+        self._masked = self._source = self._shape = None
+
     def _mask(self, matrix: Operator, held: Mask, extra: Floats | None) -> None:
         self._source = None
         if self._masked is None:
-            self._masked = matrix.petsc.duplicate()
+            self._masked = matrix.blank()
         for option in (PETSc.Mat.Option.SYMMETRIC, PETSc.Mat.Option.SPD):
             self._masked.setOption(option, matrix.skewness == 0)
         similar = False
@@ -102,7 +109,7 @@ class P1Solver:
         self._masked.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
         vector.destroy()
         self._shape = self._shape if similar else matrix.diagonal
-        self._source = matrix, held.copy(), extra
+        self._source = ref(matrix), held.copy(), extra
 
 
 def _scale(matrix: Operator) -> float:

@@ -3,6 +3,7 @@
  * `corners` lists the `n` vertices of one cell after another. Other arrays with a value for each
  * corner or side have the cell as their last index. Each function returns 0 unless it says more.
  */
+#include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
@@ -25,6 +26,12 @@ int scatter(size cells, size n, const index_t *corners, const double *values, si
   return 0;
 }
 
+/* The reverse: each vertex's value at its corners, one cell after another. */
+int gather(size count, const index_t *corners, const double *values, double *out) {
+  for (size k = 0; k < count; k++) out[k] = values[corners[k]];
+  return 0;
+}
+
 /* The mean over each cell's vertices. */
 int cell_means(size cells, size n, const index_t *corners, const double *values, double *out) {
   for (size c = 0; c < cells; c++) {
@@ -32,6 +39,83 @@ int cell_means(size cells, size n, const index_t *corners, const double *values,
     for (size i = 0; i < n; i++) sum += values[corners[c * n + i]];
     out[c] = sum / n;
   }
+  return 0;
+}
+
+/* The sum over each cell's corners, and that of the magnitudes. */
+int corner_sums(size cells, size n, const double *values, double *sums, double *magnitudes) {
+  for (size c = 0; c < cells; c++) {
+    double sum = 0, magnitude = 0;
+    for (size i = 0; i < n; i++)
+      sum += values[i * cells + c], magnitude += fabs(values[i * cells + c]);
+    sums[c] = sum, magnitudes[c] = magnitude;
+  }
+  return 0;
+}
+
+/* The sum of the magnitudes in each row of a matrix in CSR form. */
+int row_sizes(size rows, const size *starts, const double *entries, double *out) {
+  for (size r = 0; r < rows; r++) {
+    double sum = 0;
+    for (size k = starts[r]; k < starts[r + 1]; k++) sum += fabs(entries[k]);
+    out[r] = sum;
+  }
+  return 0;
+}
+
+/* The outward normals of some triangles or tetrahedra that fill their space, as long as their side
+ * is large, as (sides, d, chosen). `x` is (d, vertices), and side i lies opposite corner i. */
+int simplex_normals(size count, const index_t *chosen, size d, const index_t *corners,
+                    const flag *mirrored, size vertices, const double *x, double *out) {
+  for (size c = 0; c < count; c++) {
+    const index_t *at = corners + chosen[c] * (d + 1);
+    const double sign = (mirrored[chosen[c]] ? 1.0 : -1.0) / (d - 1);
+    double e[3][3], n[3][3];
+    for (size i = 0; i < d; i++)
+      for (size k = 0; k < d; k++) e[i][k] = x[k * vertices + at[i + 1]] - x[k * vertices + at[0]];
+    if (d == 2)
+      n[0][0] = e[1][1], n[0][1] = -e[1][0], n[1][0] = -e[0][1], n[1][1] = e[0][0];
+    else
+      for (int i = 0; i < 3; i++) {
+        const double *a = e[(i + 1) % 3], *b = e[(i + 2) % 3];
+        n[i][0] = a[1] * b[2] - a[2] * b[1], n[i][1] = a[2] * b[0] - a[0] * b[2];
+        n[i][2] = a[0] * b[1] - a[1] * b[0];
+      }
+    for (size k = 0; k < d; k++) {
+      double sum = 0;
+      for (size i = 0; i < d; i++) sum += out[((i + 1) * d + k) * count + c] = sign * n[i][k];
+      out[k * count + c] = -sum;
+    }
+  }
+  return 0;
+}
+
+/* Adds to each facet what some cells let out `through` their sides, each times its side's weight.
+ * A step of 0 gives all facets the same weights. */
+int add_outflows(size count, const index_t *chosen, size cells, size sides, const index_t *facets,
+                 const int8_t *outward, const double *first, const double *second, size step,
+                 const double *through, double *out) {
+  for (size c = 0; c < count; c++)
+    for (size i = 0; i < sides; i++) {
+      const size side = i * cells + chosen[c], f = facets[side];
+      out[f] += (outward[side] > 0 ? first[f * step] : -second[f * step]) * through[i * count + c];
+    }
+  return 0;
+}
+
+/* Takes off each corner of some owned cells what leaves through the `d` sides at that corner. */
+int take_outflows(size count, const index_t *chosen, size owned, size cells, size n, size d,
+                  const index_t *at_corner, const index_t *facets, const int8_t *outward,
+                  const double *flux, double *out) {
+  for (size c = 0; c < count; c++)
+    for (size i = 0; i < n; i++) {
+      double sum = 0;
+      for (size l = 0; l < d; l++) {
+        const size side = at_corner[i * d + l] * cells + chosen[c];
+        sum += outward[side] * flux[facets[side]];
+      }
+      out[i * owned + chosen[c]] -= sum;
+    }
   return 0;
 }
 

@@ -19,7 +19,7 @@ from dolfinx import jit
 from bpeg_dolfinx.parallel.collective import together
 
 _SOURCE = Path(__file__).with_name("kernels.c")
-_TYPES = {"d": np.float64, "i": np.int32, "b": np.int8, "m": np.bool_}
+_TYPES = {"d": np.float64, "i": np.int32, "l": np.int64, "b": np.int8, "m": np.bool_}
 
 
 @cache
@@ -57,7 +57,8 @@ def call(name: str, types: str, *arguments: np.ndarray | int | None) -> int:
     Args:
         name: The function's.
         types: A letter for each argument: `n` for an integer, or the type of a contiguous array,
-            `d` for doubles, `i` for 32-bit integers, `b` for bytes and `m` for a mask.
+            `d` for doubles, `i` and `l` for integers of 32 and 64 bits, `b` for bytes and
+            `m` for a mask.
         arguments: `None` is a null pointer.
     """
     values: list[object] = []

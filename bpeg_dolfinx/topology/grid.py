@@ -25,6 +25,21 @@ def blocks(count: int, size: int = 8192) -> Iterator[slice]:
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
+def listed(cells: slice | Indices) -> Indices:
+    """A block or a list of cells, as the compiled loops take it."""
+    if isinstance(cells, slice):
+        return np.arange(cells.start or 0, cells.stop, dtype=np.int32)
+    return np.ascontiguousarray(cells, np.int32)
+
+
+def corner_sums(values: Floats) -> tuple[Floats, Floats]:
+    """The sum over each cell's corners, and that of the magnitudes."""
+    sums, magnitudes = np.empty(values.shape[1]), np.empty(values.shape[1])
+    values = np.ascontiguousarray(values)
+    library.call("corner_sums", "nnddd", sums.size, len(values), values, sums, magnitudes)
+    return sums, magnitudes
+
+
 class Grid:
     """Geometry and connectivity of the local cells, ghosts included. Making one is collective.
 
@@ -34,7 +49,7 @@ class Grid:
 
     Attributes:
         radial: The power of `x[0]` in the weight of integrals: 1, `2 pi r` or `4 pi r^2`.
-        tree: For finding points, once that has been asked for.
+        tree, flux_basis: For finding points and for making fluxes, once those are asked for.
         cell: The reference cell.
         embedded: Whether the mesh is a curve or surface in a space of more dimensions.
         x: Coordinates, `(space, vertices)`.
@@ -50,6 +65,7 @@ class Grid:
     def __init__(self, mesh: Mesh, radial: int = 0) -> None:
         self.mesh, self.radial = mesh, radial
         self.tree: BoundingBoxTree | None = None
+        self.flux_basis: list[tuple[int, slice, Indices, Floats]] = []
         self.comm: MPI.Intracomm = lasting_comm(mesh.comm)
         library.prepare(self.comm)
         self.dim: int = mesh.topology.dim
@@ -62,9 +78,9 @@ class Grid:
         self.owned = slice(self.cells.owned)
 
         self.corners = self.spaces.p1.dofmap.list.T
-        node = np.zeros(self.vertices.local, dtype=np.intp)
+        node = np.zeros(self.vertices.local, dtype=np.int32)
         node[self.spaces.p1.dofmap.list] = mesh.geometry.dofmaps[0]
-        self.x = np.ascontiguousarray(mesh.geometry.x[node, : mesh.geometry.dim].T)
+        self.x = np.ascontiguousarray(mesh.geometry.x.take(node, axis=0).T[: mesh.geometry.dim])
         self.volume = np.empty(self.cells.local)
         self.mirrored = np.empty(self.cells.local, dtype=bool)
         with together(self.comm):
@@ -153,6 +169,14 @@ class Grid:
 
         On a curve or surface they are tangent to the cell.
         """
+        if self.cell.simplex and self.dim > 1 and not self.embedded:
+            chosen = listed(cells)
+            normals = np.empty((self.dim + 1, self.dim, chosen.size))
+            library.call(
+                "simplex_normals", "ninimndd", chosen.size, chosen, self.dim, self.corners.T,
+                self.mirrored, self.vertices.local, self.x, normals,
+            )  # fmt: skip
+            return normals
         cell, x = self.cell, self._corner_points(cells)
         sign = np.where(self.mirrored[cells], -1.0, 1.0)
         if cell.simplex:
@@ -183,10 +207,9 @@ class Grid:
             normals[:, block] = own[side[block], :, np.arange(own.shape[-1])].T
         return normals
 
-    def neighbours(self) -> tuple[Indices, Indices]:
+    def neighbours(self, facets: slice = slice(None)) -> tuple[Indices, Indices]:
         """The cells of each facet's first and second side."""
-        count = max(self.cells.local, 1)
-        return self.first % count, self.second % count
+        return self.split_sides(self.first[facets])[1], self.split_sides(self.second[facets])[1]
 
     def across(self) -> Indices:
         """The cell beyond each side of the owned cells; on the boundary, the cell itself."""
@@ -228,7 +251,8 @@ class Grid:
 
     def split_sides(self, sides: Indices) -> tuple[Indices, Indices]:
         """The number within its cell, and the cell, of each side."""
-        return np.divmod(sides, max(self.cells.local, 1))
+        side = sides // max(self.cells.local, 1)  # Several times faster than a remainder
+        return side, sides - side * self.cells.local
 
     def entities(self, sides: Indices) -> Indices:
         """Sides as DOLFINx lists them: rows of a cell and its local facet."""
@@ -237,7 +261,8 @@ class Grid:
     def side_vertices(self, sides: Indices) -> Indices:
         """The vertices of sides, `(their corners, sides)`, in their cell's order."""
         side, cells = self.split_sides(sides)
-        return self.corners[self.cell.on_side[side].T, cells]
+        corners = self.cell.on_side.T.take(side, axis=1)
+        return self.corners.T.take(corners + self.cell.corners * cells.astype(np.intp))
 
     def facet_vertices(self, facets: Indices | slice) -> Indices:
         """Those of facets, in the order that both their cells agree on."""
@@ -254,8 +279,11 @@ class Grid:
         """The mean over each facet's cells. One value for all cells stays one value."""
         if cell_values.size == 1:
             return cell_values
-        a, b = self.neighbours()
-        return 0.5 * (cell_values[a] + cell_values[b])
+        mean = np.empty(self.first.size)
+        for block in blocks(mean.size, 32768):
+            a, b = self.neighbours(block)
+            mean[block] = 0.5 * (cell_values.take(a) + cell_values.take(b))
+        return mean
 
     def outflows(self, facet_flux: Floats, cells: slice | Indices | None = None) -> Floats:
         """What leaves cells (by default all owned ones) through each side, `(sides, cells)`."""
@@ -333,4 +361,11 @@ class Grid:
 
     def at_corners(self, values: Floats) -> Floats:
         """Values at the owned vertices, as each local cell sees them. Collective."""
-        return self.vertices.extend(values)[self.corners]
+        return self.on_corners(self.vertices.extend(values))
+
+    def on_corners(self, values: Floats, out: Floats | None = None) -> Floats:
+        """The same from the local vertices, perhaps into `(cells, corners)`."""
+        out = np.empty(self.corners.T.shape) if out is None else out
+        values = np.ascontiguousarray(values, np.float64)
+        library.call("gather", "nidd", out.size, self.corners.T, values, out)
+        return out.T

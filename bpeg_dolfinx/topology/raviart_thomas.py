@@ -23,9 +23,15 @@ def flux_function(grid: Grid, facet_flux: Floats) -> fem.Function:
         on_axis = radius <= 1e-12 * max_norm(grid.comm, grid.x[0])
         facet_flux = facet_flux / np.where(on_axis, np.inf, grid.weight_at(radius))
     values = flux.x.array.reshape(-1, grid.spaces.flux.dofmap.bs)
-    for sign, sides in _sides(grid):
-        for block in blocks(sides.size, 32768):
-            dofs, unit = _basis(grid, sides[block])
+    grid.flux_basis = grid.flux_basis or [
+        (sign, block, *_basis(grid, sides[block]))
+        for sign, sides in _sides(grid)
+        for block in blocks(sides.size, 32768)
+    ]
+    for sign, block, dofs, unit in grid.flux_basis:
+        if values.shape[1] == 1:
+            flux.x.array.put(dofs, unit[:, 0] * (sign * facet_flux[block]))
+        else:
             values[dofs] = unit * (sign * facet_flux[block])[:, None]
     flux.x.scatter_forward()
     return flux
@@ -57,17 +63,18 @@ def _sides(grid: Grid) -> list[tuple[int, Indices]]:
 def _basis(grid: Grid, sides: Indices) -> tuple[Indices, Floats]:
     """Each side's degree of freedom, and its values for a flux of 1 out of that side."""
     (side, cells), cell = grid.split_sides(sides), grid.cell
-    dofs = grid.spaces.flux.dofmap.list[cells, side]
+    dofs = grid.spaces.flux.dofmap.list.take(len(cell.on_side) * cells.astype(np.intp) + side)
     if grid.dim == 1:
         return dofs, grid.side_normals(sides).T
     middles = cell.vertices[cell.on_side].mean(axis=1)
     basis = grid.spaces.flux.element.basix_element.tabulate(0, middles)[0]
     unit = 1 / np.round(np.einsum("iik,ik->i", basis, cell.normals), 12)
+    unit = unit.astype(np.float32).take(side)  # Small powers of two
     if grid.embedded:
-        return dofs, unit[side, None]
+        return dofs, unit[:, None]
     # A basis function is turned over by a mirrored cell, and by a facet whose vertices the cell
     # lists the other way round than their global order does.
-    turned, order = grid.mirrored[cells], grid.vertex_order[grid.side_vertices(sides)]
+    turned, order = grid.mirrored.take(cells), grid.vertex_order.take(grid.side_vertices(sides))
     if cell.facet.simplex:
         for a, b in combinations(order, 2):
             turned ^= a > b
@@ -75,4 +82,4 @@ def _basis(grid: Grid, sides: Indices) -> tuple[Indices, Floats]:
         cycle, columns = order[[0, 1, 3, 2]], np.arange(cells.size)
         lowest = cycle.argmin(axis=0)
         turned ^= cycle[lowest - 3, columns] > cycle[lowest - 1, columns]
-    return dofs, np.where(turned, -unit[side], unit[side])[:, None]
+    return dofs, (unit * (1 - 2 * turned.view(np.int8)))[:, None]
