@@ -2,7 +2,6 @@
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import pytest
 import support

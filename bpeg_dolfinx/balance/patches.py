@@ -206,7 +206,7 @@ def _potential(
     )
     linear.set_matrix(matrix, recipes.PATCHES if chunk.shared else recipes.INNER_PATCHES)
     try:
-        return scale * linear.solve(scale * rhs, 1e-12)[0]
+        return scale * linear.solve(scale * rhs, 1e-14)[0]
     finally:
         linear.release()
 

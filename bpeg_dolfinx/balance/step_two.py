@@ -79,7 +79,8 @@ class StepTwo:
     @one_thread()
     def through(self, pending: Pending, facets: Indices) -> float | None:
         """The total through some boundary facets; `None` if that needs the whole flux."""
-        grid, walls, found = self._grid, self._boundary.walls, np.zeros(0)
+        grid, walls = self._grid, self._boundary.walls
+        found: Floats = np.zeros(0)
         is_wall = np.isin(facets, walls)
         if anywhere(grid.comm, is_wall):
             if not pending.all_returned or self._has_pinches(pending):

@@ -103,7 +103,8 @@ class Scales:
         # The distance across the facet, not its diameter: on stretched cells that would push the
         # error of the long facets through the short ones.
         area = grid.facet_areas()
-        volume, speed, mu = map(grid.facet_mean, (grid.volume, self._speed, self._rate()))
+        volume = grid.facet_mean(grid.volume)
+        speed, mu = grid.facet_mean(self._speed), grid.facet_mean(self._rate())
         weight = grid.facet_mean(grid.measure / grid.volume) if grid.radial else np.ones(1)
         factors = [np.broadcast_to(v, area.shape) for v in (k_F, speed, mu, weight)]
         for block in blocks(area.size):

@@ -118,15 +118,17 @@ class Newton:
         tolerance = _enough(box.excess(trial.residual, trial)) if direct else _ROUGH
         windows = self._windows if self._windows and self._windows.suit(box) else None
         history: list[float] = []
-        guard = _Safeguard(box, trial)
+        guard, stepped = _Safeguard(box, trial), False
         for _ in range(self._max_iterations):
-            previous, nearby, noise = trial, None, 0.0
-            if windows and not (wide or guard.waited):
-                nearby = windows(box, trial, guess=force is None and not history)
+            previous, noise, nearby = trial, 0.0, None
+            windows = None if wide or guard.waited > 2 else windows
+            if windows and not stepped:
+                nearby = windows.instead(box, trial, guess=force is None and not history)
             if nearby is None:
                 d, d_force, noise = self._direction(box, trial, tolerance, guard)
-                windows = None
-            trial = nearby or _advance(box, trial, d, d_force, noise, guard, wide)
+                trial = _advance(box, trial, d, d_force, noise, guard, wide)
+                nearby, stepped = windows.after(box, trial) if windows and stepped else None, True
+            trial = nearby or trial
             changes = total(comm, np.sign(trial.returned.force) != np.sign(previous.returned.force))
             excess = max(box.excess(trial.residual, trial), noise / (box.rtol * trial.size or 1.0))
             history.append(excess * box.rtol)
@@ -147,6 +149,8 @@ class Newton:
                 )
             # With the return of mass the problem is nonlinear even for a fixed set.
             limit = _ROUGH if changes else min(history[-1], _ROUGH) * bool(trial.returned.offers)
+            if windows and trial.returned.offers and box.matrix.stiffness > _DIFFUSIVE:
+                limit = max(limit, _ROUGH / 10)  # GMRES would take long over more
             tolerance = max(_enough(excess), limit)
         raise ConvergenceError(
             f"The Newton (active-set) iteration reached max_inner_iterations={len(history)} with a "

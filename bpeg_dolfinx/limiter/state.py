@@ -103,7 +103,8 @@ class Residual:
         Other `scales` than the model's say which terms inside the cells count for the sizes.
         """
         inside = np.abs((scales or model.scales).consumed(u))
-        through = net = np.zeros(1)
+        net: Floats = np.zeros(1)
+        through = net
         if corners is not None:
             net, through = corner_sums(corners)
             sums = grid.add_corners(corners)

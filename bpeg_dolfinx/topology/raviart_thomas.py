@@ -69,7 +69,7 @@ def _basis(grid: Grid, sides: Indices) -> tuple[Indices, Floats]:
     middles = cell.vertices[cell.on_side].mean(axis=1)
     basis = grid.spaces.flux.element.basix_element.tabulate(0, middles)[0]
     unit = 1 / np.round(np.einsum("iik,ik->i", basis, cell.normals), 12)
-    unit = unit.astype(np.float32).take(side)  # Small powers of two
+    unit = unit.take(side)
     if grid.embedded:
         return dofs, unit[:, None]
     # A basis function is turned over by a mirrored cell, and by a facet whose vertices the cell
