@@ -8,7 +8,7 @@ from dolfinx import jit
 
 SLOTS = 6
 """To keep the default run short, a test's parameters take turns in this many slots at most. The
-first slot runs on 2 ranks, the second on 3, and the first half (two at least) in serial."""
+first half (two at least) runs in serial. Of four at least, one runs on 2 ranks and one on 3."""
 
 # The meshes are small, and compiling takes longer than assembling.
 jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "")
@@ -25,7 +25,7 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         counts, siblings = item.get_closest_marker("ranks"), variants[item.function]
         due = size in counts.args if counts else True
-        slots = min(SLOTS, max(len(siblings), 2))
+        slots = min(SLOTS, max(len(siblings), 2 if size == 1 else 4))
         slot = (siblings.index(item) + crc32(item.function.__name__.encode())) % slots
         if size == 1 and not any(map(item.get_closest_marker, ("always", "quick"))):
             due &= slot < max(slots // 2, 2)

@@ -125,7 +125,7 @@ def test_wells_storage_and_radiation_keep_the_energy(dim):
     )
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks()
 def test_a_fast_reaction_keeps_its_totals(dim):
     run = species.reaction_front(boxes(dim, 4), 1e9, 0.1)
     first, second = (run.stepper.step() for _ in range(2))

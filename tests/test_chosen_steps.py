@@ -59,6 +59,33 @@ def test_the_error_falls_with_the_tolerance_in_few_steps(scheme):
     assert error_and_steps(permeation(0.1 / steps, scheme=scheme), times[:1])[0] > fine
 
 
+def thermal_shock(dt, **options):
+    """A steel plate 0.1 thick at 800, of which one face is put to 400; times are in seconds."""
+    x, cells = support.arrays(support.new_unit_mesh(2, 48, support.MPI.COMM_SELF))
+    domain = support.mesh_from(0.1 * x, cells[(x[cells, 1] < 0.05).all(axis=1)])
+    plate = {"diffusion": 1e-5, "bcs": [bpeg.Dirichlet(400.0, at(0, 0))], "bounds": (400, 800)}
+    none = constant(domain, 0.0)
+    return species.Watched(domain, lambda _: [[none]], {"T": plate}, {"T": 800.0}, dt, **options)
+
+
+def shock_error(result):
+    k = np.pi * (np.arange(300)[:, None] + 0.5)
+    exact = (2 / k * np.sin(k * X) * np.exp(-(k**2) * result.t / 1000)).sum(axis=0)
+    return abs((result["T"].at(np.outer(X, [0.1, 0])) - 400) / 400 - exact).max()
+
+
+@pytest.mark.ranks(1)
+def test_a_thermal_shock():
+    times, errors = (10.0, 100.0, 2000.0), []
+    for tolerance in (3e-2, 3e-3):
+        run = thermal_shock(100.0, tolerance=tolerance)
+        steps = [result for t in times for result in run.run(t)]
+        errors.append(max(shock_error(result) for result in steps if result.t in times))
+    assert errors[1] < 0.5 * errors[0] and errors[1] < 0.01
+    *_, equal = thermal_shock(times[-1] / (10 * len(steps))).run(times[0])
+    assert shock_error(equal) > errors[1]
+
+
 @pytest.mark.ranks(1)
 def test_the_estimate_is_the_true_error_of_a_step():
     """For du/dt = -u, a backward Euler step is off by u (1 / (1 + dt) - exp(-dt))."""
@@ -70,7 +97,7 @@ def test_the_estimate_is_the_true_error_of_a_step():
     assert max(errors) < 1e-3 and np.median(errors) > 0.3e-3
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks()
 def test_robertsons_kinetics_over_eight_decades():
     times = 10.0 ** np.arange(-3, 6)
     run = species.robertson(1e-3, scheme="bdf2", tolerance=1e-3)

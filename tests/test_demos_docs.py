@@ -100,6 +100,7 @@ def test_time_stepping():
     assert Path("results/wall.pvd").read_text().count("<DataSet") == 20
 
 
+@pytest.mark.ranks(1)
 def test_systems():
     reaction, ions = run("how-to/systems.md")
     a, b, c = (own.integral() for own in reaction["result"].values())

@@ -70,7 +70,8 @@ def test_ctrl_c_always_arrives_and_the_stepper_goes_on(monkeypatch, how):
 
 
 def test_a_steps_report_can_be_copied_on_one_rank():
-    report = bpeg.TimeStepper(support.interior_layer(unit_mesh(2, 8)), 0.0, 0.1).step().report
+    problem = support.interior_layer(unit_mesh(2, 8))
+    report = bpeg.TimeStepper(problem, 0.0, 0.1, defer_flux=True).step().report
     if COMM.rank == 0:
         assert json.loads(json.dumps(dataclasses.asdict(report)))["bounds"] == [0, 1]
         early = pickle.loads(pickle.dumps(report))

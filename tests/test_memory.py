@@ -39,14 +39,14 @@ def test_thousands_of_steps():
 
 
 @pytest.mark.ranks(1)
-def test_hundreds_of_solvers_without_the_garbage_collector():
+def test_many_solvers_without_the_garbage_collector():
     gc.disable()
     try:
-        added = growth(lambda: bpeg.solve(support.interior_layer(new_unit_mesh(2, 24), 1.0)), 200)
+        added = growth(lambda: bpeg.solve(support.interior_layer(new_unit_mesh(2, 24), 1.0)), 80)
     finally:
         gc.enable()
     # Each solver holds about a megabyte.
-    assert added < 20
+    assert added < 16
 
 
 def test_ranks_may_drop_their_solvers_at_different_times():

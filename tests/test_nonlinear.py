@@ -148,8 +148,8 @@ def test_allen_cahn(dt, scheme):
     assert integral(u**2, domain) > 0.7
 
 
+@pytest.mark.ranks(1)
 @pytest.mark.parametrize("bcs", [[], [bpeg.Dirichlet(1.0, at(0, 0))]], ids=["closed", "open"])
-@pytest.mark.ranks(1, 2)
 def test_fisher_front_approaches_speed_two(bcs):
     domain = mesh.create_interval(COMM, 200, [0, 100])
     problem = bpeg.Problem(

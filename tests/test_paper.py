@@ -66,7 +66,7 @@ def assert_errors_match(table, wanted, **paper):
         assert column(table, f"paper_{norm}", **wanted) == list(expected)
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1)
 def test_errors_match_the_paper_and_fall_at_the_optimal_rates(load, meshes):
     table = load("smooth").errors(meshes)
     for eps in (1e-5, 1e-3, 1):
@@ -78,6 +78,7 @@ def test_errors_match_the_paper_and_fall_at_the_optimal_rates(load, meshes):
     assert column(table, "flux_rate", eps=1)[1:] == pytest.approx([1, 1], abs=0.05)
 
 
+@pytest.mark.ranks()
 @pytest.mark.serial
 def test_the_inner_tolerance_changes_the_passes_but_not_the_errors(load, meshes):
     table = load("smooth").inner_tolerances(meshes)
@@ -95,6 +96,7 @@ def test_rates_in_3d(load):
     assert measured == pytest.approx([2, 1, 1], abs=0.1)
 
 
+@pytest.mark.ranks()
 @pytest.mark.serial
 def test_automatic_damping_converges_where_the_papers_stalls(load, meshes):
     table = load("smooth").dampings(meshes)
@@ -110,6 +112,7 @@ def test_a_stall_names_the_damping(example, meshes, level):
         example(meshes[level], 1e-5).solve(method="richardson", damping=0.5)
 
 
+@pytest.mark.ranks()
 def test_a_crest_that_touches_the_bound_does_not_warn(example, meshes):
     for domain in meshes:
         for eps in (1e-5, 1e-3, 3e-3, 1):

@@ -145,6 +145,7 @@ def test_barenblatt(dim, n, error):
     assert solution.report.conservation_error < 1e-10
 
 
+@pytest.mark.ranks(1)
 @pytest.mark.parametrize("scheme", ["backward_euler", "bdf2"])
 def test_stefans_melting_front(scheme):
     domain, latent, width = unit_mesh(1, 100), 1.0, 0.01
@@ -285,6 +286,7 @@ def test_decay_without_diffusion():
     assert support.l2(solution.flux, problem.mesh) < 1e-12
 
 
+@pytest.mark.ranks(1)
 def test_an_unknown_in_the_wrong_place():
     domain = unit_mesh(1, 6)
     u, other = bpeg.Unknown(domain), bpeg.Unknown(domain, "other")

@@ -37,6 +37,7 @@ def test_heat_on_a_sphere_decays_at_the_exact_rate(name, folder):
     assert abs(piece.point_data["flux"] - np.exp(-1) * (x * x[:, 2:] - [0, 0, 1])).max() < 0.06
 
 
+@pytest.mark.ranks(1)
 @pytest.mark.parametrize("name", KINDS)
 def test_a_cap_is_carried_round_a_sphere(name):
     domain = sphere(8, name)

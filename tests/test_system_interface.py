@@ -86,6 +86,7 @@ def test_a_storage_may_hold_another_unknown():
     assert again[T].integral() == pytest.approx(7, rel=1e-10)
 
 
+@pytest.mark.ranks()
 def test_means_fix_the_amounts_in_a_steady_system():
     domain = unit_mesh(1, 64)
     n, phi = bpeg.Unknown(domain, "n"), bpeg.Unknown(domain, "phi")

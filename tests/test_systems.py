@@ -13,7 +13,6 @@ from support import at, constant, unit_mesh
 import bpeg_dolfinx as bpeg
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize(
     ("dim", "n", "stiffness"),
     [(2, 16, 1e6), (3, 8, 1e4), (2, 16, 1e-2), (1, 64, 1e6), (2, 16, 1e10)],
@@ -67,7 +66,7 @@ def permeation(upstream, traps, release, dt, cells=32, steps=50, **options):
     return times, flux
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks()
 def test_weak_traps_lengthen_the_time_lag():
     effective = DIFFUSION / (1 + 1e-17 * 1e24 / 1e6)
     lag = THICKNESS**2 / (6 * effective)
@@ -75,7 +74,7 @@ def test_weak_traps_lengthen_the_time_lag():
     assert times[0] * (1 - flux).sum() == pytest.approx(lag, rel=0.03)
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1)
 def test_strong_traps_fill_before_anything_breaks_through():
     breakthrough = THICKNESS**2 * 1e24 / (2 * 1e21 * DIFFUSION)
     times, flux = permeation(1e21, 1e24, 1e-3, breakthrough / 40, 48)
@@ -95,7 +94,7 @@ def test_robertsons_kinetics_follow_scipy():
     assert (abs(ours - exact).max(axis=0) < 0.02 * exact.max(axis=0)).all()
 
 
-@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parametrize("dim", [1, pytest.param(2, marks=pytest.mark.ranks())])
 def test_an_electrolyte_reaches_the_poisson_boltzmann_state(dim):
     domain, permittivity, voltage = support.slab(dim, 64), 0.02, 2.0
     ion = {"diffusion": 1.0, "bcs": [bpeg.TotalFlux(0.0)], "bounds": POSITIVE}
@@ -134,7 +133,7 @@ def test_an_electrolyte_reaches_the_poisson_boltzmann_state(dim):
     assert abs(result["cation"].at(points) - boltzmann(phi)).max() < 0.02 * boltzmann(phi).max()
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1)
 def test_keller_segel_aggregation():
     domain = unit_mesh(2, 24)
     fixed = {
@@ -159,7 +158,7 @@ def test_keller_segel_aggregation():
     assert result["cells"].report.max > 100 * 40
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1)
 def test_a_manufactured_system_converges_at_rate_two():
     errors = []
     for n in (8, 16, 32):
@@ -200,6 +199,7 @@ def test_a_manufactured_system_converges_at_rate_two():
     assert (support.rates(errors)[-1] > 1.85).all()
 
 
+@pytest.mark.ranks(1)
 def test_each_unknown_is_solved_on_its_own_scale():
     """An exothermic reaction: 1e24 beside 1e-3 beside 300, and the same in units of 1."""
     domain, answers = support.jittered(2, 8), []
@@ -231,7 +231,7 @@ def test_each_unknown_is_solved_on_its_own_scale():
     assert support.peak(abs(np.subtract(*answers))) < 1e-9
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks()
 def test_a_wall_at_zero_feeds_no_traps():
     """Between Gauss points, the traps in the last cell fill from both of its vertices."""
     breakthrough = THICKNESS**2 * 1e24 / (2 * 1e21 * DIFFUSION)

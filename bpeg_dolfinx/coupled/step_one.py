@@ -47,6 +47,8 @@ class CoupledStepOne:
         closed = any(own.discretisation.parts.closed.any() for own in equations)
         self.solver = P1Solver(grid.comm, options, monitor, closed=closed)
         self._blocks: Blocks | None = None
+        for own in equations:
+            own.room = equations[0].room
         self._inner = Newton(self.solver, monitor, most_iterations(options, grid))
 
     @np.errstate(invalid="ignore", over="ignore")

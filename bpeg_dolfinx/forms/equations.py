@@ -24,6 +24,21 @@ from bpeg_dolfinx.sampling.snapshots import CHECKS, Discretisation
 from bpeg_dolfinx.topology.raviart_thomas import facet_values, on_own_facet
 
 
+class MatrixRoom:
+    """A matrix to assemble into. Its pattern is worth keeping only once it is needed twice."""
+
+    def __init__(self) -> None:
+        self._matrix: la.MatrixCSR | None = None
+        self._used = False
+
+    def zeros(self, form: fem.Form) -> la.MatrixCSR:
+        """Collective."""
+        matrix = self._matrix or fem.create_matrix(form)
+        self._matrix, self._used = matrix if self._used else None, True
+        matrix.data[:] = 0.0
+        return matrix
+
+
 class Equations:
     """`R(u; v)` for a P1 `u`, with the data last loaded into `fields`. All of it is collective.
 
@@ -41,8 +56,7 @@ class Equations:
         self._u, self._du = (spaces.function(spaces.p1, name) for name in ("u", "du"))
         self._binding = Binding(discretisation, self.fields)
         self.nonlinear = self._binding.nonlinear
-        self._matrix: la.MatrixCSR | None = None
-        self._assembled = False
+        self.room = MatrixRoom()
         self._made = Memo[dict[str, Any]]()
 
     def set_state(self, u: Floats) -> None:
@@ -124,10 +138,7 @@ class Equations:
             form = self._once(
                 f"matrix {other.count()}", lambda: self._compile(self._form(v), field, w)
             )
-        matrix = self._matrix or fem.create_matrix(own)
-        # The pattern is worth its memory only once it has been needed twice.
-        self._matrix, self._assembled = matrix if self._assembled else None, True
-        matrix.data[:] = 0.0
+        matrix = self.room.zeros(own)
         if form is not None:
             fem.assemble_matrix(matrix, form)
         matrix.scatter_reverse()

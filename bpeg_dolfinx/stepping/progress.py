@@ -20,7 +20,7 @@ def progress(comm: MPI.Comm, start: float, end: float, *, show: bool) -> Iterato
     if not (show and comm.rank == 0 and sys.stderr is not None):
         yield lambda t, dt: None
     elif not sys.stderr.isatty():
-        yield _Lines(start, end)
+        yield _Lines(end)
     else:
         from tqdm import tqdm
 
@@ -35,14 +35,19 @@ def progress(comm: MPI.Comm, start: float, end: float, *, show: bool) -> Iterato
 
 
 class _Lines:
-    """For `mpirun` and for logs. The time left is at the pace since the last line."""
+    """For `mpirun` and for logs. The time left is at the pace since the last line.
 
-    def __init__(self, start: float, end: float) -> None:
-        self._end, self._last, self._wait = end, (time.monotonic(), start), _FIRST_SECONDS
+    The first step sets no pace, because it compiles the forms.
+    """
+
+    def __init__(self, end: float) -> None:
+        self._end, self._wait = end, _FIRST_SECONDS
+        self._last: tuple[float, float] | None = None
 
     def __call__(self, t: float, dt: float) -> None:
-        now, (then, before) = time.monotonic(), self._last
-        if now - then >= self._wait:
+        now = time.monotonic()
+        then, before = self._last = self._last or (now, t)
+        if t > before and now - then >= self._wait:
             seconds = min((self._end - t) * (now - then) / (t - before), 1e9)
             left = timedelta(seconds=round(seconds))
             line = f"bpeg  t = {t:.6g} of {self._end:.6g}, dt = {dt:.3g}, about {left} left"

@@ -6,7 +6,7 @@ The jumps of the cellwise constant part u0 are penalised with
 
 on the smooth example (see smooth.py). The larger eta is, the smaller are u0 and the norm of its
 jumps, the root of the sum over all facets of (eps + h_F^2) / h_F |[u0]|^2, and the fewer outer
-passes it takes. "passes" are those of the default solver, and "plain" ones have no acceleration.
+passes it takes. "passes" are those of Newton with Anderson mixing, and "plain" ones have none.
 The inner tolerance is 1e-9, as in Barrenechea, Lederer and Rupp, arXiv:2507.12338.
 """
 

@@ -59,7 +59,7 @@ def inner_tolerances(meshes: Sequence[mesh.Mesh]) -> Table:
 
 
 def errors(meshes: Sequence[mesh.Mesh]) -> Table:
-    """The default solver, for each diffusion that the paper has numbers for."""
+    """The paper's scheme, for each diffusion that the paper has numbers for."""
     table: Table = []
     for eps in DIFFUSIONS:
         series = []
@@ -140,7 +140,7 @@ def main(argv: Sequence[str]) -> dict[str, Table]:
         tables[name] = output.show(args.output / f"smooth_{name}.csv", title, table)
 
     show("tolerances", "Table 2: eps = 1e-5, Richardson, plain passes", inner_tolerances(meshes))
-    show("errors", "The default solver", errors(meshes))
+    show("errors", "The paper's scheme", errors(meshes))
     show("cube", "The unit cube, eps = 1", cube(args.levels))
     show("damping", "Richardson with automatic damping, and with the paper's 0.5", dampings(meshes))
     middle = meshes[:COMMITTED][-1]
