@@ -15,6 +15,8 @@ HARD = {
     "a closed part with a large force": 484,
     "a first Newton step that is round-off": 1160,
     "a saturated sink beside a dead zone": 1197,
+    "growth that invades an unstable zero": 858,
+    "a first step at a fold, 1e27 times too long": 1795,
 }
 
 

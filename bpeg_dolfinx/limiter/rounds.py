@@ -15,6 +15,9 @@ _STRIDE, _CLOSE = 0.3, 0.03
 _PATIENCE = 6
 """Rounds without progress before we suspect a cycle."""
 
+_FAR = 1e4
+"""A step has gone far too far if the residual pushes back this many times harder than it pushed."""
+
 _RUNAWAY = 1e20
 """An iterate that has grown by this factor since the first steps is on its way to no solution."""
 
@@ -55,6 +58,9 @@ def step_length(push: Callable[[float], float], slope: float) -> float:
     length, short, long = 1.0, 0.0, 1.0
     for _ in range(40):
         left = push(length)
+        if slope and not short and left < -_FAR * abs(slope):
+            length, long = length / 10, length
+            continue
         if not np.isfinite(left) or left < -0.5 * slope < 0:
             long = length
         elif length < 1 and left > 0.5 * slope > 0:
@@ -127,11 +133,11 @@ class Continuation:
     @property
     def stuck(self) -> bool:
         """Whether the residual has ever failed to halve for several rounds."""
-        errors = self._errors
-        return any(
-            min(errors[k - _PATIENCE : k]) > 0.5 * min(errors[: k - _PATIENCE])
-            for k in range(_PATIENCE + 1, len(errors) + 1)
-        )
+        return any(map(self._stalled_at, range(len(self._errors) + 1)))
+
+    def _stalled_at(self, k: int) -> bool:
+        errors, since = self._errors, k - _PATIENCE
+        return since > 0 and min(errors[since:k]) > 0.5 * min(errors[:since])
 
     def tolerance(self, balance: float) -> float:
         update = self._updates[-1] if self._updates else 1.0
@@ -164,7 +170,9 @@ class Continuation:
             self._narrow(outcome.size)
         # As in pseudo-time stepping, aim at steps of a fixed share of the solution.
         factor = float(np.clip(outcome.update / _STRIDE, 0.1, 3.0)) if outcome.length == 1 else 3.0
-        self.caution = min(factor * self.caution, 1.0)
+        # An iteration that wanders is circling an unstable state, which the full shift leaves.
+        wanders = self._stalled_at(len(errors)) and max(updates[-_PATIENCE:]) > _CLOSE
+        self.caution = 1.0 if wanders else min(factor * self.caution, 1.0)
         self._count()
         return False
 
