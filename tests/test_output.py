@@ -1,6 +1,7 @@
 """ParaView files, read back with meshio and compared with formulas."""
 
 import errno
+import gc
 import math
 import os
 import signal
@@ -250,6 +251,9 @@ def test_a_long_series_needs_no_more_memory_and_seldom_copies_its_index(folder, 
         series.write(solution, t=k)
         copies += path.stat().st_ino != inode
         inode = path.stat().st_ino
+    # What the interpreter keeps in its own bounded caches depends on the tests that ran before.
+    gc.collect()
+    getattr(sys, "_clear_internal_caches", sys._clear_type_cache)()
     ours = tracemalloc.take_snapshot().filter_traces([tracemalloc.Filter(True, "*/io/*.py")])
     tracemalloc.stop()
     assert sum(trace.size for trace in ours.traces) < 600 * 20
