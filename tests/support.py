@@ -50,8 +50,9 @@ def mesh_from(x, cells, comm=COMM, owner=None, name=None):
     element = ufl.Mesh(basix.ufl.element("Lagrange", name, 1, shape=(x.shape[1],)))
     partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
     if owner is not None and comm.size > 1:
+        facet = {"quadrilateral": 2, "hexahedron": 4}.get(name, dim)
         ranks = [
-            [mine, *{owner[j] for j, b in enumerate(cells) if len({*a} & {*b}) == dim} - {mine}]
+            [mine, *{owner[j] for j, b in enumerate(cells) if len({*a} & {*b}) == facet} - {mine}]
             for a, mine in zip(cells, owner, strict=True)
         ][: len(cells) if comm.rank == 0 else 0]
         offsets = np.cumsum([0, *map(len, ranks)], dtype=np.int32)

@@ -1,7 +1,7 @@
 """The velocity as the scheme sees it."""
 
 from functools import cache
-from itertools import combinations
+from itertools import chain, combinations
 
 import basix.ufl
 import numpy as np
@@ -69,13 +69,16 @@ class Velocity:
         through = sum(map(self._through, samples, self._sides), np.zeros(1)) / len(samples)
         moments = self._rule.moments(through * grid.weight(self._rule.points, vertices))
         net, nodal = moments.sum(axis=0), np.linalg.inv(cell.facet.mass()) @ moments
-        outflows = net[grid.facets] * grid.outward
-        noise = NOISE * largest(grid.comm, np.abs(outflows).sum(axis=0))
-        check_inflow(grid, net[self._boundary.unset], noise, self._backflow)
         leaving = np.empty((*cell.on_side.shape, grid.cells.local))
         for (side, k), corner in np.ndenumerate(cell.on_side):
             position = np.argmax(vertices[:, grid.facets[side]] == grid.corners[corner], axis=0)
             leaving[side, k] = nodal[position, grid.facets[side]] * grid.outward[side]
+        outflows = net[grid.facets] * grid.outward
+        # Of a ghost cell's outer facets we see one side only, which does not give their mean.
+        for row in (*outflows, *chain(*leaving)):
+            row[:] = grid.cells.update(row.copy())
+        noise = NOISE * largest(grid.comm, np.abs(outflows).sum(axis=0))
+        check_inflow(grid, net[self._boundary.unset], noise, self._backflow)
         values, mean = (_on_simplices if cell.simplex else _on_boxes)(grid, leaving)
         gained = outflows.sum(axis=0)
         areas = np.linalg.norm(grid.side_normals(grid.first[natural]), axis=0)
