@@ -1,5 +1,6 @@
 """What a `System` takes and gives: arguments, solvers, output and errors."""
 
+import re
 import xml.etree.ElementTree as ET
 
 import meshio
@@ -128,11 +129,14 @@ def test_means_fix_the_amounts_in_a_steady_system():
         {"pc_type": "fieldsplit", "pc_fieldsplit_type": "additive"},
     ],
 )
-def test_the_users_preconditioner_gives_the_same_answer(options):
-    system = exchange(unit_mesh(2, 8))
-    default, chosen = bpeg.solve(system), bpeg.solve(system, petsc_options=options)
+def test_the_users_preconditioner_gives_the_same_answer(options, capfd):
+    system, viewed = exchange(unit_mesh(2, 8)), options | {"p1_ksp_view": None}
+    default, chosen = bpeg.solve(system), bpeg.solve(system, petsc_options=viewed)
     assert support.distance(default["b"].u, chosen["b"].u) < 1e-9
-    assert default["b"].report.linear_iterations != chosen["b"].report.linear_iterations
+    used = re.findall(
+        r"PC Object: \(bpeg_p1_\).*\n *type: (\w+)", COMM.bcast(capfd.readouterr().out)
+    )
+    assert set(used) == {options.get("pc_type") or options["p1_pc_type"]}
     assert chosen["a"].boundary_flux() == pytest.approx(-chosen["b"].boundary_flux(), rel=1e-10)
 
 

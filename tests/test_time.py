@@ -253,7 +253,7 @@ def test_matrices_are_reused_until_they_change(monkeypatch):
 
 def test_printing_a_report_on_one_rank_does_not_wait_for_the_others():
     problem = bpeg.Problem(mesh.create_unit_square(COMM, 4, 4), diffusion=1.0)
-    report = bpeg.TimeStepper(problem, pulse, 0.1).step().report
+    report = bpeg.TimeStepper(problem, pulse, 0.1, defer_flux=True).step().report
     if COMM.rank == 0:
         assert "computed with the flux" in str(report)
     assert report.conservation_error < 1e-10
