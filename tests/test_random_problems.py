@@ -25,3 +25,9 @@ HARD = {
 @pytest.mark.parametrize("seed", HARD.values(), ids=HARD)
 def test_the_hardest_kinds(seed):
     assert all(report.conservation_error < 1e-10 for report in Case(seed).check())
+
+
+@pytest.mark.always
+@pytest.mark.ranks(2)
+def test_a_last_newton_step_that_is_round_off():
+    assert all(report.nonlinear_iterations <= 3 for report in Case(875).check())

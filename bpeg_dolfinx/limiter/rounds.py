@@ -162,9 +162,11 @@ class Continuation:
         balanced = outcome.error <= 1 or (
             stalled and outcome.chord_error > outcome.error / 2 and outcome.error < 1e3
         )
+        # On a step that is only round-off, the line search returns any length.
+        whole = outcome.length == 1 or outcome.update <= self._rtol
         if outcome.rest > 1 and not self.wide:
             self.wide = balanced or outcome.rest > 100 * outcome.error
-        elif outcome.length == 1 and near and balanced:
+        elif whole and near and balanced:
             return True
         if self.margin and outcome.chord_error < 0.3 * outcome.error:
             self._narrow(outcome.size)
