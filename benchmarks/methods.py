@@ -138,8 +138,9 @@ def plain(preconditioner: str, case: Case, domain: mesh.Mesh) -> Outcome:
     prefix, options = next(prefixes), krylov(preconditioner)
     problem = petsc.LinearProblem(p1.a, p1.L, bcs=p1.bcs, u=p1.u, petsc_options_prefix=prefix)
     configure(problem.solver, prefix, options)
-    problem.A.setOption(PETSc.Mat.Option.SPD, case.velocity is None)
-    problem.A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, case.velocity is None)
+    if case.velocity is None:
+        problem.A.setOption(PETSc.Mat.Option.SPD, True)
+        problem.A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
     problem.solve()
     return Outcome(p1.u, None, 0, problem.solver.getIterationNumber())
 

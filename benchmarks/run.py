@@ -78,6 +78,8 @@ class Bench:
                 process.communicate()
                 # The mesh and the imports are not part of the method's time.
                 return {"seconds": 0.9 * self.limit, "stopped": 1}
+        if "SNESSolve has not converged" in errors:
+            return {"seconds": self.limit, "diverged": 1}
         if process.returncode:
             sys.exit(f"{' '.join(command)} failed:\n{errors}")
         return json.loads(output.splitlines()[-1])
@@ -85,6 +87,13 @@ class Bench:
 
 def row(*cells: object) -> str:
     return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def unfinished(result: Result) -> str:
+    """Why a run has no figures, or nothing if it has."""
+    if "diverged" in result:
+        return "does not converge"
+    return f"over {result['seconds']:.0f}" if "stopped" in result else ""
 
 
 def header(*cells: str) -> str:
@@ -108,8 +117,8 @@ def compare(bench: Bench, _: Path) -> Iterator[str]:
         for method, r in results.items():
             label = f"{case}, {ours['cells']:,.0f} cells" if r is ours else ""
             ratio = f"{ours['seconds'] / r['seconds']:.2f}"
-            if "stopped" in r:
-                yield row(label, method, f"over {r['seconds']:.0f}", f"under {ratio}", *[""] * 5)
+            if unfinished(r):
+                yield row(label, method, unfinished(r), *[""] * 6)
                 continue
             yield row(
                 label,
@@ -136,16 +145,22 @@ def species(bench: Bench, _: Path) -> Iterator[str]:
         results = bench.medians([(case, method, 354, 1) for method in methods])
         coarse = bench.medians([(case, method, 88, 1) for method in methods], repeats=1)
         for method, r, small in zip(methods, results, coarse, strict=True):
+            label, ours = case if r is results[0] else "", results[0]
+            if unfinished(r):
+                yield row(label, method, unfinished(r), *[""] * 5)
+                continue
             figures = [
-                f"{v:.3g}"
-                for k in ("seconds", "megabytes")
-                if k in r
-                for v in (r[k], results[0][k] / r[k])
+                text
+                for key, digits in (("seconds", ".3g"), ("megabytes", ".0f"))
+                for text in (
+                    format(r[key], digits),
+                    "" if r is ours or unfinished(ours) else f"{ours[key] / r[key]:.2f}",
+                )
             ]
             counts = (
-                f"{v['nonlinear']:.0f} / {v['linear']:.0f}" for v in (r, small) if "linear" in v
+                unfinished(v) or f"{v['nonlinear']:.0f} / {v['linear']:.0f}" for v in (r, small)
             )
-            yield row(case if r is results[0] else "", method, *figures, *counts)
+            yield row(label, method, *figures, *counts)
 
 
 def scale(bench: Bench, output: Path) -> Iterator[str]:

@@ -1,0 +1,37 @@
+"""The benchmarks still run, and their peers solve the same problem as we do. Nothing is timed."""
+
+import importlib
+from pathlib import Path
+
+import pytest
+import support
+
+pytestmark = [pytest.mark.serial, pytest.mark.ranks()]
+
+
+@pytest.fixture
+def module(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    return importlib.import_module
+
+
+def mass(u):
+    return support.integral(u[0] if u.ufl_shape else u, u.function_space.mesh)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_every_peer_of_every_comparison(module):
+    for name, (_, peers) in module("run").COMPARISONS.items():
+        case, methods = module("cases").CASES[name], module("methods").METHODS
+        domain = case.make_mesh(12 if "3D" in name else 72)
+        ours = mass(methods["ours"](case, domain).u)
+        for peer in set(peers) - {"FiPy"}:
+            # Unlimited P1 overshoots in the layers, which are wide on such a mesh.
+            slack = 0.2 if "3D" in name else 0.05
+            assert mass(methods[peer](case, domain).u) == pytest.approx(ours, rel=slack), peer
+
+
+def test_every_peer_for_systems(module):
+    case = module("cases").SYSTEMS["species 1e2"]
+    found = [mass(m(case, case.make_mesh(32)).u) for m in module("coupled").METHODS.values()]
+    assert found == pytest.approx([found[0]] * len(found), rel=0.01)
