@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import support
 from support import COMM, cellwise, unit_mesh
 
 import bpeg_dolfinx as bpeg
@@ -229,3 +230,13 @@ def test_a_regenerated_mesh_gives_the_papers_error(load, example):
     problem = example(load("reproduction.meshes").paper_meshes(4)[3], 1e-5)
     expected = printed("errors", "l2", eps=1e-5)[3]
     assert problem.l2_error(problem.solve()) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.serial
+@pytest.mark.ranks()
+def test_the_outer_iteration_outlasts_a_pause_on_a_wide_plateau():
+    domain = support.unit_mesh(1, 512)
+    solution = bpeg.solve(support.interior_layer(domain), beta=1, gamma=10)
+    source = support.cellwise(domain, support.layer_source(1))
+    assert support.imbalance(solution, source, -solution.u) < 1e-10
+    assert solution.at([[0.1], [0.5]]) == pytest.approx([1, 0], abs=1e-4)

@@ -20,6 +20,9 @@ from bpeg_dolfinx.schemes.anderson import Anderson
 from bpeg_dolfinx.schemes.scheme import Scheme, State
 from bpeg_dolfinx.solution import LazyBalance
 
+_PATIENCE = 100
+"""Passes without progress before we give up. On a wide plateau, 50 can pass before it resumes."""
+
 
 class PaperScheme(Scheme):
     """`A11 P(w) + S (w - P(w)) = b1 - A10 u0`, then `A00 u0 = b0 - A01 P(w)`, with a KSP each."""
@@ -62,7 +65,7 @@ class PaperScheme(Scheme):
             iterate, u0 = accelerate(limited, u0, change, history)
             if options.inner_rtol is None:
                 rtol = max(min(rtol, 1e-3 * history[-1]), options.rtol)
-            if len(history) > 60 and min(history[-50:]) > 0.9 * min(history[:-50]):
+            if min(history[-_PATIENCE:]) > 0.9 * min(history[:-_PATIENCE], default=np.inf):
                 break
         raise ConvergenceError(
             f"The outer iteration did not converge in {len(history)} passes (max_outer_iterations="
