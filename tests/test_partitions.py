@@ -1,6 +1,7 @@
 """The answer does not depend on how the cells are shared among the ranks."""
 
 from functools import partial
+from itertools import product
 
 from mpi4py import MPI
 
@@ -89,9 +90,17 @@ def answers(domain, count, step):
 STEPS = {"ours": transport, "paper": partial(transport, gamma=10), "species": species}
 
 
-@pytest.mark.ranks(2, 3)
-@pytest.mark.parametrize("step", STEPS)
-@pytest.mark.parametrize("name", MESHES)
+BY_DEFAULT = {("triangle", "ours"): (2,), ("interval", "ours"): (3,)}
+
+
+@pytest.mark.always
+@pytest.mark.parametrize(
+    ("name", "step"),
+    [
+        pytest.param(*case, marks=pytest.mark.ranks(*BY_DEFAULT.get(case, ())))
+        for case in product(MESHES, STEPS)
+    ],
+)
 def test_rough_data_on_a_scattered_partition(name, step):
     domain = MESHES[name]()
     (x, cells), kind = everywhere(domain), domain.topology.cell_name()
