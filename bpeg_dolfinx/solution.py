@@ -79,6 +79,8 @@ class Report:
         gamma: The penalty parameter, as given or chosen.
         lumped: Whether `lumping` was on.
         monotone_share: The share of finite volumes in the scheme, as a mean over the cells.
+        fell_back_to_lu: Whether a default linear solver has failed, in this solve or an earlier one
+            of the same solver, and given way to LU with pivoting.
     """
 
     min: float
@@ -93,6 +95,7 @@ class Report:
     gamma: float
     lumped: bool = False
     monotone_share: float = 0.0
+    fell_back_to_lu: bool = False
     balance: InitVar[LazyBalance]
 
     def __post_init__(self, balance: LazyBalance) -> None:
@@ -126,7 +129,8 @@ class Report:
             f"conservation error  {balance}\n"
             f"limiter             {self.limited_vertices} vertices, mass {self.limited_mass:.3g}\n"
             f"iterations          {self.outer_iterations} outer, {nonlinear}"
-            f"{self.inner_iterations} inner, {self.linear_iterations} linear\n"
+            f"{self.inner_iterations} inner, {self.linear_iterations} linear"
+            f"{', after a fall-back to LU' * self.fell_back_to_lu}\n"
             f"gamma               {self.gamma:.3g}"
         )
 

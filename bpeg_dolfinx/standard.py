@@ -6,10 +6,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from bpeg_dolfinx.balance.cells import Balanced
+from bpeg_dolfinx.core.totals import check_not_singular
 from bpeg_dolfinx.errors import ConvergenceError
+from bpeg_dolfinx.forms.fields import ZERO, entries_for
 from bpeg_dolfinx.forms.scales import Scales
-from bpeg_dolfinx.forms.split_equations import SplitEquations
-from bpeg_dolfinx.limiter.floating import check_not_singular
 from bpeg_dolfinx.linear import recipes
 from bpeg_dolfinx.linear.dg0_solver import grounding
 from bpeg_dolfinx.linear.ksp import LinearSolver
@@ -17,10 +17,11 @@ from bpeg_dolfinx.model.data import positive_number
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.monitor import Monitor
+from bpeg_dolfinx.paper.equations import SplitEquations
+from bpeg_dolfinx.paper.scheme import budget_and_flux
 from bpeg_dolfinx.parallel.collective import Floats, largest, max_norm, smallest, together
 from bpeg_dolfinx.parallel.threads import one_thread
-from bpeg_dolfinx.sampling.snapshots import Discretisation
-from bpeg_dolfinx.schemes.paper import budget_and_flux
+from bpeg_dolfinx.sampling.snapshots import Discretisation, Snapshot
 from bpeg_dolfinx.solution import LazyBalance, Report, Solution
 
 
@@ -50,17 +51,16 @@ def standard_eg(
     discretisation = Discretisation(problem, quadrature_degree)
     grid, snapshot = discretisation.grid, discretisation.snapshot()
     equations = SplitEquations(discretisation, gamma, beta, options.length_scale)
-    equations.fields.load(snapshot)
-    if not equations.linear:
+    at = _with_values(equations, snapshot, ZERO, ZERO)
+    if not equations.is_linear(at):
         raise ValueError("standard_eg does not take a problem that is nonlinear in its unknown")
-    scales, monitor = Scales(equations, snapshot), Monitor(grid.comm, False)
+    scales, monitor = Scales(equations, at), Monitor(grid.comm, False)
     check_not_singular(discretisation.parts, scales)
-    u1, u0 = _solve(
-        equations, snapshot["dirichlet"], LinearSolver(grid.comm, "coupled", options, monitor)
-    )
+    u1, u0 = _solve(equations, at, LinearSolver(grid.comm, "coupled", options, monitor))
+    at = _with_values(equations, at, grid.vertices.extend(u1), u0)
 
     values = grid.at_corners(u1) + u0
-    budget, flux = budget_and_flux(equations, None, scales.consumed(u1))
+    budget, flux = budget_and_flux(equations, at, scales.consumed(u1, at))
     balanced = Balanced(u0, flux, budget.imbalance(grid, flux)[1])
     report = Report(
         min=smallest(grid.comm, values),
@@ -78,12 +78,14 @@ def standard_eg(
     return Solution(grid, grid.vertices.extend(u1), u0, LazyBalance(balanced), report)
 
 
-def _solve(
-    equations: SplitEquations, dirichlet: Floats, linear: LinearSolver
-) -> tuple[Floats, Floats]:
+def _with_values(equations: SplitEquations, at: Snapshot, u1: Floats, u0: Floats) -> Snapshot:
+    return {**at, **entries_for(equations.unknown, u1, (-np.inf, np.inf)), "u0": u0}
+
+
+def _solve(equations: SplitEquations, at: Snapshot, linear: LinearSolver) -> tuple[Floats, Floats]:
     """`u1` and `u0`, by iterative refinement with all four blocks as one matrix. Collective."""
     grid, fixed = equations.grid, equations.discretisation.boundary.fixed
-    blocks = [[equations.block(test, trial) for trial in (1, 0)] for test in (1, 0)]
+    blocks = [[equations.block(at, test, trial) for trial in (1, 0)] for test in (1, 0)]
     nest = PETSc.Mat().createNest(blocks, comm=grid.comm)
     matrix = nest.convert("aij", PETSc.Mat())
     for block in (nest, *blocks[0], *blocks[1]):
@@ -102,15 +104,15 @@ def _solve(
 
     u = np.zeros(scale.size)
     u1, u0 = np.split(u, [fixed.size])
-    u1[fixed] = dirichlet
+    u1[fixed] = at["dirichlet"]
     history: list[float] = []
     while len(history) <= 10:
-        equations.set_state(u1)
-        equations.set_constant(grid.cells.extend(u0))
+        values = grid.vertices.extend(u1.copy()), grid.cells.extend(u0.copy())
+        at = _with_values(equations, at, *values)
         if history and history[-1] <= Options.rtol:
-            return u1, grid.cells.extend(u0)
+            return u1, values[1]
         residual = np.concatenate(
-            [grid.add_corners(equations.residual()), equations.cell_residual()]
+            [grid.add_corners(equations.residual(at)), equations.cell_residual(at)]
         )
         u -= (change := scale * linear.solve(scale * residual, 1e-10)[0])
         history.append(max_norm(grid.comm, change) / (max_norm(grid.comm, u) or 1.0))

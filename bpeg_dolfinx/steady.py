@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from bpeg_dolfinx.limiter.state import Iterate
 from bpeg_dolfinx.model.admissible import check_within
 from bpeg_dolfinx.model.data import Data, real_number
 from bpeg_dolfinx.model.options import Options
@@ -17,9 +16,9 @@ from bpeg_dolfinx.parallel.interrupts import held_back
 from bpeg_dolfinx.parallel.threads import one_thread
 from bpeg_dolfinx.sampling.snapshots import Snapshot, boundary_values
 from bpeg_dolfinx.sampling.starts import corner_samples, start_datum, vertex_means
-from bpeg_dolfinx.schemes.scheme import State
-from bpeg_dolfinx.schemes.sequence import Schemes
 from bpeg_dolfinx.solution import Solution
+from bpeg_dolfinx.solving.member import Start
+from bpeg_dolfinx.solving.solve import Solve
 
 
 class Solver:
@@ -46,7 +45,7 @@ class Solver:
         inner_rtol: One fixed accuracy for every outer pass; by default it follows the outer error.
         outer_rtol: The change of the DG0 part at which the outer iteration stops.
         max_outer_iterations: Passes, after which `ConvergenceError` is raised.
-        max_inner_iterations: Likewise for Newton or Richardson steps in one pass.
+        max_inner_iterations: Likewise for Newton or Richardson steps in one linearisation.
         max_nonlinear_iterations: Likewise for linearisations of nonlinear terms.
         anderson: How many passes accelerate the outer iteration; 0 is the plain one.
         quadrature_degree: For all data; by default each gets what it needs.
@@ -80,7 +79,7 @@ class Solver:
         outer_rtol: float = Options.outer_rtol,
         max_outer_iterations: int = Options.max_outer_iterations,
         max_inner_iterations: int | None = None,
-        max_nonlinear_iterations: int = Options.max_nonlinear_iterations,
+        max_nonlinear_iterations: int | None = None,
         anderson: int = Options.anderson,
         quadrature_degree: int | None = None,
         lumping: bool | None = None,
@@ -99,7 +98,7 @@ class Solver:
             self._means = members.each("mean", mean)
             for k in range(len(self._means)):
                 self._read_mean(k)
-        self._schemes = Schemes(members, options, [None] * len(self._means))
+        self._solve = Solve(members, options, [None] * len(self._means))
 
     @one_thread()
     def solve(self, *, initial_guess: Any = None) -> Any:
@@ -112,7 +111,7 @@ class Solver:
         Raises:
             ConvergenceError: An iteration failed.
         """
-        schemes, comm = self._schemes, self._schemes.grid.comm
+        solve, comm = self._solve, self._solve.grid.comm
         snapshots, intervals, starts = [], [], []
         with held_back(comm):
             with together(comm):
@@ -120,13 +119,13 @@ class Solver:
                 means = [self._read_mean(k) for k in range(len(guesses))]
             for k, (guess, mean) in enumerate(zip(guesses, means, strict=True)):
                 with self._members.naming(k):
-                    snapshots.append(schemes.discretisations[k].snapshot())
+                    snapshots.append(solve.discretisations[k].snapshot())
                     seen = (np.inf, -np.inf) if mean is None else (mean, mean)
-                    intervals.append(schemes.interval(k, snapshots[k], seen))
+                    intervals.append(solve.members[k].interval(snapshots[k], seen))
                     guess = mean if guess is None else guess
                     starts.append(self._start(guess, snapshots[k], intervals[k]))
-            solved = schemes.solve(snapshots, intervals, starts, means=means)
-        return schemes.result([solution for solution, _ in solved])
+            solved = solve(snapshots, intervals, starts, means=means)
+        return solve.result([solution for solution, _ in solved])
 
     def _read_mean(self, k: int) -> float | None:
         if self._means[k] is None:
@@ -139,20 +138,20 @@ class Solver:
 
     def _start(
         self, guess: Data | Solution | None, snapshot: Snapshot, interval: tuple[float, float]
-    ) -> State:
-        grid = self._schemes.grid
+    ) -> Start:
+        grid = self._solve.grid
         if guess is None:
             # A constant that the boundary suggests, which is exact if the solution is constant.
             values = boundary_values(snapshot)
             ends = [smallest(grid.comm, values), largest(grid.comm, values)]
             if not np.isfinite(ends).all():
                 ends = list(interval) if np.isfinite(interval).all() else [0.0]
-            return State(Iterate(np.full(grid.vertices.owned, np.mean(ends))))
+            return Start(np.full(grid.vertices.owned, np.mean(ends)))
         if isinstance(guess, Solution):
             start_datum("initial_guess", guess.u, grid.mesh)
-            return State(Iterate(guess._u1[: grid.vertices.owned]), guess._u0)
+            return Start(guess._u1[: grid.vertices.owned], u0=guess._u0)
         datum = start_datum("initial_guess", guess, grid.mesh)
-        return State(Iterate(vertex_means(grid, corner_samples(grid, datum))))
+        return Start(vertex_means(grid, corner_samples(grid, datum)))
 
 
 def solve(problem: Problem | System, *, initial_guess: Any = None, **options: Any) -> Any:

@@ -17,7 +17,7 @@ from bpeg_dolfinx.parallel.interrupts import held_back
 from bpeg_dolfinx.parallel.threads import one_thread
 from bpeg_dolfinx.stepping.checkpoint import Checkpoints
 from bpeg_dolfinx.stepping.control import Control
-from bpeg_dolfinx.stepping.progress import progress
+from bpeg_dolfinx.stepping.progress_bar import progress
 from bpeg_dolfinx.stepping.steps import Steps
 
 SCHEMES = ("backward_euler", "bdf2")
@@ -90,7 +90,7 @@ class TimeStepper:
         self._steps = Steps(
             members, options, initial, capacity, storage, time, bdf2=scheme == "bdf2"
         )
-        self._history, self._comm = self._steps.start, self._steps.schemes.grid.comm
+        self._history, self._comm = self._steps.start, self._steps.solver.grid.comm
         del self._steps.start
         self._control = None if tolerance is None else Control(self._steps, tolerance, options.rtol)
 
@@ -214,6 +214,6 @@ class TimeStepper:
                 following,
                 step.history.t - history.t,
             )
-            return self._steps.schemes.result(step.solutions)
+            return self._steps.solver.result(step.solutions)
         finally:
             self._steps.set_time(self.t)

@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 from collections import Counter
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -15,9 +16,11 @@ import numpy as np
 import support
 import ufl
 from dolfinx import fem
+from random_physics import KINDS, Draw, Physics
 from support import COMM, cellwise, constant
 
 import bpeg_dolfinx as bpeg
+from bpeg_dolfinx.linear import recipes
 
 SOURCES = {
     "monod": lambda u, k: -u / (k + u),
@@ -28,12 +31,12 @@ SOURCES = {
 """Each takes `u` scaled to [0, 1], and keeps it there."""
 
 
-class Case:
+class Case(Draw):
     """One problem. It is drawn for the unit box and values in [0, 1], and then given units."""
 
     def __init__(self, seed):
-        self.random = random = np.random.default_rng(seed)
-        self.notes = {}
+        super().__init__(seed)
+        random = self.random
         self.dim = self.pick("dim", [1, 2, 2, 3])
         self.length, self.period, self.size = 10.0 ** random.uniform([-6, -6, -14], [6, 6, 24])
         self.make_mesh()
@@ -68,14 +71,6 @@ class Case:
         )
         self.bounds = (self.low, None if side == "lower" else self.high)
         self.initial = self.cells(self.values(self.blocks(2) * self.pick("full", [0, 1, 1])))
-
-    def pick(self, name, choices):
-        self.notes[name] = choices[self.random.integers(len(choices))]
-        return self.notes[name]
-
-    def power(self, name, low, high):
-        self.notes[name] = float(f"{10 ** self.random.uniform(low, high):.2g}")
-        return self.notes[name]
 
     def values(self, fractions):
         return np.where(fractions, self.high, self.low)
@@ -210,29 +205,45 @@ class Case:
         return reports
 
 
+def kind_of(seed):
+    return ([*KINDS, *["general"] * 5])[seed % 13]
+
+
+def check(seed, **options):
+    """Its reports. These meshes are small, so every third problem is denied the direct solver."""
+    kind = kind_of(seed)
+    case = Case(seed) if kind == "general" else Physics(seed, kind)
+    small = recipes.SMALL_CUT * (seed % 3 > 0)
+    try:
+        with mock.patch.object(recipes, "SMALL_CUT", small):
+            return case.check(**options)
+    except Exception as error:
+        error.add_note(str(case.notes))
+        raise
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", type=int, nargs="*", help="default: --first to --count")
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=2000)
-    parser.add_argument("--only", choices=["linear", *SOURCES], help="skip the other sources")
+    parser.add_argument("--only", choices=["general", *KINDS], nargs="+", help="these kinds")
     arguments = parser.parse_args()
     warnings.simplefilter("error")
     seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count)
+    seeds = [seed for seed in seeds if kind_of(seed) in (arguments.only or [kind_of(seed)])]
     faults, most, started = 0, Counter(), time.perf_counter()
     for seed in seeds:
-        case = Case(seed)
-        if arguments.only not in (None, case.notes["source"] or "linear"):
-            continue
         try:
-            reports = case.check()
+            reports = check(seed)
             for name in ("nonlinear_iterations", "inner_iterations"):
                 most[name] = max(most[name], *(getattr(report, name) for report in reports))
             outcome = arguments.seeds and reports[-1]
         except Exception as error:
             faults, outcome = faults + 1, f"FAULT {type(error).__name__}: {error}"
+            outcome += "".join(f"\n{note}" for note in getattr(error, "__notes__", ()))
         if outcome and COMM.rank == 0:
-            print(f"seed {seed}: {case.notes}\n{outcome}\n", flush=True)
+            print(f"seed {seed}, {kind_of(seed)}\n{outcome}\n", flush=True)
     if COMM.rank == 0:
         seconds = time.perf_counter() - started
         print(f"{faults} faults in {len(seeds)} problems, {seconds:.0f} s; at most {dict(most)}")

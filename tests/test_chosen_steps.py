@@ -11,7 +11,7 @@ import ufl
 from support import COMM, at, constant, unit_mesh
 
 import bpeg_dolfinx as bpeg
-from bpeg_dolfinx.stepping import progress
+from bpeg_dolfinx.stepping import progress_bar
 
 pytestmark = pytest.mark.slow
 
@@ -161,7 +161,7 @@ def test_progress(terminal, monkeypatch):
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr("sys.stderr", screen)
-    monkeypatch.setattr(progress, "_FIRST_SECONDS", 0.0)
+    monkeypatch.setattr(progress_bar, "_FIRST_SECONDS", 0.0)
     list(permeation(0.1).run(0.3))
     expected = "100%" if terminal else r"t = 0.2 of 0.3, dt = 0.1, about \d:\d\d:\d\d left\n"
     assert bool(re.search(expected, screen.getvalue())) == (COMM.rank == 0)

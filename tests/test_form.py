@@ -62,8 +62,8 @@ def test_a_step_that_is_not_finite_raises_though_its_flux_is_deferred(monkeypatc
     stepper = bpeg.TimeStepper(problem, lambda x: x[0], 1e3)
     residual, calls = Equations.residual, []
 
-    def spoiled(self, tail=None):
-        calls.append(values := residual(self, tail))
+    def spoiled(self, *arguments):
+        calls.append(values := residual(self, *arguments))
         return values + spoil if len(calls) >= call else values
 
     monkeypatch.setattr(Equations, "residual", spoiled)

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import COMM
 
-from bpeg_dolfinx.limiter.limits import limit, limits
+from bpeg_dolfinx.paper.limiter import limit, limits
 from bpeg_dolfinx.topology.grid import Grid
 
 

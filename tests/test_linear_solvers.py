@@ -26,14 +26,15 @@ def database():
 
 
 def kinds(solver):
-    (scheme,) = solver._schemes._schemes
-    ksps = scheme._step_one.solver.linear.ksp, scheme._linear.ksp
+    (group,) = solver._solve.groups.values()
+    ksps = [group.solver.linear.ksp, *([group.paper.linear.ksp] if group.paper else [])]
     return [(ksp.getType(), ksp.getPC().getType()) for ksp in ksps]
 
 
-def test_defaults_are_iterative_and_leave_no_options_behind(problem, database):
+def test_defaults_are_iterative_and_leave_no_options_behind(database):
     before = database.getAll()
-    solver = bpeg.Solver(problem, gamma=10, petsc_options={"ksp_converged_maxits": False})
+    large = support.interior_layer(unit_mesh(2, 70), diffusion=1e-4)
+    solver = bpeg.Solver(large, gamma=10, petsc_options={"ksp_converged_maxits": False})
     solver.solve()
     assert [ksp for ksp, _ in kinds(solver)] == ["cg", "cg"]
     assert database.getAll() == before

@@ -52,7 +52,7 @@ def test_other_solvers_agree(options):
 def test_a_steep_sink_does_not_move_its_front_one_cell_an_iteration():
     solution = bpeg.solve(monod(unit_mesh(1, 500), 1e-8)[0], initial_guess=0.0)
     assert solution.boundary_flux() == pytest.approx(-10.0, rel=1e-2)
-    assert solution.report.nonlinear_iterations < 20
+    assert solution.report.nonlinear_iterations < 25  # The front crosses 100 cells
 
 
 def test_closed_domain_with_no_linear_reaction():

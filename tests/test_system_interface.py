@@ -145,7 +145,7 @@ def test_the_users_preconditioner_gives_the_same_answer(options, capfd):
 @pytest.mark.parametrize("rate", [1.0, 1e6])
 def test_krylov_iterations_stay_nearly_flat(rate):
     counts, stages = [], set()
-    for n in (24, 96):
+    for n in (36, 144):
         result = bpeg.solve(
             exchange(unit_mesh(2, n), rate=rate), monitor=lambda s, *_: stages.add(s)
         )

@@ -9,6 +9,7 @@ from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.linear.dg0_solver import DG0Solver
 from bpeg_dolfinx.monitor import Monitor
 from bpeg_dolfinx.parallel.collective import Floats, largest, max_norm
+from bpeg_dolfinx.progress import Progress
 from bpeg_dolfinx.topology.grid import Grid, blocks
 
 AIM = 1e-12
@@ -82,22 +83,22 @@ def balance(
     corrections would lose the small jumps where the penalty is largest. Collective.
     """
     u0 = np.zeros(grid.cells.local)
-    history: list[float] = []
+    progress = Progress()
     while True:
         residual, error = budget.imbalance(grid, flux)
-        history.append(error)
+        progress.record(error)
         monitor("balance", error)
-        if error <= AIM or (error <= _PROMISE and len(history) > 1 and error > history[-2] / 2):
+        if error <= AIM or (error <= _PROMISE and progress.idle):
             return Balanced(u0, flux, error)
         cells = system()
-        if len(history) > 3 and error > 0.5 * min(history[:-2]):
+        if progress.idle > 2:
             if not cells.solver.rescue():
                 raise ConvergenceError(
                     f"The cells balance only to {error:.1e}, not {_PROMISE:.0e}. The DG0 "
                     "equations may be too ill-conditioned, or the dg0_ petsc_options too loose",
-                    history,
+                    progress.history,
                 )
-            history = history[-1:]
+            progress.idle = 0
         d = cells.solve(residual, max(0.5 * AIM / error, 1e-12))
         flux, u0 = flux + cells.flux(d), u0 + d
         budget = Budget(budget.net - cells.uptake * d[grid.owned], budget.consumed, budget.least)

@@ -1,48 +1,27 @@
 """Step 2 of our scheme: the whole flux, or only its total through some of the boundary."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from bpeg_dolfinx.balance.cells import Balanced, Budget, CellSystem, balance
+from bpeg_dolfinx.balance.cells import AIM, Balanced, Budget, CellSystem, balance
 from bpeg_dolfinx.balance.guess import mean_flux
 from bpeg_dolfinx.balance.patches import alike, equilibrate
+from bpeg_dolfinx.core.state import Limited
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.forms.scales import Scales
-from bpeg_dolfinx.limiter.mass_return import Returned
-from bpeg_dolfinx.limiter.state import Iterate, Residual
-from bpeg_dolfinx.limiter.step_one import Task
 from bpeg_dolfinx.linear.dg0_solver import DG0Solver
 from bpeg_dolfinx.linear.ksp import LinearSolver
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
-from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, anywhere, total
+from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, anywhere, max_norm, total
 from bpeg_dolfinx.parallel.interrupts import held_back
 from bpeg_dolfinx.parallel.petsc_objects import graph_matrix
 from bpeg_dolfinx.parallel.threads import one_thread
 
 GAMMA = 1e30
 """This puts `u0` below the round-off of `u1` even across a contrast of 1e12."""
-
-
-@dataclass(frozen=True)
-class Pending:
-    """What a flux that is put off holds on to; the step's matrix is no part of it.
-
-    Attributes:
-        negligible: The defect at each vertex that is not worth a correction.
-        all_returned: Whether the limiter's mass has all gone back to neighbours.
-    """
-
-    task: Task
-    iterate: Iterate
-    residual: Residual
-    returned: Returned
-    scales: Scales
-    negligible: Floats
-    all_returned: bool
 
 
 class StepTwo:
@@ -57,71 +36,74 @@ class StepTwo:
         self._system, self._pinched = Memo[CellSystem](), Memo[bool]()
         self._weights = Memo[tuple[Floats, Floats, tuple[Floats, Floats] | None]]()
 
-    def __call__(self, pending: Pending) -> Balanced:
-        grid, scales = self._grid, pending.scales
+    def __call__(self, limited: Limited) -> Balanced:
+        grid, scales = self._grid, limited.scales
         self._monitor.restart_clock()
         with held_back(grid.comm), one_thread():
             defect, natural = (
-                self._defect(pending),
-                self._equations.facet_flux(pending.iterate.tail),
+                self._defect(limited),
+                self._equations.facet_flux(limited.at),
             )
             net = defect.sum(axis=0)
             if self._boundary.has_natural:
                 net += grid.outflows(natural).sum(axis=0)
-            flux = self._on_patches(pending, defect, None)
+            flux = self._on_patches(limited, defect, None)
             del defect
             flux += natural
-            budget = Budget(net, scales.consumed(pending.iterate.u), pending.residual.least)
+            budget = Budget(net, scales.consumed(limited.u, limited.at), limited.least)
             system = partial(self._system, [scales], partial(self._laplacian, scales))
             balanced = balance(grid, budget, flux, system, self._monitor)
             return Balanced(balanced.u0 / GAMMA, balanced.facet_flux, balanced.error)
 
     @one_thread()
-    def through(self, pending: Pending, facets: Indices) -> float | None:
+    def through(self, limited: Limited, facets: Indices) -> float | None:
         """The total through some boundary facets; `None` if that needs the whole flux."""
         grid, walls = self._grid, self._boundary.walls
         found: Floats = np.zeros(0)
         is_wall = np.isin(facets, walls)
         if anywhere(grid.comm, is_wall):
-            if not pending.all_returned or self._has_pinches(pending):
+            if anywhere(grid.comm, limited.unreturned) or self._has_pinches(limited):
                 return None
             ours, others = (
                 self._vertices_of(f) for f in (facets[is_wall], np.setdiff1d(walls, facets))
             )
             if anywhere(grid.comm, ours & others):
                 # Where two walls meet, only the patch knows each one's share.
-                found = self._on_patches(pending, self._defect(pending), ours)[facets]
+                found = self._on_patches(limited, self._defect(limited), ours)[facets]
             else:
-                found = pending.returned.gain[ours] - pending.residual.at_vertices[ours]
+                found = (limited.returned.gain[limited.row] - limited.residual)[ours]
                 # The patches, too, carry nothing that is only the error of step 1.
-                found = found[np.abs(found) > pending.negligible[ours]]
+                found = found[np.abs(found) > self._negligible(limited)[ours]]
         if anywhere(grid.comm, np.isin(facets, self._boundary.natural)):
-            self._load(pending)
-            found = np.append(found, self._equations.facet_flux(pending.iterate.tail)[facets])
+            found = np.append(found, self._equations.facet_flux(limited.at)[facets])
         return total(grid.comm, found)
 
-    def _load(self, pending: Pending) -> None:
-        self._equations.fields.load(pending.task.snapshot)
-        self._equations.nonlinear.prepare(pending.task.interval, 0.0)
-        self._equations.set_state(pending.iterate.u)
+    @property
+    def rescued(self) -> bool:
+        """Whether one of its solvers has given way to LU."""
+        return self.patches.rescued or self.cells.rescued
 
-    def _defect(self, pending: Pending) -> Floats:
+    def _negligible(self, limited: Limited) -> Floats:
+        """The defect at each vertex that is not worth a correction."""
+        size = max_norm(self._grid.comm, limited.u)
+        return 0.05 * AIM * np.minimum(limited.scale, size * limited.diagonal)
+
+    def _defect(self, limited: Limited) -> Floats:
         """What each corner of each owned cell has to give out, before the limiter's transfers."""
-        self._load(pending)
-        known = pending.residual.corners
-        corners = self._equations.residual() if known is None else known.copy()
+        known = limited.corners
+        corners = self._equations.residual(limited.at) if known is None else known.copy()
         if self._equations.discretisation.outlets is not None:
-            corners += self._equations.at_outlets(pending.iterate.tail)[0]
+            corners += self._equations.at_outlets(limited.at)[0]
         return np.negative(corners, out=corners)
 
-    def _on_patches(self, pending: Pending, defect: Floats, only: Mask | None) -> Floats:
+    def _on_patches(self, limited: Limited, defect: Floats, only: Mask | None) -> Floats:
         """The flux through interior and Dirichlet facets, or those with `only` these vertices."""
-        grid, (weights, shares, conductors) = self._grid, self._weights_of(pending.scales)
-        pending.returned.add_transfers(defect)
+        grid, (weights, shares, conductors) = self._grid, self._weights_of(limited.scales)
+        limited.returned.add_transfers(limited.row, defect)
         cells = None if only is None else grid.cells_around(only)
-        cell_flux = self._equations.cell_flux(pending.iterate.tail)
+        cell_flux = partial(self._equations.cell_flux, limited.at)
         flux = mean_flux(grid, cell_flux, shares, self._boundary.walls, defect, cells)
-        active = grid.patch_max(np.abs(defect)) > pending.negligible
+        active = grid.patch_max(np.abs(defect)) > self._negligible(limited)
         active = active if only is None else active & only
         equilibrate(grid, self.patches, defect, active, weights, conductors, flux)
         return flux
@@ -138,9 +120,9 @@ class StepTwo:
 
         return self._weights([scales], compute)
 
-    def _has_pinches(self, pending: Pending) -> bool:
+    def _has_pinches(self, limited: Limited) -> bool:
         """Whether the diffusion alone would pinch a vertex. Other terms only make that rarer."""
-        grid, scales = self._grid, pending.scales
+        grid, scales = self._grid, limited.scales
 
         def compute() -> bool:
             weights = np.ones(grid.first.size)
@@ -152,7 +134,7 @@ class StepTwo:
             return equilibrate(grid, self.patches, None, suspect, weights, conductors, None)
 
         varies = "diffusion" in self._equations.discretisation.direct
-        return self._pinched([scales if varies else pending.task.snapshot["diffusion"]], compute)
+        return self._pinched([scales if varies else limited.at["diffusion"]], compute)
 
     def _vertices_of(self, facets: Indices) -> Mask:
         grid = self._grid

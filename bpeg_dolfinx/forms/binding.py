@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 from bpeg_dolfinx.forms.fields import Fields
 from bpeg_dolfinx.forms.finite_volumes import Edges
 from bpeg_dolfinx.forms.residual import Blend, Data, Exchange, Outlet, Well, diverges
-from bpeg_dolfinx.forms.within_bounds import WithinBounds, guarded
+from bpeg_dolfinx.forms.within_bounds import guarded, with_flat_roots
 from bpeg_dolfinx.model.data import Datum, needing_bounds
 from bpeg_dolfinx.model.dependence import split_terms
 from bpeg_dolfinx.sampling.boundary import FACET_DATA
@@ -38,20 +38,13 @@ class Binding:
     """Sampled data comes from the fields; data that holds the unknown goes in as it was written.
 
     Attributes:
-        nonlinear: Keeps the latter within the bounds.
-        has_chords: Whether any of the data that has been asked for needs that.
-        strength: A Constant that multiplies the sources and reactions among it; normally 1.
+        has_chords: Whether any of the data that has been asked for is kept within the bounds.
     """
 
     def __init__(self, discretisation: Discretisation, fields: Fields) -> None:
         self._discretisation, self._fields = discretisation, fields
         self._grid, self._unknown = discretisation.grid, discretisation.terms.unknown
-        self.nonlinear = WithinBounds(fem.Constant(self._grid.mesh, np.zeros(4)))
-        self._guards = {self._unknown: self.nonlinear} | {
-            other: WithinBounds(fields.other(other)[1]) for other in discretisation.others
-        }
         self.has_chords, self._corners = False, discretisation.corners
-        self.strength = fem.Constant(self._grid.mesh, 1.0)
         x = ufl.SpatialCoordinate(self._grid.mesh)
         self._weight = self._grid.weight_at(x[0]) if self._grid.radial else ufl.as_ufl(1)
 
@@ -70,17 +63,19 @@ class Binding:
             if name in SOURCES and lumped and datum.points is None:
                 fast, expression = split_terms(expand_derivatives(expression))
                 fast = self.expression(datum, u, part=fast) * (-u if name == "reaction" else 1)
-                given["lumped"] += self.strength * lump(fast)
+                given["lumped"] += fields.get("strength") * lump(fast)
             value = self.expression(datum, u, part=expression)
             if name == "velocity":
                 value = self._weight * _vector(value)
                 given["mean_velocity"] = self._wave(u, u)
             elif name in SOURCES:
-                value = self.strength * value
+                value = fields.get("strength") * value
             elif name == "storage" and lumped and discretisation.lumps_storage:
                 given["lumped"] -= given["rate"] * lump(value - given["stored"])
                 value = given["stored"] = ufl.zero()
             given[name] = given[name] + value if name == "source" else value
+        isotropic = ufl.Identity(len(grid.x)) if given["diffusion"].ufl_shape else 1
+        given["diffusion"] += fields.get("viscosity", 0) * isotropic
         theta = fields.get("theta", ufl.zero()) if fields.blended else ufl.zero()
         if finite_volumes or discretisation.finite_volumes:
             theta = ufl.as_ufl(1)
@@ -103,12 +98,13 @@ class Binding:
         assert datum.expression is not None
         expression = expand_derivatives(datum.expression if part is None else part)
         symbols = {given: self._fields.copy_of(given) for given in datum.inputs}
-        values = {other: self._fields.other(other)[0] for other in self._discretisation.others}
+        values = {other: self._fields.of(other)[0] for other in self._discretisation.others}
         values[self._unknown] = u
         symbols |= {ufl.grad(unknown): ufl.grad(value) for unknown, value in values.items()}
         values[self._unknown] = u if at is None else at
-        guards = {unknown: self._guards[unknown] for unknown in needing_bounds(expression)}
+        guards = {unknown: self._fields.of(unknown)[1] for unknown in needing_bounds(expression)}
         self.has_chords |= bool(guards)
+        expression = with_flat_roots(expression) if guards else expression
         return guarded(lambda values: ufl.replace(expression, symbols | values), values, guards)
 
     def _velocity(self, u: Expr, at: Expr) -> Expr:

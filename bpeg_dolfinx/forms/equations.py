@@ -1,8 +1,7 @@
 """Assembling the residual, its derivative and its fluxes."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,102 +13,73 @@ from ufl.core.expr import Expr
 
 from bpeg_dolfinx.forms import residual as physics
 from bpeg_dolfinx.forms.binding import Binding
-from bpeg_dolfinx.forms.fields import Fields
+from bpeg_dolfinx.forms.fields import ZERO, Fields, names_of
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.parallel.collective import Floats, Indices
 from bpeg_dolfinx.parallel.compiling import compiled
 from bpeg_dolfinx.sampling.sampler import Sampler
-from bpeg_dolfinx.sampling.snapshots import CHECKS, Discretisation
+from bpeg_dolfinx.sampling.snapshots import CHECKS, Discretisation, Snapshot
 from bpeg_dolfinx.topology.raviart_thomas import facet_values, on_own_facet
 
-
-class MatrixRoom:
-    """A matrix to assemble into. Its pattern is worth keeping only once it is needed twice."""
-
-    def __init__(self) -> None:
-        self._matrix: la.MatrixCSR | None = None
-        self._used = False
-
-    def zeros(self, form: fem.Form) -> la.MatrixCSR:
-        """Collective."""
-        matrix = self._matrix or fem.create_matrix(form)
-        self._matrix, self._used = matrix if self._used else None, True
-        matrix.data[:] = 0.0
-        return matrix
+_ONE = np.ones(1)
 
 
 class Equations:
-    """`R(u; v)` for a P1 `u`, with the data last loaded into `fields`. All of it is collective.
+    """`R(u; v)` for a P1 `u`. All of it is collective.
 
-    Vertex arrays hold the owned values. Residuals are tested with each owned cell's own hat
-    functions, `(corners, cells)`: their sums around the vertices are the P1 equations. A `tail`
-    holds digits of `u` below its round-off, and enters through the derivative.
+    Each method is a function of its arguments alone. `at` is a snapshot with the entries of the
+    unknowns, among them the remainders: digits below their round-off, which enter through the
+    derivative. Residuals are tested with each owned cell's own hat functions, `(corners, cells)`:
+    their sums around the vertices are the P1 equations. `kinds` keeps only the terms in a "cell",
+    on a "wall" or at an "outlet".
     """
 
     _enriched = False
 
     def __init__(self, discretisation: Discretisation) -> None:
         self.discretisation, self.grid = discretisation, discretisation.grid
-        spaces = self.grid.spaces
+        self.unknown = discretisation.terms.unknown
         self.fields = Fields(discretisation, enriched=self._enriched)
-        self._u, self._du = (spaces.function(spaces.p1, name) for name in ("u", "du"))
+        self._u, _, self._du = self.fields.of(self.unknown)
+        self._values, _, self._remainder = names_of(self.unknown.count())
+        self._remainders = [names_of(other.count())[2] for other in discretisation.others]
         self._binding = Binding(discretisation, self.fields)
-        self.nonlinear = self._binding.nonlinear
-        self.room = MatrixRoom()
-        self._made = Memo[dict[str, Any]]()
+        self._made: tuple[object, dict[object, Any]] = None, {}
         self._levels: dict[str, Memo[Floats]] = defaultdict(Memo)
 
-    def set_state(self, u: Floats) -> None:
-        """Evaluate everything at this `u` from now on."""
-        self._u.x.array[:] = self.grid.vertices.extend(u)
+    def uniform(self, at: Snapshot, value: float) -> Snapshot:
+        """The same with this constant for its own unknown."""
+        return {**at, self._values: np.full(1, value), self._remainder: ZERO}
 
-    def set_uniform(self, value: float) -> None:
-        """Evaluate everything at this constant from now on."""
-        self._u.x.array[:] = value
+    def residual(self, at: Snapshot, *kinds: str) -> Floats:
+        """`R(u + remainder; phi)`."""
+        self.fields.load(at)
+        values = self._by_kind("residual", self._tested, kinds)
+        if any(at[name] is not ZERO for name in self._remainders):
+            return values + self._by_kind("remainders", self._along_all_remainders, kinds)
+        return values if at[self._remainder] is ZERO else values + self._along_own(at, kinds)
 
-    @contextmanager
-    def sources_times(self, strength: float) -> Iterator[None]:
-        """Scale the sources and reactions that depend on a solution, for a while."""
-        constant = self._binding.strength
-        before, constant.value = float(constant.value), strength
-        try:
-            yield
-        finally:
-            constant.value = before
-
-    def residual(self, tail: Floats | None = None, only: str | None = None) -> Floats:
-        """`R(u + tail; phi)`, or `only` its terms in a "cell", on a "wall" or at an "outlet"."""
-        values = self._by_type(
-            "residual", lambda: expand_derivatives(self._form(self._hats())), only
-        )
-        if self.fields.have_tails:
-            self._du.x.array[:] = 0.0 if tail is None else self.grid.vertices.extend(tail)
-            return values + self._by_type("tails", self._with_all_tails, only)
-        return values if tail is None else values + self.action(tail, only)
-
-    def _with_all_tails(self) -> ufl.Form:
-        others, _, tails = zip(*map(self.fields.other, self.discretisation.others), strict=True)
-        return self._derivative(self._form(self._hats()), (self._du, *tails), (self._u, *others))
-
-    def action(self, du: Floats, only: str | None = None) -> Floats:
+    def action(self, at: Snapshot, du: Floats, *kinds: str) -> Floats:
         """`R'(u)[du; phi]`. Unlike a product with the matrix, it works from differences of `du`."""
-        self._du.x.array[:] = self.grid.vertices.extend(du)
-        return self._by_type(
-            "action", lambda: self._derivative(self._form(self._hats()), self._du), only
-        )
+        return self._along_own({**at, self._remainder: self.grid.vertices.extend(du).copy()}, kinds)
 
-    def uptakes(self) -> Floats:
+    def row_sums(self, at: Snapshot, *kinds: str) -> Floats:
+        """`R'(u)[1; phi]`."""
+        return self._along_own({**at, self._remainder: _ONE}, kinds)
+
+    def uptakes(self, at: Snapshot) -> Floats:
         """`R'(u)[phi; 1]` inside the cells: what each takes out of each corner's value."""
 
         def make() -> ufl.Form:
             return self._derivative(self._form(fem.Constant(self.grid.mesh, 1.0)), self._hats())
 
-        return self._by_type("uptakes", make, "cell")
+        self.fields.load(at)
+        return self._by_kind("uptakes", make, ("cell",))
 
-    def sample(self, name: str, facets: str | None = None) -> Floats:
-        """A datum that holds the unknown, checked: in the middle of the cells, or of facets.
+    def sample(self, at: Snapshot, name: str, facets: str | None = None) -> Floats:
+        """A datum that holds an unknown, checked: in the middle of the cells, or of facets.
 
         Those are named as in the `Boundary`.
         """
@@ -121,45 +91,44 @@ class Equations:
             middle = (grid.cell.facet if facets else grid.cell).centre
             return Sampler(grid, datum, middle, sides, CHECKS.get(name))
 
-        return self._once(f"{name} {facets}", make)()
+        self.fields.load(at)
+        return self._once((name, facets), make, any_blend=True)()
 
-    @property
-    def linear(self) -> bool:
+    def value_and_slope(self, at: Snapshot, datum: Datum) -> tuple[Expr, Expr]:
+        """A datum that holds an unknown and its derivative, as UFL until the next call."""
+        self.fields.load({**at, **dict.fromkeys((self._remainder, *self._remainders), _ONE)})
+        value = self._binding.expression(datum, self._u)
+        unknowns, _, ones = zip(*map(self.fields.of, datum.unknowns), strict=True)
+        return value, self._derivative(value, ones, unknowns)
+
+    def is_linear(self, at: Snapshot) -> bool:
         """Whether the derivative is the same at every `u`."""
         if "nonlinear_source" in self.discretisation.direct:
             return False
-        return self._u not in self._jacobian().coefficients()
+        return self._values not in self._names_in_jacobian(at)
 
-    @property
-    def has_chords(self) -> bool:
-        """Whether the margin of `nonlinear` changes anything."""
+    def has_chords(self, at: Snapshot) -> bool:
+        """Whether the unknowns' margins change anything."""
+        self.fields.load(at)
         self._data()
         return self._binding.has_chords
 
-    def jacobian_inputs(self) -> list[object]:
-        """The derivative of a linear problem stays the same while these do."""
-        return [*self.fields.inputs(self._jacobian()), self.fields.lumped]
+    def jacobian_inputs(self, at: Snapshot) -> list[object]:
+        """The derivative stays the same while these do."""
+        return [*(at[name] for name in self._names_in_jacobian(at)), self.fields.lumped]
 
-    def jacobian(self, other: Unknown | None = None) -> la.MatrixCSR:
-        """`R'(u)[phi_j; phi_i]`, with the Dirichlet rows and columns, until the next call.
+    def jacobian(self, at: Snapshot, unknown: Unknown) -> fem.Form | None:
+        """`R'(u)[phi_j; phi_i]` with respect to an unknown, to assemble before the next call."""
 
-        With `other`, the derivative is with respect to that unknown, on the same pattern.
-        """
-        own = form = self._once("matrix", lambda: self._fem_form(self._jacobian()))
-        if other is not None:
-            w, v = ufl.TrialFunction(self.grid.spaces.p1), ufl.TestFunction(self.grid.spaces.p1)
-            field = self.fields.other(other)[0]
-            form = self._once(
-                f"matrix {other.count()}", lambda: self._compile(self._form(v), field, w)
-            )
-        matrix = self.room.zeros(own)
-        if form is not None:
-            fem.assemble_matrix(matrix, form)
-        matrix.scatter_reverse()
-        return matrix
+        def make() -> fem.Form | None:
+            form = self._jacobian(unknown)
+            return self._fem_form(form) if form.integrals() or unknown is self.unknown else None
 
-    def cell_flux(self, tail: Floats | None) -> Callable[[slice | Indices], Floats]:
-        """Evaluates the flux on local cells: `(space, 1, cells)` if constant, else at corners."""
+        self.fields.load(at)
+        return self._once(("matrix", unknown.count()), make)
+
+    def cell_flux(self, at: Snapshot, cells: slice | Indices) -> Floats:
+        """The flux on local cells: `(space, 1, cells)` if constant, else at their corners."""
         grid = self.grid
 
         def make() -> fem.Expression:
@@ -171,71 +140,86 @@ class Equations:
             )
             return compiled(grid.comm, partial(fem.Expression, q, reference, grid.comm))
 
-        expression = self._once("cell flux", make)
-        self._du.x.array[:] = 0.0 if tail is None else grid.vertices.extend(tail)
-        cells = np.arange(grid.cells.local, dtype=np.int32)
-        return lambda block: expression.eval(grid.mesh, cells[block]).T
+        self.fields.load(at)
+        if isinstance(cells, slice):
+            cells = np.arange(*cells.indices(grid.cells.local))
+        return self._once("cell flux", make).eval(grid.mesh, cells.astype(np.int32)).T
 
-    def facet_flux(self, tail: Floats | None) -> Floats:
+    def facet_flux(self, at: Snapshot) -> Floats:
         """The flux through the facets for which the form gives one, and zero on the others."""
+        self.fields.load(at)
         flux = np.zeros(self.grid.first.size)
         if (facets := self._facets()) is not None:
             flux[facets] = self._on_facets(facets)
-            if tail is not None:
-                self._du.x.array[:] = self.grid.vertices.extend(tail)
+            if at[self._remainder] is not ZERO:
                 flux[facets] += self._on_facets(facets, self._u, self._du)
         if self.discretisation.boundary.has_natural:
-            self._match_step_one(flux, tail)
+            self._match_step_one(at, flux)
         if (outlets := self.discretisation.outlets) is not None:
-            flux[outlets.facets] += self.at_outlets(tail)[1]
+            flux[outlets.facets] += self.at_outlets(at)[1]
         return flux
 
-    def at_outlets(self, tail: Floats | None) -> tuple[Floats, Floats]:
+    def at_outlets(self, at: Snapshot) -> tuple[Floats, Floats]:
         """What moving the outlets' term to their facets adds to the residual; and their flux."""
-        outlets, delivered = self.discretisation.outlets, self.residual(tail, "outlet")
+        outlets, delivered = self.discretisation.outlets, self.residual(at, "outlet")
         assert outlets is not None
-        velocity = self.sample("velocity", "carrying")[..., 0, :]
+        velocity = self.sample(at, "velocity", "carrying")[..., 0, :]
         corners, flux = outlets.spread(delivered, velocity)
         return corners - delivered, flux
 
-    def level_residual(self, u: Floats | float) -> Floats:
+    def level_residual(self, at: Snapshot, u: Floats | float) -> Floats:
         """The residual of lumped finite volumes at each corner, if its cell had that one value."""
-        grid = self.grid
-        level = self._once("level", lambda: grid.spaces.function(grid.spaces.dg0, "level"))
+        grid, once = self.grid, partial(self._once, any_blend=True)
+        self.fields.load(at)
+        level = once("level", lambda: grid.spaces.function(grid.spaces.dg0, "level"))
 
         def make() -> ufl.Form:
             data = self._binding.data(level, finite_volumes=True)
             return expand_derivatives(physics.residual(level, self._hats(), data))
 
-        def at(values: Floats | float, name: str, form: ufl.Form) -> Floats:
+        def assembled(values: Floats | float, name: str, form: ufl.Form) -> Floats:
             level.x.array[:] = values
-            return self._by_type(name, lambda: form, None)
+            return self._by_kind(name, lambda: form, (), any_blend=True)
 
         def kept(value: float, name: str, form: ufl.Form) -> Floats:
-            inputs = [*self.fields.inputs(form), self.fields.lumped]
-            return self._levels[name](inputs, partial(at, value, name, form))
+            inputs = [at[n] for n in once((name, "inputs"), lambda: self.fields.names_in(form))]
+            return self._levels[name](inputs, partial(assembled, value, name, form))
 
-        form = self._once("level form", make)
-        if isinstance(u, float):
-            return at(u, "levels", form)
-        corners = grid.at_corners(u)
-        if not self.linear:
-            return np.array([at(row, "levels", form)[k] for k, row in enumerate(corners)])
-        slope = self._once("slope form", lambda: self._derivative(form, level, level))
+        form = once("level form", make)
+        linear = self.is_linear(at)
+        if isinstance(u, float) and (self.discretisation.transient or not linear):
+            return assembled(u, "levels", form)
+        corners = np.full((1, 1), u) if isinstance(u, float) else grid.at_corners(u)
+        if not linear:
+            return np.array([assembled(row, "levels", form)[k] for k, row in enumerate(corners)])
+        slope = once("slope form", lambda: self._derivative(form, level, level))
         return kept(0.0, "levels", form) + kept(1.0, "slopes", slope) * corners[:, grid.owned]
 
-    def curvature(self) -> Floats:
-        """The discrete Laplacian of the state, at the owned vertices."""
-        grid, stiffness = self.grid, ufl.dot(ufl.grad(self._u), ufl.grad(self._hats()))
-        corners = self._by_type("curvature", lambda: -stiffness * self.fields.dx(degree=2), None)
-        return grid.add_corners(corners) / grid.add_corners(grid.volume)
+    def curvature(self, at: Snapshot) -> Floats:
+        """The discrete Laplacian of `u`, at the owned vertices."""
 
-    def _match_step_one(self, flux: Floats, tail: Floats | None) -> None:
+        def make() -> ufl.Form:
+            return -ufl.dot(ufl.grad(self._u), ufl.grad(self._hats())) * self.fields.dx(degree=2)
+
+        self.fields.load(at)
+        corners = self._by_kind("curvature", make, (), any_blend=True)
+        return self.grid.add_corners(corners) / self.grid.add_corners(self.grid.volume)
+
+    def _along_own(self, at: Snapshot, kinds: tuple[str, ...]) -> Floats:
+        self.fields.load(at)
+        return self._by_kind("action", lambda: self._derivative(self._tested(), self._du), kinds)
+
+    def _along_all_remainders(self) -> ufl.Form:
+        unknowns = (self.unknown, *self.discretisation.others)
+        values, _, remainders = zip(*map(self.fields.of, unknowns), strict=True)
+        return self._derivative(self._tested(), remainders, values)
+
+    def _match_step_one(self, at: Snapshot, flux: Floats) -> None:
         """Give the natural facets the very round-off that step 1 saw, which a closed part needs."""
         grid, natural = self.grid, self.discretisation.boundary.natural
         cells = grid.split_sides(grid.first[natural])[1]
         sizes = np.abs(flux[natural]) + np.finfo(float).tiny
-        seen = self.residual(tail, "wall").sum(axis=0)
+        seen = self.residual(at, "wall").sum(axis=0)
         ours, size = (
             np.bincount(cells, v, grid.cells.owned)[cells] for v in (flux[natural], sizes)
         )
@@ -256,16 +240,26 @@ class Equations:
     ) -> Floats:
         """The facet fluxes, or their derivative."""
         form = self._once(
-            f"facets {of}",
+            ("facets", id(of)),
             lambda: self._compile(self._facet_form(on_own_facet(self.grid)), of, direction),
         )
         if form is None:
             return np.zeros(self.grid.first.size)[facets]
         return facet_values(self.grid, self._assemble(form, self.grid.spaces.flux), facets)
 
-    def _jacobian(self) -> ufl.Form:
-        w, v = ufl.TrialFunction(self.grid.spaces.p1), ufl.TestFunction(self.grid.spaces.p1)
-        return self._once("jacobian", lambda: self._derivative(self._form(v), w))
+    def _tested(self) -> ufl.Form:
+        return self._once("tested", lambda: expand_derivatives(self._form(self._hats())))
+
+    def _jacobian(self, unknown: Unknown) -> ufl.Form:
+        def make() -> ufl.Form:
+            w, v = ufl.TrialFunction(self.grid.spaces.p1), ufl.TestFunction(self.grid.spaces.p1)
+            return self._derivative(self._form(v), w, self.fields.of(unknown)[0])
+
+        return self._once(("jacobian", unknown.count()), make)
+
+    def _names_in_jacobian(self, at: Snapshot) -> list[str]:
+        self.fields.load(at)
+        return self._once("names", lambda: self.fields.names_in(self._jacobian(self.unknown)))
 
     def _hats(self) -> Expr:
         return ufl.TestFunction(self.grid.spaces.dg1)
@@ -276,23 +270,29 @@ class Equations:
     def _solution(self) -> Expr:
         return self._u
 
-    def _by_type(self, name: str, form: Callable[[], ufl.Form], only: str | None) -> Floats:
+    def _by_kind(
+        self,
+        name: str,
+        form: Callable[[], ufl.Form],
+        kinds: tuple[str, ...],
+        any_blend: bool = False,
+    ) -> Floats:
         def make() -> dict[str, fem.Form]:
-            kinds = defaultdict(list)
+            found = defaultdict(list)
             for integral in form().integrals():
-                kinds[self._kind(integral)].append(integral)
-            return {kind: self._fem_form(ufl.Form(kinds[kind])) for kind in sorted(kinds)}
+                found[self._kind(integral)].append(integral)
+            return {kind: self._fem_form(ufl.Form(found[kind])) for kind in sorted(found)}
 
-        parts = [
-            self._on_corners(f)
-            for kind, f in self._once(name, make).items()
-            if only in (None, kind)
-        ]
-        return (
-            sum(parts[1:], parts[0])
-            if parts
-            else np.zeros(self.grid.corners[:, self.grid.owned].shape)
-        )
+        grid = self.grid
+        tested = np.zeros(grid.corners.size)
+        for kind, part in self._once(name, make, any_blend).items():
+            if kinds and kind not in kinds:
+                continue
+            if kind == "facet":  # Only these reach the cells of other ranks
+                tested += self._assemble(part, grid.spaces.dg1)
+            else:
+                fem.assemble_vector(tested, part)
+        return np.ascontiguousarray(tested.reshape(-1, grid.cell.corners)[grid.owned].T)
 
     def _kind(self, integral: ufl.Integral) -> str:
         if integral.integral_type() != "cell":
@@ -317,12 +317,16 @@ class Equations:
             lambda given: fem.form(form, form_compiler_options=given, entity_maps=maps),
         )
 
-    def _once[T](self, name: str, make: Callable[[], T]) -> T:
+    def _once[T](self, name: object, make: Callable[[], T], any_blend: bool = False) -> T:
+        """What `make` gives for the fields as they are, which `any_blend` shares with others."""
         fields = self.fields
-        made, name = self._made([fields.layout], dict), f"{name} {fields.lumped} {fields.blended}"
-        if name not in made:
-            made[name] = make()
-        return made[name]
+        if self._made[0] is not fields.layout:
+            self._made = fields.layout, {}
+        made = self._made[1]
+        key = name if any_blend else (name, fields.lumped, fields.blended)
+        if key not in made:
+            made[key] = make()
+        return made[key]
 
     def _assemble(self, form: fem.Form, space: fem.FunctionSpace) -> Floats:
         vector = self.grid.spaces.function(space, "vector").x
@@ -330,7 +334,3 @@ class Equations:
         vector.scatter_reverse(la.InsertMode.add)
         vector.scatter_forward()
         return vector.array
-
-    def _on_corners(self, form: fem.Form) -> Floats:
-        tested = self._assemble(form, self.grid.spaces.dg1).reshape(-1, self.grid.cell.corners)
-        return np.ascontiguousarray(tested[self.grid.owned].T)

@@ -1,5 +1,7 @@
 """Handing snapshots to UFL, each datum in the cheapest space that holds it."""
 
+from functools import lru_cache
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -15,8 +17,10 @@ from bpeg_dolfinx.sampling.snapshots import Discretisation, Snapshot
 
 _UNIFORM, _CELLWISE, _POINTWISE = range(3)
 _ON_FACETS = (*FACET_DATA, "carried", "on")
-_NO_TAIL = np.zeros(1)
-_NOT_IN_THE_FORM = ("dirichlet", "divergence", "outward", "lumping", "last", "bdf2")
+_NOT_IN_THE_FORM = {"dirichlet", "divergence", "outward", "lumping", "last", "bdf2"}
+
+ZERO = np.zeros(1)
+"""The values of a Function that is zero."""
 
 NO_BLEND = np.zeros((1, 1))
 """This very array is a `theta` that the form can do without."""
@@ -26,16 +30,18 @@ def entries_for(
     unknown: Unknown,
     values: Floats,
     interval: tuple[float, float],
-    margin: float = 0.0,
-    tail: Floats | None = None,
+    margin: tuple[float, float] = (0.0, 0.0),
+    remainder: Floats = ZERO,
 ) -> dict[str, Floats]:
-    """What a snapshot holds of another unknown: its Function's array, its bounds and its tail."""
-    arrays = values, with_margins(interval, margin), _NO_TAIL if tail is None else tail
-    return dict(zip(_names(unknown), arrays, strict=True))
+    """What a snapshot holds of an unknown: values with their ghosts, bounds, and further digits."""
+    name, limits, rest = names_of(unknown.count())
+    return {name: values, limits: with_margins(interval, *margin), rest: remainder}
 
 
-def _names(unknown: Unknown) -> list[str]:
-    return [f"{what} {unknown.count()}" for what in ("unknown", "limits", "tail")]
+@lru_cache
+def names_of(unknown: int) -> tuple[str, ...]:
+    """Those entries' names, for the unknown of this count."""
+    return tuple(f"{what} {unknown}" for what in ("unknown", "limits", "remainder"))
 
 
 class Fields:
@@ -57,6 +63,7 @@ class Fields:
         grid, boundary = discretisation.grid, discretisation.boundary
         self._discretisation, self._grid = discretisation, grid
         self._loaded: dict[str, Floats] = {}
+        self._snapshot: Snapshot | None = None
         self._kinds: dict[str, int] = {}
         # The user may change these before a deferred flux is asked for, so the forms get copies.
         self._fields: dict[str, Expr] = {
@@ -65,12 +72,16 @@ class Fields:
             else fem.Constant(grid.mesh, given.value)
             for given, name in discretisation.inputs.items()
         }
-        for other in discretisation.others:
-            values, limits, tail = _names(other)
-            space = grid.spaces.dg1 if enriched else grid.spaces.p1
-            self._fields[values] = grid.spaces.function(space, "other")
-            self._fields[tail] = grid.spaces.function(space, "tail")
-            self._fields[limits] = fem.Constant(grid.mesh, np.zeros(4))
+        for unknown in (discretisation.terms.unknown, *discretisation.others):
+            values, limits, remainder = names_of(unknown.count())
+            whole = enriched and unknown in discretisation.others
+            space = grid.spaces.dg1 if whole else grid.spaces.p1
+            self._fields[values] = grid.spaces.function(space, "u")
+            self._fields[remainder] = grid.spaces.function(space, "remainder")
+            self._fields[limits] = fem.Constant(grid.mesh, np.zeros(5))
+        self._fields["strength"] = fem.Constant(grid.mesh, 1.0)
+        if enriched:
+            self._fields["u0"] = grid.spaces.function(grid.spaces.dg0, "u0")
         self._plain = set(self._fields)
         wells: list[Indices] = []
         self.well_subdomains = []
@@ -91,41 +102,36 @@ class Fields:
 
     def load(self, snapshot: Snapshot) -> None:
         """Fill the fields that do not hold this snapshot's arrays already."""
-        self.lumped = bool(snapshot.get("lumping", self.lumped))
-        self.blended = snapshot["theta"] is not NO_BLEND if "theta" in snapshot else self.blended
-        for name, values in snapshot.items():
-            if values is NO_BLEND:
-                continue
-            if name not in _NOT_IN_THE_FORM and values is not self._loaded.get(name):
-                self._loaded.pop(name, None)
+        if snapshot is self._snapshot:
+            return
+        self._snapshot, self.lumped = None, bool(snapshot.get("lumping", False))
+        self.blended, loaded = snapshot.get("theta", NO_BLEND) is not NO_BLEND, self._loaded
+        for name in [n for n in snapshot if n not in loaded or snapshot[n] is not loaded[n]]:
+            if name not in _NOT_IN_THE_FORM and (values := snapshot[name]) is not NO_BLEND:
+                loaded.pop(name, None)
                 self._fill(name, values)
-                self._loaded[name] = values
+                loaded[name] = values
+        self._snapshot = snapshot
 
-    def get(self, name: str, default: Expr) -> Expr:
+    def get(self, name: str, default: Expr = None) -> Expr:
         return self._fields.get(name, default)
 
     def copy_of(self, given: Expr) -> Expr:
         """The field that stands for one of the user's Constants or Functions."""
         return self._fields[self._discretisation.inputs[given]]
 
-    def other(self, unknown: Unknown) -> list[Expr]:
-        """The Function that stands for another unknown, the Constant with its bounds, its tail."""
-        return [self._fields[name] for name in _names(unknown)]
-
-    @property
-    def have_tails(self) -> bool:
-        """Whether any other unknown has one just now."""
-        others = self._discretisation.others
-        return any(self._loaded[_names(other)[2]] is not _NO_TAIL for other in others)
+    def of(self, unknown: Unknown) -> list[Expr]:
+        """The Function that stands for an unknown, the Constant with its bounds, its remainder."""
+        return [self._fields[name] for name in names_of(unknown.count())]
 
     def pointwise(self, name: str) -> bool:
         """Whether this datum varies within cells."""
         return self._kinds.get(name) == _POINTWISE
 
-    def inputs(self, form: ufl.Form) -> list[object]:
-        """The arrays on which a form depends just now."""
+    def names_in(self, form: ufl.Form) -> list[str]:
+        """The entries of a snapshot on which a form depends."""
         used = {*form.coefficients(), *form.constants()}
-        return [self._loaded[name] for name, field in self._fields.items() if field in used]
+        return [name for name, field in self._fields.items() if field in used]
 
     def _fill(self, name: str, values: Floats) -> None:
         grid = self._grid

@@ -3,19 +3,38 @@
 They decide where mass and flux go among near neighbours, and are no part of the equations.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+from ufl.core.expr import Expr
 
-from bpeg_dolfinx.forms.enriched import conductance
 from bpeg_dolfinx.forms.equations import Equations
-from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask
+from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, largest
 from bpeg_dolfinx.sampling.snapshots import Snapshot
 from bpeg_dolfinx.topology.grid import blocks, corner_sums
 
+_NOTHING = np.zeros((1, 1, 1))
+
+_CANCELLING = 1e-3
+"""The slope of a flux, such as a drift that diffusion cancels, counts with this share among the
+terms of a balance: enough to cover its round-off, little enough for the net flux to balance."""
+
+_STEEPEST = 1e12
+"""A root's slope near zero weighs no more in a patch than this many times the cell's transport."""
+
+
+def conductance(k: Expr, speed: Expr, mu: Expr, h: Expr) -> Expr:
+    """The paper's `eta` for `beta = gamma = 1`, of arrays or of UFL."""
+    return k / h + speed + mu * h
+
+
+def mean_eigenvalue(K: Floats) -> Floats:
+    """Of a scalar or a matrix on each cell."""
+    return K if K.ndim == 1 else np.trace(K) / len(K)
+
 
 class Scales:
-    """The sizes of the form's derivative, as it is now. Collective, the properties too.
+    """The sizes of the form's derivative `at` one state. Collective, the properties too.
 
     Attributes:
         row_sums: `A 1`. Adding up the matrix's entries would bury it in the diffusion's round-off.
@@ -26,45 +45,79 @@ class Scales:
             matrices, corner by corner.
     """
 
-    def __init__(self, equations: Equations, snapshot: Snapshot) -> None:
-        grid = self._grid = equations.grid
-        direct = equations.discretisation.direct
-        now = {
-            name: equations.sample(name)
+    def __init__(self, equations: Equations, at: Snapshot) -> None:
+        grid, own = equations.grid, equations.discretisation
+        self._grid, self._reaction = grid, at["mean_reaction"][0]
+        sampled = {"diffusion": at["diffusion"], "velocity": at.get("mean_velocity", _NOTHING)}
+        self._means = {name: values[..., 0, :] for name, values in sampled.items()}
+        self._unsampled = {
+            name: partial(equations.sample, at, name)
             for name in ("diffusion", "reaction", "velocity")
-            if name in direct
+            if name in own.direct
         }
-        self._diffusion = now.get("diffusion", snapshot["diffusion"])[..., 0, :]
-        velocity = now.get("velocity", snapshot.get("mean_velocity", np.zeros((1, 1))))
-        self._speed = np.linalg.norm(np.atleast_2d(velocity[..., 0, :]), axis=0)
-        self._reaction = snapshot["mean_reaction"][0]
-        ones = np.ones(grid.vertices.owned)
-        sums = equations.action(ones, "cell")
+        self._nonlinear, sums = bool(own.direct), equations.row_sums(at, "cell")
+        self._cancels = own.drift or "diffusion" in own.direct
         self.uptake, self.transport = corner_sums(sums)
         self.absorption = self.uptake
         self._at_corners = None
-        if equations.fields.lumped:
+        if equations.fields.lumped or own.drift:
             # SUPG spreads a corner's slope, which may be a root's, over all rows of its cell.
-            own = equations.discretisation
             supg = own.terms.velocity is not None and not own.finite_volumes
-            self._at_corners = equations.uptakes() if supg else sums.copy()
+            self._at_corners = equations.uptakes(at) if supg else sums.copy()
         self.walls: tuple[Indices, Floats] = np.zeros(0, dtype=int), sums[:, :0].copy()
-        if equations.discretisation.boundary.has_natural:
-            walls = equations.action(ones, "wall")
-            if equations.discretisation.outlets is not None:
-                walls += equations.action(ones, "outlet")
+        if own.boundary.has_natural:
+            walls = equations.row_sums(at, "wall", "outlet")
             cells = np.flatnonzero(walls.any(axis=0))
             self.walls = cells, np.abs(walls[:, cells])
             self.absorption = self.uptake + walls.sum(axis=0)
             sums += walls
         self.row_sums = grid.add_corners(sums)
 
-    def consumed(self, u: Floats) -> Floats:
-        """About the part of each owned cell's terms that is proportional to `u`."""
+    def stored(self, at: Snapshot) -> Floats | None:
+        """A storage's term in each owned cell, which may be far above its slope's."""
+        if "stored" not in at:
+            return None
         grid = self._grid
-        if self._at_corners is not None:
-            return np.einsum("in,in->n", self._at_corners, grid.at_corners(u)[:, grid.owned])
-        return self.uptake * grid.cell_means(u)
+        weight = grid.measure if at["lumping"] else grid.volume
+        return (at["rate"][0] * at["stored"].mean(axis=0) * weight)[grid.owned]
+
+    def check(self) -> None:
+        """Refuse a diffusion or a reaction that holds an unknown, and is negative here."""
+        for name in list(self._unsampled):
+            self._mean(name)
+
+    def _mean(self, name: str) -> Floats:
+        """Most of Newton's iterations never ask for the data that holds an unknown."""
+        if name in self._unsampled:
+            self._means[name] = self._unsampled[name]()[..., 0, :]
+            del self._unsampled[name]
+        return self._means[name]
+
+    @property
+    def _diffusion(self) -> Floats:
+        return self._mean("diffusion")
+
+    @cached_property
+    def _speed(self) -> Floats:
+        return np.linalg.norm(self._mean("velocity"), axis=0)
+
+    def consumed(self, u: Floats, at: Snapshot, *, coupled: bool = False) -> Floats:
+        """About the largest term in each owned cell that goes with `u`.
+
+        What `coupled` unknowns exchange is left out, so that their totals hold however fast it is.
+        """
+        grid, share = self._grid, _CANCELLING if self._cancels else float(not coupled)
+        if not share:
+            slopes = np.zeros(1)
+        elif self._at_corners is None:
+            slopes = self.uptake * grid.cell_means(u)
+        else:
+            slopes = np.einsum("in,in->n", self._at_corners, grid.at_corners(u)[:, grid.owned])
+        if (slow := self.stored(at)) is None:
+            if share == 1:
+                return slopes
+            slow = (self._reaction * grid.measure)[grid.owned] * grid.cell_means(u)
+        return np.where(np.abs(slow) > share * np.abs(slopes), slow, share * slopes)
 
     @cached_property
     def size(self) -> Floats:
@@ -120,17 +173,22 @@ class Scales:
             area[block] *= conductance(k_F, speed, mu, h) * weight
         return area, shares
 
-    def fourier_number(self) -> Floats:
-        """Diffusion over storage and linear reaction, on each local cell."""
-        k, held = self.conductivity, self._reaction * self._grid.cell_size**2
-        return np.where(held > 0, k / np.where(held > 0, held, 1.0), np.where(k > 0, np.inf, 0.0))
+    def largest_diffusion(self) -> float:
+        """With one that would stand up to the flow across the whole mesh."""
+        return largest(self._grid.comm, self.conductivity + self._speed * self._grid.diameter())
 
-    def damkoehler_number(self) -> Floats:
-        """What the terms in each owned cell take up, over storage and diffusion across the mesh."""
+    def fourier_number(self) -> float:
+        """The most diffusion over storage and linear reaction on a cell, up to the mesh's."""
+        grid, k = self._grid, self.conductivity
+        held = np.maximum(self._reaction * grid.cell_size**2, k / grid.cells_across**2)
+        return largest(grid.comm, k / np.where(held > 0, held, 1.0))
+
+    def damkoehler_number(self) -> float:
+        """The most that the terms in a cell take up, over storage and diffusion across the mesh."""
         grid = self._grid
         slow = self._reaction + self.conductivity / grid.diameter() ** 2
         slow = (slow * grid.measure)[grid.owned]
-        return np.abs(self.uptake) / np.where(slow > 0, slow, np.inf)
+        return largest(grid.comm, np.abs(self.uptake) / np.where(slow > 0, slow, np.inf))
 
     def inert(self) -> Mask:
         """The owned cells on which the diffusion is singular, and no other term acts."""
@@ -142,13 +200,17 @@ class Scales:
         return np.broadcast_to(singular, grid.cells.local)[grid.owned] & (self.transport == 0)
 
     def _rate(self) -> Floats:
-        return np.abs(self._grid.cells.extend(self.uptake)) / self._grid.measure
+        grid = self._grid
+        rate = np.abs(grid.cells.extend(self.uptake)) / grid.measure
+        if not self._nonlinear:
+            return rate
+        slow = conductance(self.conductivity, self._speed, 0.0, grid.cell_size) / grid.cell_size
+        return np.minimum(rate, np.where(slow > 0, _STEEPEST * slow, np.inf))
 
     @property
     def conductivity(self) -> Floats:
         """The mean eigenvalue of the diffusion on each cell, or one for all."""
-        K = self._diffusion
-        return K if K.ndim == 1 else np.trace(K) / len(K)
+        return mean_eigenvalue(self._diffusion)
 
     def _energy(self, vectors: Floats, block: slice) -> Floats:
         """`e . K e` for one vector a cell."""

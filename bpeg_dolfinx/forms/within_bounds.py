@@ -1,25 +1,33 @@
 """Terms that depend on a solution, evaluated only within its bounds."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl import conditional
 from ufl.core.expr import Expr
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
 
 from bpeg_dolfinx.model.unknown import Unknown
-from bpeg_dolfinx.parallel.collective import Floats
+from bpeg_dolfinx.parallel.collective import TINY, Floats
 
-_TINY, _HUGE = 1e-290, 1e300
+_HUGE = 1e300
+
+_NARROW = 1e-12
+"""Across a margin below this, the chord of a term that is not zero on the bound is round-off."""
 
 Values = dict[Unknown, Expr]
 
 
-def with_margins(bounds: tuple[float, float], margin: float) -> Floats:
-    """The bounds, and the points a `margin` inside them, which stays above their round-off."""
-    a, b = np.clip(bounds, -_HUGE, _HUGE)
-    low, high = (max(min(margin, (b - a) / 4), 1e-15 * abs(v), _TINY) for v in (a, b))
-    return np.array([a, b, a + low, b - high])
+@lru_cache
+def with_margins(bounds: tuple[float, float], margin: float, size: float) -> Floats:
+    """The bounds, the points this share of `size` inside them, and whether that is `_NARROW`."""
+    a, b = max(bounds[0], -_HUGE), min(bounds[1], _HUGE)
+    low, high = (max(min(margin * size, (b - a) / 4), 1e-15 * abs(v), TINY) for v in (a, b))
+    return np.array([a, b, a + low, b - high, margin < _NARROW])
 
 
 class WithinBounds:
@@ -30,47 +38,73 @@ class WithinBounds:
 
     Args:
         limits: Holds `with_margins`.
+        u: The unknown's value.
     """
 
-    def __init__(self, limits: fem.Constant) -> None:
-        self._limits = limits
-        self.prepare((-np.inf, np.inf), 0.0)
+    def __init__(self, limits: fem.Constant, u: Expr) -> None:
+        self._a, self._b, self._low, self._high, self._narrow = limits
+        self._u, self._below = u, u < self._low
+        self.bound = conditional(self._below, self._a, self._b)
+        self.inside = conditional(
+            self._below, self._low, conditional(u > self._high, self._high, u)
+        )
 
-    def prepare(self, bounds: tuple[float, float], margin: float) -> None:
-        self._limits.value = with_margins(bounds, margin)
+    def needs_chord(self, start: Expr) -> Expr:
+        """Not if the margin is narrow and the term, which is `start` on the bound, has a size."""
+        size = abs(start) if start.ufl_shape == () else ufl.inner(start, start)
+        smooth = ufl.And(self._narrow > 0, ufl.And(size > 0, size < _HUGE))
+        return ufl.And(ufl.Or(self._below, self._u > self._high), ufl.Not(smooth))
 
-    def inside(self, u: Expr) -> Expr:
-        """`u`, kept out of the margins."""
-        _, _, low, high = self._limits
-        return ufl.conditional(u < low, low, ufl.conditional(u > high, high, u))
+    def argument(self, start: Expr) -> Expr:
+        """The chord's inner end; or else `u`, with its slope even where round-off is beyond."""
+        u, a, b = self._u, self._a, self._b
+        lifted = ufl.max_value(u + (self._low - a), a)
+        lowered = ufl.min_value(u - (b - self._high), b)
+        own = conditional(u < a, lifted, conditional(u > b, lowered, u))
+        return conditional(self.needs_chord(start), self.inside, own)
 
-    def chord(self, term: Callable[[Expr], Expr], u: Expr, inside: Expr) -> Expr:
-        """`term(u)`, given its value at `inside(u)`."""
-        a, b, low, high = self._limits
-        below = u < low
-        # Round-off, or a Dirichlet vertex under a small gamma, can take u beyond the bound.
-        share = ufl.max_value(ufl.conditional(below, (u - a) / (low - a), (b - u) / (b - high)), -1)
-        start = term(ufl.conditional(below, a, b))
+    def chord(self, start: Expr, value: Expr) -> Expr:
+        """The term, given its values on the `bound` and at the `argument`."""
+        u, a, b, needed = self._u, self._a, self._b, self.needs_chord(start)
+        share = conditional(self._below, (u - a) / (self._low - a), (b - u) / (b - self._high))
         if start.ufl_shape == ():
             # A term such as u log u has no value on the bound itself.
-            start = ufl.conditional(abs(start) < _HUGE, start, inside)
-        return ufl.conditional(ufl.Or(below, u > high), start + share * (inside - start), inside)
+            start = conditional(abs(start) < _HUGE, start, value)
+        # Round-off, or a Dirichlet vertex under a small gamma, can take u beyond the bound.
+        return conditional(needed, start + ufl.max_value(share, -1) * (value - start), value)
 
 
-def guarded(
-    term: Callable[[Values], Expr], values: Values, guards: Mapping[Unknown, WithinBounds]
-) -> Expr:
-    """`term(values)`, which is never given a value outside the bounds of those with a guard.
+class _FlatRoots(MultiFunction):
+    expr = MultiFunction.reuse_if_untouched
+
+    def sqrt(self, _: Expr, base: Expr) -> Expr:
+        return conditional(ufl.eq(base, 0), 0, ufl.sqrt(base))
+
+    def power(self, _: Expr, base: Expr, exponent: Expr) -> Expr:
+        if isinstance(exponent, ufl.classes.RealValue) and not 0 < float(exponent) < 1:
+            return base**exponent
+        is_root = ufl.And(ufl.gt(exponent, 0), ufl.lt(exponent, 1))
+        return conditional(ufl.And(ufl.eq(base, 0), is_root), 0, base**exponent)
+
+
+def with_flat_roots(term: Expr) -> Expr:
+    """The same values, but a root of zero has the derivative zero, where UFL's would be NaN.
+
+    Chords help on a bound only. Mualem's conductivity, or `|grad u|`, has such a root within them.
+    """
+    return map_expr_dag(_FlatRoots(), term)
+
+
+def guarded(term: Callable[[Values], Expr], values: Values, limits: Values) -> Expr:
+    """`term(values)`, which is never given a value outside the bounds of those that have `limits`.
 
     The chords of several unknowns add up, so that the expression grows only with their number.
     """
-    inside = values | {unknown: guard.inside(values[unknown]) for unknown, guard in guards.items()}
-    result = middle = term(inside)
+    guards = {unknown: WithinBounds(own, values[unknown]) for unknown, own in limits.items()}
+    inside = values | {unknown: guard.inside for unknown, guard in guards.items()}
+    starts = {unknown: term(inside | {unknown: guard.bound}) for unknown, guard in guards.items()}
+    result = middle = term(values | {u: guard.argument(starts[u]) for u, guard in guards.items()})
     for k, (unknown, guard) in enumerate(guards.items()):
-
-        def along(value: Expr, unknown: Unknown = unknown) -> Expr:
-            return term(inside | {unknown: value})
-
-        chord = guard.chord(along, values[unknown], middle)
+        chord = guard.chord(starts[unknown], middle)
         result = result + (chord - middle) if k else chord
     return result

@@ -1,7 +1,8 @@
 """One reusable PETSc KSP, with our defaults under the user's options."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import cached_property, partial
 
 from mpi4py import MPI
 
@@ -13,7 +14,7 @@ from bpeg_dolfinx.linear import given_options, recipes
 from bpeg_dolfinx.linear.recipes import Recipe
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
-from bpeg_dolfinx.parallel.collective import Floats, max_norm, together
+from bpeg_dolfinx.parallel.collective import Floats, first_failure, max_norm, together
 
 _NEED_SYMMETRY = ("cg", "cr", "minres", "symmlq", "fcg", "pipecg", "groppcg", "chebyshev")
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if isinstance(v, int)}
@@ -49,7 +50,11 @@ class _Shell:
 
 
 class LinearSolver:
-    """The KSP of one block, with our recipe under the user's options. All of it is collective."""
+    """The KSP of one block, with our recipe under the user's options. All of it is collective.
+
+    Attributes:
+        rescued: Whether the recipe has failed, and given way to a direct solver.
+    """
 
     def __init__(self, comm: MPI.Comm, block: str, options: Options, monitor: Monitor) -> None:
         self._comm, self._block, self._monitor = comm, block, monitor
@@ -58,7 +63,7 @@ class LinearSolver:
             self._given = given_options.given_for(block, options)
         self._recipe: Recipe = {}
         self._settings: Recipe = {}
-        self._rescued = self._customised = self._checked = False
+        self.rescued = self._customised = self._checked = False
         self._shell = _Shell()
         self._method = ""
         self._read: set[str] = set()
@@ -70,6 +75,11 @@ class LinearSolver:
     def has_options(self) -> bool:
         """Whether the user has given any for this block."""
         return bool(self._given)
+
+    @cached_property
+    def ours_to_choose(self) -> bool:
+        """Whether those, if any, only watch the solver."""
+        return all(map(given_options.only_watches, self._given))
 
     @contextmanager
     def suspected(self) -> Iterator[None]:
@@ -98,7 +108,7 @@ class LinearSolver:
         if self._given.get("pc_type") == "fieldsplit" and matrix.getBlockSize() == 1:
             # That was meant for the unknowns of a system that are solved together.
             self._given, self._prefix = {}, f"{self._prefix}scalar_"
-        if self._rescued:
+        if self.rescued:
             recipe = recipes.DIRECT
         elif "pc_type" in self._given:
             recipe = recipes.around_users_choice(recipe, self._given)
@@ -164,22 +174,7 @@ class LinearSolver:
         if "ksp_rtol" not in self._given:
             self.ksp.setTolerances(rtol=rtol)
         self.ksp.setConvergenceHistory(min(self.ksp.max_it + 2, _LONGEST_HISTORY), reset=True)
-        with given_options.in_place(self._prefix, self._settings):
-            try:
-                self._use(product, symmetric)
-                self.ksp.solve(b, x)
-                reason = self.ksp.getConvergedReason()
-                failure = _REASONS[reason] if reason < 0 else None
-            except PETSc.Error as error:
-                failure = brief(error)
-                if isinstance(error.__cause__, KeyboardInterrupt):
-                    self._shell.raised = error.__cause__
-            finally:
-                self._shell.product = None
-            self._note_what_was_read()
-        raised, self._shell.raised = self._shell.raised, None
-        if raised is not None:
-            raise raised
+        failure = self._run(product, symmetric)
         if self._block != "patch":
             self._monitor.counts["linear"] += self.ksp.getIterationNumber()
         history = self.ksp.getConvergenceHistory()
@@ -203,11 +198,41 @@ class LinearSolver:
             reduction = 1.0
         return x.array_r * size, max(float(reduction), min(rtol, _DIRECT_REDUCTION))
 
+    def _run(self, product: Product | None, symmetric: bool) -> str | None:
+        """PETSc's solve, and why it failed on any rank."""
+        x, b = self._vectors
+        # Most preconditioners read options whenever they are set up; PETSc's own LU never does.
+        plain = self._recipe is recipes.SMALL and not self._given
+        with nullcontext() if plain else given_options.in_place(self._prefix, self._settings):
+            self._use(product, symmetric)
+            try:
+                # Each rank factorises its blocks alone, and so can fail alone.
+                stages = self.ksp.setUp, self.ksp.setUpOnBlocks, partial(self.ksp.solve, b, x)
+                failure = next(filter(None, map(self._attempt, stages)), None)
+            finally:
+                self._shell.product = None
+            self._note_what_was_read()
+        raised, self._shell.raised = self._shell.raised, None
+        if raised is not None:
+            raise raised
+        reason = self.ksp.getConvergedReason()
+        return failure or (_REASONS[reason] if reason < 0 else None)
+
+    def _attempt(self, stage: Callable[[], object]) -> str | None:
+        failure = None
+        try:
+            stage()
+        except PETSc.Error as error:
+            failure = brief(error.__cause__ or error)
+            if isinstance(error.__cause__, KeyboardInterrupt):
+                self._shell.raised = error.__cause__
+        return first_failure(self._comm, failure)
+
     def rescue(self) -> bool:
         """Change to a direct solver for good, unless that is tried or not ours to decide."""
-        if self._customised or self._recipe.get("pc_type") == "lu":
+        if self._customised or self._recipe == recipes.DIRECT:
             return False
-        self._rescued = True
+        self.rescued = True
         self._monitor("direct", 1.0)
         self.set_matrix(self._matrices[0], recipes.DIRECT)
         return True
@@ -226,11 +251,13 @@ class LinearSolver:
         method = "gmres" if product is not None and unfit else self._method
         if method != self.ksp.getType():
             self.ksp.setType(method)
-            self.ksp.setGMRESRestart(recipes.RESTART)
+            self.ksp.setGMRESRestart(int(str(self._settings["ksp_gmres_restart"])))
             self.ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
 
     def _note_what_was_read(self) -> None:
         """A method or a limit that the user chose is never overruled, if PETSc took it up."""
+        if not self._given:
+            return
         self._read |= given_options.read(self._prefix, self._given)
         self._customised = not all(map(given_options.only_watches, self._read))
         if not self._checked and (unread := self._given.keys() - self._read):

@@ -1,147 +1,132 @@
-"""`A11`, the P1 block, and what its solvers need to know about it."""
+"""`A11`, the P1 block of one or more unknowns, and what its solvers need to know about it."""
 
-from abc import ABC, abstractmethod
-
-from mpi4py import MPI
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
-from dolfinx import la
 from petsc4py import PETSc
 
 from bpeg_dolfinx.linear import recipes
-from bpeg_dolfinx.linear.ksp import FRAGILE_CONDITION, Product
-from bpeg_dolfinx.native import library
-from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, largest, max_norm, smallest
-from bpeg_dolfinx.parallel.ghosts import Ghosts
-from bpeg_dolfinx.parallel.petsc_objects import square_matrix
+from bpeg_dolfinx.linear.ksp import FRAGILE_CONDITION
+from bpeg_dolfinx.parallel.collective import Floats, Mask, largest, max_norm, row_maxima
 from bpeg_dolfinx.topology.grid import Grid
 
+_SYMMETRIC = 1e-13
+"""A skewness below this is round-off."""
 
-def row_sizes(rows: Indices, entries: Floats) -> Floats:
-    """The sum of the magnitudes in each row of a matrix in CSR form."""
-    sizes = np.empty(rows.size - 1)
-    library.call("row_sizes", "nldd", sizes.size, rows.astype(np.int64, copy=False), entries, sizes)
-    return sizes
+_DIFFUSIVE_ROW = 1e3
+"""Only the rows whose diagonal is this many times their sum lose digits."""
 
 
-class Operator(ABC):
-    """A matrix on all vertices, Dirichlet ones too. Vectors are owned values; all is collective.
+class Transport(Protocol):
+    """What multigrid needs to know of several unknowns."""
+
+    def fourier_number(self) -> float:
+        """The largest diffusion over storage on a cell."""
+
+    def matrix(self) -> PETSc.Mat:
+        """The same transport for every unknown, and no reactions."""
+
+
+@dataclass(frozen=True, eq=False)
+class P1Matrix:
+    """A matrix on all vertices, Dirichlet ones too, in physical units. All of it is collective.
+
+    Vectors are `(unknowns, owned vertices)`, and what there is once an unknown is a column.
 
     Attributes:
-        diagonal: The size of each row: a scale, not a pivot.
-        stiffness: The largest diagonal entry over its row sum: about the condition number
-            that Jacobi leaves, and infinite without a reaction.
-        contrast: The largest diagonal entry over the smallest.
-        condition: A rough upper estimate of the condition number after diagonal scaling.
-        skewness: About the largest asymmetry of a row over its diagonal; zero if symmetric.
-        fragile: Whether the round-off of the entries would change the solution.
-        recipe: The default options of its solver.
+        petsc, vectors: The entries, until their `Blocks` are filled again, and two work vectors.
+        diagonal: The size of each row in its own unknown's block: a scale, not a pivot.
+        row_sums: Those of that block, from their own integrals.
+        sizes: Of the unknowns; only their ratios matter.
+        exact: The product of an unknown's own block with a vector, from its differences.
     """
 
+    grid: Grid
+    petsc: PETSc.Mat
+    vectors: tuple[PETSc.Vec, PETSc.Vec]
     diagonal: Floats
-    stiffness: float
-    largest: float
-    contrast: float
-    condition: float
-    skewness: float
-    fragile: bool
-    recipe: recipes.Recipe
-
-    def __init__(self, comm: MPI.Comm, petsc: PETSc.Mat) -> None:
-        self.comm, self.petsc = comm, petsc
-        self._x, self._y = petsc.createVecs()
+    row_sums: Floats
+    dirichlet: Mask
+    sizes: Floats
+    exact: Callable[[int, Floats], Floats]
+    transport: Transport
 
     def multiply(self, u: Floats, *, transpose: bool = False) -> Floats:
         """The product with the assembled entries."""
-        self._x.array[:] = u
-        (self.petsc.multTranspose if transpose else self.petsc.mult)(self._x, self._y)
-        return self._y.array_r.copy()
+        x, y = self.vectors
+        x.array.reshape(u.T.shape)[:] = u.T
+        (self.petsc.multTranspose if transpose else self.petsc.mult)(x, y)
+        return y.array_r.reshape(u.T.shape).T.copy()
 
-    @abstractmethod
     def exactly(self, u: Floats) -> Floats:
         """The product, accurate relative to the differences of `u`, whatever its level."""
-
-    def blank(self) -> PETSc.Mat:
-        """A matrix of the same pattern."""
-        return self.petsc.duplicate()
-
-    def for_coarsening(self) -> PETSc.Mat | None:
-        """A matrix of the same pattern from which multigrid had better take its coarse spaces."""
-        return None
+        total = np.zeros_like(u)
+        for k, own in enumerate(np.eye(len(u))[:, :, None]):
+            total += (1 - own) * self.multiply(own * u) if len(u) > 1 else 0.0
+            total[k] += self.exact(k, u[k])
+        return total
 
     def apply(self, u: Floats) -> Floats:
         """The cheaper product that is accurate enough."""
         return self.exactly(u) if self.fragile else self.multiply(u)
 
+    def norm(self, u: Floats) -> float:
+        """The largest value, in units of the `sizes`."""
+        return max_norm(self.grid.comm, u if len(u) == 1 else u / self.sizes)
 
-class P1Matrix(Operator):
-    """That of one unknown.
+    @cached_property
+    def stiffness(self) -> float:
+        """The largest diagonal entry over its row sum: about the condition that Jacobi leaves."""
+        weakest = -largest(self.grid.comm, (-self.row_sums / self.diagonal)[~self.dirichlet])
+        return max(1 / weakest, 0.1) if weakest > 0 else np.inf
 
-    Attributes:
-        pattern, entries: Its owned rows in CSR form, with global columns.
+    @cached_property
+    def condition(self) -> float:
+        """A rough upper estimate of the condition number after diagonal scaling."""
+        if self.stiffness < _DIFFUSIVE_ROW:
+            return self.stiffness
+        diffusive = self.diagonal * (_DIFFUSIVE_ROW * self.row_sums < self.diagonal)
+        spread = (row_maxima(self.grid.comm, diffusive) / self._extremes[0]).max()
+        return min(self.stiffness, max(spread, 1.0) * self.grid.cells_across**2)
 
-    Args:
-        grid: The mesh.
-        assembled: The entries.
-        row_sums: `A 1`, from its own integrals.
-        exact: The product, computed from differences.
-        fixed: The Dirichlet vertices.
-        shift: Added to the diagonal.
-    """
+    @cached_property
+    def fragile(self) -> bool:
+        """Whether the round-off of the entries would change the solution."""
+        return self.condition > FRAGILE_CONDITION
 
-    def __init__(
-        self,
-        grid: Grid,
-        assembled: la.MatrixCSR,
-        row_sums: Floats,
-        exact: Product,
-        fixed: Mask,
-        shift: Floats | float = 0.0,
-    ) -> None:
-        comm = grid.comm
-        self._exact, self._shift = exact, shift
-        rows = assembled.indptr[: grid.vertices.owned + 1]
-        # A row also reaches vertices that lie in no local cell, so columns have their own ghosts.
-        numbers = Ghosts(comm, assembled.index_map(1)).global_indices()
-        entries, columns = assembled.data[: rows[-1]].copy(), assembled.indices[: rows[-1]]
-        if np.any(shift):
-            entries[columns == np.repeat(np.arange(fixed.size), np.diff(rows))] += shift
-        self.pattern, self.entries = (rows.astype(numbers.dtype), numbers[columns]), entries
-        super().__init__(comm, square_matrix(comm, *self.pattern, entries))
-        self.petsc.getDiagonal(self._y)
-        # Convection, or a source that grows with u, can cancel a diagonal entry.
-        self.diagonal = np.maximum(np.abs(self._y.array_r), 0.25 * row_sizes(rows, entries))
+    @cached_property
+    def units(self) -> Floats:
+        """What 1 stands for in each equation, if the diagonal is to be centred on 1."""
+        return self.sizes * np.sqrt(self._extremes[0]) * np.sqrt(self._extremes[1])
 
-        weakest = smallest(comm, ((row_sums + shift) / self.diagonal)[~fixed])
-        self.stiffness = max(1 / weakest, 0.1) if weakest > 0 else np.inf
-        self.largest = largest(comm, self.diagonal)
-        self.contrast = self.largest / smallest(comm, self.diagonal)
-        # Only the rows in which diffusion dominates lose digits.
-        stiff = largest(comm, self.diagonal[row_sums + shift < 1e-3 * self.diagonal])
-        spread = max(stiff / self.largest * self.contrast, 1.0)
-        self.condition = min(self.stiffness, spread * grid.cells_across**2)
-        self.fragile = self.condition > FRAGILE_CONDITION
-        probe = np.random.default_rng(comm.rank).random(fixed.size)
-        skew = self.multiply(probe) - self.multiply(probe, transpose=True)
-        skewness = max_norm(comm, (skew / self.diagonal)[~fixed])
-        self.skewness = skewness if skewness > 1e-13 else 0.0
-        self.recipe = recipes.for_p1(self.stiffness, self.contrast, self.skewness)
+    @cached_property
+    def skewness(self) -> float:
+        """About the largest asymmetry of a row of a diagonal block, over its diagonal."""
+        comm, skewness = self.grid.comm, 0.0
+        for k, own in enumerate(np.eye(len(self.sizes))[:, :, None]):
+            probe = own * np.random.default_rng(comm.rank).random(self.diagonal.shape[1])
+            skew = (self.multiply(probe) - self.multiply(probe, transpose=True))[k]
+            skewness = max(skewness, max_norm(comm, (skew / self.diagonal[k])[~self.dirichlet[k]]))
+        return skewness if skewness > _SYMMETRIC else 0.0
 
-    def exactly(self, u: Floats) -> Floats:
-        return self._exact(u) + self._shift * u
+    @property
+    def small(self) -> bool:
+        """Whether a direct solver suits it best."""
+        grid, n = self.grid, len(self.sizes)
+        return n * grid.cells_across ** (grid.dim - 1) <= recipes.SMALL_CUT
 
+    @cached_property
+    def recipe(self) -> recipes.Recipe:
+        """The default options of an iterative solver."""
+        if len(self.sizes) > 1:
+            return recipes.for_coupled(self.transport.fourier_number(), lambda: self.skewness)
+        contrast = (self._extremes[1] / self._extremes[0]).item()
+        return recipes.for_p1(self.stiffness, contrast, self.skewness)
 
-class Submatrix(Operator):
-    """The rows and columns of some owned vertices, of a matrix that is not fragile."""
-
-    def __init__(self, whole: Operator, rows: Indices) -> None:
-        numbers = (whole.petsc.owner_range[0] + rows).astype(PETSc.IntType)
-        chosen = PETSc.IS().createGeneral(numbers, comm=whole.comm)
-        super().__init__(whole.comm, whole.petsc.createSubMatrix(chosen, chosen))
-        chosen.destroy()
-        self.diagonal, self.recipe, self.fragile = whole.diagonal[rows], whole.recipe, False
-        self.stiffness, self.condition = whole.stiffness, whole.condition
-        self.largest, self.contrast, self.skewness = whole.largest, whole.contrast, whole.skewness
-
-    def exactly(self, u: Floats) -> Floats:
-        return self.multiply(u)
+    @cached_property
+    def _extremes(self) -> tuple[Floats, Floats]:
+        comm = self.grid.comm
+        return 1 / row_maxima(comm, 1 / self.diagonal), row_maxima(comm, self.diagonal)

@@ -1,4 +1,4 @@
-"""Linear solves with the P1 block, while some vertices are held fixed."""
+"""Linear solves with the P1 block, while some vertices stand still."""
 
 from weakref import ref
 
@@ -7,8 +7,9 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from bpeg_dolfinx.linear import recipes
 from bpeg_dolfinx.linear.ksp import DIAGONAL_BOOST, LinearSolver, Product
-from bpeg_dolfinx.linear.p1_matrix import Operator
+from bpeg_dolfinx.linear.p1_matrix import P1Matrix
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
 from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, largest, smallest
@@ -16,12 +17,15 @@ from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, largest, sm
 _SIMILAR = 10.0
 """Multigrid keeps its coarse spaces while the diagonal's shape changes by less than this."""
 
+_SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+
 
 class P1Solver:
-    """Solves `A11 d = r` on the vertices that are not held. Every method is collective.
+    """Solves `A11 d = r` on the vertices that are not fixed. Every method is collective.
 
-    Held rows and columns are zeroed in a copy of the matrix, not removed. Its size and sparsity
-    never change, so one KSP and one multigrid hierarchy serve every active set and time step.
+    Fixed rows and columns are scaled to zero in a copy of the matrix, in the same pass that brings
+    it to units of about 1; MatZeroRowsColumns would be a second one. Its size and sparsity never
+    change, so one KSP and one multigrid hierarchy serve every active set and time step.
 
     Attributes:
         rescues: False while the caller would rather hear of a failure than have it rescued.
@@ -31,13 +35,13 @@ class P1Solver:
         self._comm, self._closed = comm, closed
         self.linear, self.rescues = LinearSolver(comm, "p1", options, monitor), True
         self._masked: PETSc.Mat | None = None
-        self._source: tuple[ref[Operator], Mask, Floats | None] | None = None
+        self._source: tuple[ref[P1Matrix], Mask, Floats | None] | None = None
         self._shape: Floats | None = None
 
     def solve(
         self,
-        matrix: Operator,
-        held: Mask,
+        matrix: P1Matrix,
+        fixed: Mask,
         residual: Floats,
         rtol: float,
         extra: Floats | None = None,
@@ -46,26 +50,31 @@ class P1Solver:
         """`d`, and an estimate of its relative error.
 
         Args:
-            matrix, held: `A11`, whose held rows and columns are replaced by their diagonal.
+            matrix, fixed: `A11`, whose fixed rows and columns are replaced by their diagonal.
             residual, rtol: The right-hand side, and the linear tolerance.
             extra: A diagonal that the operator adds, for the preconditioner.
             coupling: The whole operator, if it is not that matrix.
         """
         old = self._source
         changed = old is None or old[0]() is not matrix or old[2] is not extra
-        if changed or (old is not None and anywhere(self._comm, held != old[1])):
-            self._mask(matrix, held, extra)
-        scale = _scale(matrix)
+        if changed or (old is not None and anywhere(self._comm, fixed != old[1])):
+            self._mask(matrix, fixed, extra)
 
-        def product(x: Floats) -> Floats:
+        def physical(x: Floats) -> Floats:
+            return np.multiply(x.reshape(fixed.T.shape).T, matrix.sizes, order="C")
+
+        def product(scaled: Floats) -> Floats:
+            x = physical(scaled)
             if coupling is None:
-                y = np.where(held, matrix.diagonal * x, matrix.apply(np.where(held, 0.0, x)))
-                return scale * y
-            boost = DIAGONAL_BOOST * (self._closed and not matrix.fragile)
-            return scale * (coupling(x) + boost * matrix.diagonal * x)
+                y = np.where(fixed, matrix.diagonal * x, matrix.apply(np.where(fixed, 0.0, x)))
+            else:
+                y = coupling(x)
+                if self._closed and not matrix.fragile:
+                    y += DIAGONAL_BOOST * matrix.diagonal * x
+            return (y / matrix.units).T.ravel()
 
         d, reduction = self.linear.solve(
-            residual,
+            (residual / matrix.units).T.ravel(),
             # The preconditioner of a fragile matrix understates just the errors that matter.
             min(rtol, 1e-10) if matrix.fragile else rtol,
             product if matrix.fragile or coupling else None,
@@ -73,45 +82,40 @@ class P1Solver:
             rescue=self.rescues,
         )
         rounding = (DIAGONAL_BOOST if self._closed else 1e-15) * matrix.condition
-        return scale * d, max(reduction, min(rounding, 1e-3))
+        return physical(d), max(reduction, min(rounding, 1e-3))
 
-    def forget(self) -> None:
-        """Get ready for matrices of another pattern."""
-        self.linear.release()
-        self._masked = self._source = self._shape = None
-
-    def _mask(self, matrix: Operator, held: Mask, extra: Floats | None) -> None:
+    def _mask(self, matrix: P1Matrix, fixed: Mask, extra: Floats | None) -> None:
         self._source = None
-        if self._masked is None:
-            self._masked = matrix.blank()
-        for option in (PETSc.Mat.Option.SYMMETRIC, PETSc.Mat.Option.SPD):
-            self._masked.setOption(option, matrix.skewness == 0)
-        similar = False
-        if self._shape is not None:
-            change = matrix.diagonal / self._shape
-            similar = largest(self._comm, change) < _SIMILAR * smallest(self._comm, change)
-        same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-        fresh = self.linear.set_matrix(
-            self._masked, matrix.recipe, similar=similar or matrix.petsc.getBlockSize() > 1
-        )
-        if fresh and self.linear.coarsens and (model := matrix.for_coarsening()) is not None:
-            model.copy(self._masked, same)
-            model.destroy()
-            self.linear.coarsen()
-        matrix.petsc.copy(self._masked, same)
-        scale, vector = _scale(matrix), self._masked.createVecLeft()
-        vector.array[:] = np.where(held, 0.0, np.sqrt(scale))
-        self._masked.diagonalScale(vector, vector)
+        masked = self._masked = self._masked or matrix.petsc.duplicate()
+        if matrix.small and self.linear.ours_to_choose:
+            self.linear.set_matrix(masked, recipes.for_small(self._comm.size), similar=True)
+        else:
+            self._prepare_iterative(matrix, masked)
+        matrix.petsc.copy(masked, _SAME)
+        left, right = matrix.vectors
+        rows, columns = (v.array.reshape(fixed.T.shape).T for v in (left, right))
+        rows[:], columns[:] = ~fixed / matrix.units, ~fixed * matrix.sizes
+        masked.diagonalScale(left, right)
         # A closed part can be singular to round-off; its level is the total balance's to fix.
         boost = DIAGONAL_BOOST * (matrix.fragile or self._closed)
         added = boost * matrix.diagonal + (0.0 if extra is None else extra)
-        vector.array[:] = scale * np.where(held, matrix.diagonal, added)
-        self._masked.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
-        vector.destroy()
+        rows[:] = np.where(fixed, matrix.diagonal, added) * (matrix.sizes / matrix.units)
+        masked.setDiagonal(left, PETSc.InsertMode.ADD_VALUES)
+        self._source = ref(matrix), fixed.copy(), extra
+
+    def _prepare_iterative(self, matrix: P1Matrix, masked: PETSc.Mat) -> None:
+        coupled = similar = len(matrix.sizes) > 1
+        for option in (PETSc.Mat.Option.SYMMETRIC, PETSc.Mat.Option.SPD):
+            masked.setOption(option, not coupled and matrix.skewness == 0)
+        if self._shape is not None and not coupled:
+            change = matrix.diagonal / self._shape
+            similar = largest(self._comm, change) < _SIMILAR * smallest(self._comm, change)
         self._shape = self._shape if similar else matrix.diagonal
-        self._source = ref(matrix), held.copy(), extra
-
-
-def _scale(matrix: Operator) -> float:
-    """The factor that centres the diagonal on 1."""
-    return float(np.sqrt(matrix.contrast)) / matrix.largest
+        fresh = self.linear.set_matrix(masked, matrix.recipe, similar=similar)
+        if fresh and coupled and self.linear.coarsens:
+            # A fast reaction ties the unknowns together, so they need the same coarse functions.
+            model = matrix.transport.matrix()
+            model.copy(masked, _SAME)
+            model.destroy()
+            masked.scale(1 / masked.norm(PETSc.NormType.INFINITY))
+            self.linear.coarsen()

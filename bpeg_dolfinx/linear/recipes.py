@@ -1,6 +1,7 @@
 """Our default PETSc options, and how they are chosen."""
 
 import math
+from collections.abc import Callable
 
 from petsc4py import PETSc
 
@@ -12,9 +13,13 @@ _JACOBI_STIFFNESS = 300.0
 _ILU_FOURIER = 10.0
 """Likewise for GMRES with ILU, in terms of the Fourier number of a cell."""
 
-RESTART = 50
+SMALL_CUT = 64
+"""With up to this many unknowns on a cut through the mesh, LU is about the fastest. That is every
+mesh in 1D, 4,096 vertices in 2D and 512 in 3D, and fewer for a system."""
 
-COMMON: Recipe = {"ksp_max_it": 2000, "ksp_gmres_restart": RESTART, "pc_use_amat": False}
+_RESTART = 50
+
+COMMON: Recipe = {"ksp_max_it": 2000, "ksp_gmres_restart": _RESTART, "pc_use_amat": False}
 
 _CG: Recipe = {"ksp_type": "cg"}
 _GMRES: Recipe = {"ksp_type": "gmres"}
@@ -48,15 +53,27 @@ INNER_PATCHES: Recipe = PATCHES | {"ksp_type": "preonly"}
 
 # With convection MUMPS pivots, and then needs more room than its analysis foresaw.
 DIRECT: Recipe = {"ksp_type": "preonly", "pc_type": "lu", "mat_mumps_icntl_14": 200}
-DIRECT["ksp_max_it"] = 2 * RESTART
+DIRECT["ksp_max_it"] = 2 * _RESTART
 for _package in ("superlu_dist", "mumps"):
     if PETSc.Sys.hasExternalPackage(_package):
         DIRECT["pc_factor_mat_solver_type"] = _package
+
+# PETSc's own LU, for one rank, does not pivot. It has a tenth of MUMPS's overhead.
+SMALL: Recipe = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_zeropivot": 0,
+    "ksp_max_it": 100,
+}
 
 
 def _multigrid(contrast: float) -> Recipe:
     # Aggregates must not reach across large jumps; filtering for that costs set-up time.
     return _MULTIGRID | {"pc_gamg_threshold": 0.01 if contrast > 100 else -1}
+
+
+def for_small(ranks: int) -> Recipe:
+    return SMALL if ranks == 1 else DIRECT
 
 
 def for_p1(stiffness: float, contrast: float, skewness: float) -> Recipe:
@@ -70,13 +87,13 @@ def for_p1(stiffness: float, contrast: float, skewness: float) -> Recipe:
     return _GMRES | _multigrid(contrast)
 
 
-def for_coupled(fourier: float, skewness: float) -> Recipe:
+def for_coupled(fourier: float, skewness: Callable[[], float]) -> Recipe:
     """For the P1 blocks of several unknowns, given the largest diffusion over storage on a cell.
 
     Both keep each vertex's unknowns together, which a split into fields would not. Fast reactions
     then cost no iterations.
     """
-    if fourier <= _ILU_FOURIER or skewness > 0.4:
+    if fourier <= _ILU_FOURIER or skewness() > 0.4:
         return _GMRES | _ILU | {"sub_pc_factor_levels": 0}
     smoother = {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "ilu"}
     return _GMRES | _multigrid(math.inf) | smoother

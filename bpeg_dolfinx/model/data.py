@@ -157,6 +157,11 @@ class Datum:
         return values
 
     @property
+    def immutable(self) -> bool:
+        """Whether it is a plain number, which nobody can change."""
+        return isinstance(self._uniform, float | int)
+
+    @property
     def number(self) -> Floats | None:
         """The value, if it was given as numbers."""
         return None if isinstance(self._uniform, fem.Constant) else self.uniform
@@ -210,9 +215,9 @@ class Datum:
             )
         return array.astype(np.float64, copy=False)
 
-    def check_finite(self, values: Floats | None) -> None:
+    def check_finite(self, values: Floats | None, where: str = "") -> None:
         if values is not None and not np.isfinite(values).all():
-            raise ValueError(f"{self.name} must be finite, but has NaN or infinite values")
+            raise ValueError(f"{self.name} must be finite, but has NaN or infinite values{where}")
 
     def _check_shape(self, shape: Shape) -> None:
         if shape not in self.shapes:

@@ -29,7 +29,7 @@ class Options:
     outer_rtol: float = 1e-12
     max_outer_iterations: int = 500
     max_inner_iterations: int | None = None
-    max_nonlinear_iterations: int = 100
+    max_nonlinear_iterations: int | None = None
     anderson: int = 30
     quadrature_degree: int | None = None
     lumping: bool | None = None
@@ -59,10 +59,10 @@ class Options:
         if self.damping is not None and self.method != "richardson":
             raise ValueError('damping applies to method="richardson" only')
         _check_count("max_outer_iterations", self.max_outer_iterations, 1)
-        _check_count("max_nonlinear_iterations", self.max_nonlinear_iterations, 1)
         _check_count("anderson", self.anderson, 0)
-        if self.max_inner_iterations is not None:
-            _check_count("max_inner_iterations", self.max_inner_iterations, 1)
+        for name in ("max_inner_iterations", "max_nonlinear_iterations"):
+            if getattr(self, name) is not None:
+                _check_count(name, getattr(self, name), 1)
         if self.quadrature_degree is not None:
             _check_count("quadrature_degree", self.quadrature_degree, 2, 15)
         for name in ("mass_correction", "lumping", "monotone"):

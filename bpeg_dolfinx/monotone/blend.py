@@ -6,6 +6,7 @@ import numpy as np
 
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.forms.fields import NO_BLEND
+from bpeg_dolfinx.forms.scales import mean_eigenvalue
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.monotone.detector import Detector, Reach, range_of
 from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, total
@@ -67,7 +68,7 @@ class Blend:
         velocity, diffusion = snapshot["mean_velocity"], snapshot["diffusion"]
 
         def where_slow() -> Floats:
-            k = diffusion if diffusion.ndim == 2 else np.trace(diffusion) / len(diffusion)
+            k = mean_eigenvalue(diffusion[..., 0, :])
             flow = np.linalg.norm(velocity, axis=0) * grid.cell_size / 2
             ratio = flow / np.maximum(np.maximum(_SLOW * k, flow / 2), np.finfo(float).tiny)
             theta = np.minimum(2 - ratio, 1.0)
@@ -102,13 +103,14 @@ class Blend:
         detector = Detector(self._equations, snapshot, u)
         beyond, reach = detector.overshoot(reach, check=may_lump or may_raise or bdf2)
         overshoots = anywhere(comm, beyond)
-        height, theta = np.where(beyond, np.inf, 0.0), None
+        height = np.where(beyond, np.inf, 0.0)
         if may_lump or may_raise:
             height += detector.wiggles(slope, last if bdf2 else None, excuse=not overshoots)
         if not anywhere(comm, height > 1):
             return Verdict(None, False, False, reach)
-        if may_raise and self._raised(snapshot["theta"], height > 1) is not None:
-            theta = self._raised(snapshot["theta"], height > _FLANKS ** (passes * own.transient))
+        theta = self._raised(snapshot["theta"], height > 1) if may_raise else None
+        if theta is not None and own.transient:
+            theta = self._raised(snapshot["theta"], height > _FLANKS**passes)
         return Verdict(theta, may_lump and theta is None, overshoots, reach)
 
     def _raised(self, theta: Floats, flagged: Mask) -> Floats | None:

@@ -1,7 +1,7 @@
 """Finding the extremes that nothing feeds. Arrays hold the owned vertices; all is collective."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 from mpi4py import MPI
 
@@ -41,7 +41,7 @@ def range_of(comm: MPI.Comm, u: Floats, reach: Reach = NO_REACH) -> float:
 
 @dataclass(frozen=True)
 class Detector:
-    """Judges the solution `u` for a snapshot. Minima are maxima of `-u`, by a `sign` of -1."""
+    """Judges the solution `u` in a snapshot. Minima are maxima of `-u`, by a `sign` of -1."""
 
     equations: Equations
     snapshot: Snapshot
@@ -64,10 +64,8 @@ class Detector:
             top = largest(grid.comm, sign * self.u) - _OVERSHOOT * tolerance
             reached.append(sign * max(known, top))
             if check and top > known:
-                equations.fields.load({**snapshot, "rate": np.zeros((1, 1))})
-                if not anywhere(
-                    grid.comm, self._pushes(equations.level_residual(sign * top))[sign][free] > 0
-                ):
+                terms = equations.level_residual({**snapshot, "rate": np.zeros((1, 1))}, sign * top)
+                if not anywhere(grid.comm, self._pushes(terms)[sign][free] > 0):
                     beyond |= sign * self.u > top
         return beyond, (reached[0], reached[1])
 
@@ -84,15 +82,12 @@ class Detector:
         equations, grid, snapshot, u = self.equations, self.equations.grid, self.snapshot, self.u
         own = equations.discretisation
         tolerance = _WIGGLE * range_of(grid.comm, u)
-        equations.fields.load(
-            {**snapshot, **{n: snapshot["last"] for n in ("old", "stored") if n in snapshot}}
-        )
-        equations.set_state(u)
-        curvature, found = cache(equations.curvature), np.zeros(u.size)
+        at = {**snapshot, **{n: snapshot["last"] for n in ("old", "stored") if n in snapshot}}
+        curvature, found = cache(partial(equations.curvature, at)), np.zeros(u.size)
         slope = np.maximum(
             slope, grid.add_corners(snapshot["mean_reaction"] * grid.hat_integrals())
         )
-        for sign, push in self._pushes(equations.level_residual(u)).items():
+        for sign, push in self._pushes(equations.level_residual(at, u)).items():
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
                 fed = sign * u + np.where(
                     slope > 0, push / slope, np.where(push > 0, np.inf, -np.inf)

@@ -8,6 +8,7 @@ import shlex
 import subprocess
 import sysconfig
 import tempfile
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
@@ -19,7 +20,9 @@ from dolfinx import jit
 from bpeg_dolfinx.parallel.collective import together
 
 _SOURCE = Path(__file__).with_name("kernels.c")
-_TYPES = {"d": np.float64, "i": np.int32, "l": np.int64, "b": np.int8, "m": np.bool_}
+_TYPES = dict(
+    zip("dilbm", map(np.dtype, ("float64", "int32", "int64", "int8", "bool")), strict=True)
+)
 
 
 @cache
@@ -61,12 +64,17 @@ def call(name: str, types: str, *arguments: np.ndarray | int | None) -> int:
             `m` for a mask.
         arguments: `None` is a null pointer.
     """
-    values: list[object] = []
-    for letter, value in zip(types, arguments, strict=True):
-        if isinstance(value, np.ndarray):
+    values = list(arguments)
+    for k, letter in enumerate(types):
+        if letter != "n" and isinstance(value := values[k], np.ndarray):
             if value.dtype != _TYPES[letter] or not value.flags.c_contiguous:
-                raise TypeError(f"{name} needs a contiguous array of {_TYPES[letter].__name__}")
-            values.append(ctypes.c_void_p(value.ctypes.data))
-        else:
-            values.append(None if value is None else ctypes.c_int64(value))
-    return int(getattr(_library(), name)(*values))
+                raise TypeError(f"{name} needs a contiguous array of {_TYPES[letter]}")
+            values[k] = value.__array_interface__["data"][0]
+    return int(_kernel(name, types)(*values))
+
+
+@cache
+def _kernel(name: str, types: str) -> Callable[..., int]:
+    function = _library()[name]
+    function.argtypes = [ctypes.c_int64 if letter == "n" else ctypes.c_void_p for letter in types]
+    return function

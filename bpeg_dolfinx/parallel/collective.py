@@ -1,6 +1,7 @@
 """Reductions, and errors that every rank raises together. Everything here is collective."""
 
 import pickle
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,9 @@ from numpy.typing import ArrayLike, NDArray
 from bpeg_dolfinx.errors import warn
 
 _PATIENCE_SECONDS = 20.0
+
+TINY = 1e-290
+"""Stands for zero in a divisor. It is no tolerance: any other number in any units is larger."""
 
 Floats = NDArray[np.floating]
 Indices = NDArray[np.integer]
@@ -55,20 +59,49 @@ def max_norm(comm: MPI.Comm, values: Floats) -> float:
     return _combined(comm, local if local == local else np.inf, MPI.MAX)
 
 
+def row_maxima(comm: MPI.Comm, values: Floats) -> Floats:
+    """The largest entry of each row on any rank, as a column: at least 0, and +inf for a NaN."""
+    maxima = np.fmin(np.maximum.reduce(values, 1, initial=0.0, keepdims=True), np.inf)
+    return maxima if comm.size == 1 else reduce(comm, maxima, MPI.MAX)
+
+
 def anywhere(comm: MPI.Comm, condition: ArrayLike) -> bool:
     """Whether any entry is true on any rank."""
-    return _combined(comm, float(np.asarray(condition).any()), MPI.SUM) > 0
+    found = bool(np.count_nonzero(condition))
+    return found if comm.size == 1 else _combined(comm, found, MPI.SUM) > 0
 
 
 def meet(comm: MPI.Comm, complaint: str) -> None:
     """Wait for all ranks. If that takes long, say why it may be for ever, and go on waiting."""
-    if comm.size > 1:
-        request, started = comm.Ibarrier(), time.monotonic()
-        while not request.Test():
-            if time.monotonic() - started > _PATIENCE_SECONDS:
-                warn(complaint, RuntimeWarning)
-                request.Wait()
-            time.sleep(0)
+    if comm.size > 1 and not _completes(request := comm.Ibarrier()):
+        warn(complaint, RuntimeWarning)
+        request.Wait()
+
+
+def first_failure(comm: MPI.Comm, failure: str | None) -> str | None:
+    """That of the lowest rank which has one, after a call that may fail while it communicates.
+
+    The other ranks may then never return from that call, and nothing but an abort can end them.
+    """
+    if comm.size == 1:
+        return failure
+    first = np.array([comm.size if failure is None else comm.rank])
+    request = comm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN)
+    if failure is not None and not _completes(request):
+        message = f"Stopping all ranks: rank {comm.rank} failed, and others wait for it. {failure}"
+        print(message, file=sys.stderr, flush=True)
+        comm.Abort(1)
+    request.Wait()
+    return None if first[0] == comm.size else comm.bcast(failure, root=int(first[0]))
+
+
+def _completes(request: MPI.Request) -> bool:
+    started = time.monotonic()
+    while not request.Test():
+        if time.monotonic() - started > _PATIENCE_SECONDS:
+            return False
+        time.sleep(0)
+    return True
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from bpeg_dolfinx.model.data import Datum, Shape
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, largest, together
 from bpeg_dolfinx.parallel.compiling import compiled
 from bpeg_dolfinx.topology.grid import Grid
+from bpeg_dolfinx.topology.validity import place
 
 _POINTS_A_CALL = 1_000_000
 """Beyond this many points on some rank, all ranks call a function several times, to save memory."""
@@ -74,6 +75,8 @@ class Sampler:
 
     def __call__(self) -> Floats:
         comm, old, datum = self._grid.comm, self._samples, self._datum
+        if old is not None and datum.immutable:
+            return old
         inputs = [current(field) for field in self._inputs]
         if old is not None and datum.expression is not None:
             same = all(map(np.array_equal, inputs, self._inputs_seen))
@@ -82,12 +85,19 @@ class Sampler:
         samples = self._evaluate()
         if old is None or anywhere(comm, not np.array_equal(old, samples)):
             with together(comm):
-                datum.check_finite(samples)
+                self._check_finite(samples)
                 if self._check is not None:
                     self._check(datum.name, samples)
             self._samples = old = samples
         self._inputs_seen = [values.copy() for values in inputs]
         return old
+
+    def _check_finite(self, samples: Floats) -> None:
+        if not np.isfinite(samples).all():
+            *_, point, cell = np.argwhere(~np.isfinite(samples))[0]
+            hats = self._points[point] if samples.shape[-2] > 1 else self._points.mean(axis=0)
+            x = self._grid.x[:, self._corners[:, cell : cell + 1]].sum(axis=2) @ hats
+            self._datum.check_finite(samples, f" at x = {place(x)}")
 
     def _is_cellwise(self) -> bool:
         function = self._datum.expression

@@ -36,7 +36,9 @@ Snapshot = Mapping[str, Floats]
 """The data of one solve or step by name, mostly as `(*value shape, points, cells or facets)`.
 
 The arrays never change, so a result can refer to them. What has not changed between two snapshots
-is the very same array, on every rank.
+is the very same array, on every rank. With the unknowns' entries it is all that a form depends on.
+Newton's method may change two of them: "strength" multiplies the sources and reactions that hold an
+unknown, and "viscosity" is added to the diffusion.
 """
 
 CHECKS = {
@@ -50,7 +52,7 @@ SOURCES = ("source", "reaction", "nonlinear_source")
 _TIMES = {"diffusion": 0, "reaction": 2, "capacity": 2}
 """The degree of the polynomial that a datum multiplies in the form, where that is not 1."""
 
-_NOTHING = np.zeros((1, 1))
+_NOTHING, _ONE = np.zeros((1, 1)), np.ones(())
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,8 @@ class Discretisation:
         rules: The quadrature of each datum that is sampled on the cells.
         direct: The data on the cells that holds the unknown, and goes into the form unsampled.
         degrees: The quadrature of those terms.
-        inputs: The Constants and Functions in all unsampled data, with their names in a snapshot.
+        unsampled: That, and such data on walls and at points.
+        inputs: The Constants and Functions in it, with their names in a snapshot.
         others: The other unknowns of a system that the data holds.
         monotone: Whether finite volumes are blended in.
         finite_volumes: Whether their share is always 1.
@@ -122,8 +125,9 @@ class Discretisation:
         }
         self.degrees = self._direct_degrees(data)
         self.potential = potential
+        self.nonlinear_flux = bool(self.direct.keys() & {"diffusion", "velocity"})
         self._choose_blend(monotone)
-        unsampled = [
+        self.unsampled = unsampled = [
             *self.direct.values(),
             *(d for d in terms.boundary_data() if d.unknowns),
             *(w.rate for w in self.wells),
@@ -163,6 +167,8 @@ class Discretisation:
 
         return {
             "source": _NOTHING,
+            "strength": _ONE,
+            **({"viscosity": _NOTHING} if self.nonlinear_flux else {}),
             **samples,
             **self.boundary.facet_data(),
             **(self._velocity() if self._velocity else {}),

@@ -10,11 +10,10 @@ import numpy as np
 from bpeg_dolfinx.errors import MissingFileError
 from bpeg_dolfinx.io.checkpoint_file import Arrays, read_arrays, write_arrays
 from bpeg_dolfinx.io.files import PathLike, shared_path, writing
-from bpeg_dolfinx.limiter.state import Iterate
 from bpeg_dolfinx.model.admissible import check_within
 from bpeg_dolfinx.parallel.collective import Floats, together
 from bpeg_dolfinx.sampling.levels import Level
-from bpeg_dolfinx.schemes.scheme import State
+from bpeg_dolfinx.solving.member import Start
 from bpeg_dolfinx.stepping.history import History, Track, Trend
 from bpeg_dolfinx.stepping.steps import Steps
 from bpeg_dolfinx.topology.numbering import InputOrder
@@ -28,9 +27,9 @@ class Checkpoints:
     """Turns the histories of these steps into files, and back."""
 
     def __init__(self, steps: Steps) -> None:
-        self._steps, self._grid = steps, steps.schemes.grid
+        self._steps, self._grid = steps, steps.solver.grid
         self._comm, self._order = self._grid.comm, InputOrder(self._grid)
-        self._names = [unknown.name for unknown in steps.schemes.members.unknowns]
+        self._names = [unknown.name for unknown in steps.solver.problems.unknowns]
         self._kinds = [_KINDS[levels.name] for levels in steps.levels]
 
     def save(self, path: PathLike, history: History, dt: float) -> None:
@@ -46,7 +45,7 @@ class Checkpoints:
             own |= {"interval": track.interval, "span": track.span, "reach": state.reach}
             own["scale"] = trend.scales[k] if trend.scales else 0.0
             arrays |= {f"{at}/{key}": value for key, value in own.items()}
-            vertices = {"u": state.iterate.u, "force": state.iterate.force}
+            vertices = {"u": state.u, "force": state.multiplier}
             vertices |= {f"recent{j}": values[k] for j, values in enumerate(trend.values)}
             cells = {"constant": None if state.u0 is None else state.u0[None]}
             for j, level in enumerate(track.levels):
@@ -97,7 +96,7 @@ class Checkpoints:
 
     def _track(self, own: Arrays) -> Track:
         u0: Floats | None = own["cells/constant"][0] if "cells/constant" in own else None
-        iterate = Iterate(own["vertices/u"], own.get("vertices/force"))
+        values = own["vertices/u"], own.get("vertices/force")
         levels = tuple(
             Level(own[f"cells/level{j}"], own.get(f"cells/slope{j}"), own.get(f"cells/nodal{j}"))
             for j in range(2)
@@ -105,7 +104,7 @@ class Checkpoints:
         )
         (a, b), (low, high) = own["interval"].tolist(), own["span"].tolist()
         reach = tuple(own.get("reach", own["span"]).tolist())
-        state = State(iterate, u0, lumped=bool(own["lumped"][0]), reach=reach)
+        state = Start(*values, u0, lumped=bool(own["lumped"][0]), reach=reach)
         return Track(state, (a, b), levels, (low, high))
 
     def _check(self, whole: Arrays) -> list[str]:
@@ -133,7 +132,7 @@ class Checkpoints:
         if missing := [key for key in needed if key not in whole]:
             raise ValueError(f"it lacks {missing[0]!r}")
         self._check_mesh(whole)
-        for at, problem in zip(places, self._steps.schemes.members.problems, strict=True):
+        for at, problem in zip(places, self._steps.solver.problems.problems, strict=True):
             if problem.bounds is not None and f"{at}cells/constant" not in whole:
                 u = whole[f"{at}vertices/u"]
                 check_within("its solution", u.min(), u.max(), problem.bounds)

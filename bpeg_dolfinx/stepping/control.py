@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from bpeg_dolfinx.core.diagnosis import NoRoomError
 from bpeg_dolfinx.errors import ConvergenceError
-from bpeg_dolfinx.limiter.diagnosis import NoRoomError
 from bpeg_dolfinx.parallel.collective import Floats, max_norm
 from bpeg_dolfinx.stepping.history import History, Trend
 from bpeg_dolfinx.stepping.steps import Step, Steps
@@ -29,7 +29,7 @@ class Control:
 
     def __init__(self, steps: Steps, tolerance: float, rtol: float) -> None:
         self._steps, self._tolerance, self._noise = steps, tolerance, 0.1 * rtol / tolerance
-        self._comm = steps.schemes.grid.comm
+        self._comm = steps.solver.grid.comm
 
     def __call__(self, history: History, dt: float, t_end: float) -> tuple[Step, float]:
         """One step of at most `dt` that does not pass `t_end`, and the size for the next."""
@@ -102,7 +102,7 @@ class Control:
 
 
 def _values(step: Step) -> Floats:
-    return np.array([track.state.iterate.u for track in step.history.tracks])
+    return np.array([track.state.u for track in step.history.tracks])
 
 
 def _local_error(new: Floats, dt: float, trend: Trend, order: int) -> Floats:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from bpeg_dolfinx.parallel.collective import Floats
 from bpeg_dolfinx.sampling.levels import Level
-from bpeg_dolfinx.schemes.scheme import State
+from bpeg_dolfinx.solving.member import Start
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Track:
         span: The least and the greatest value that it has had.
     """
 
-    state: State
+    state: Start
     interval: tuple[float, float]
     levels: tuple[Level, ...]
     span: tuple[float, float]

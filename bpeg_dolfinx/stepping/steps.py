@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from bpeg_dolfinx.core.diagnosis import NoRoomError
 from bpeg_dolfinx.errors import ConvergenceError
-from bpeg_dolfinx.limiter.diagnosis import NoRoomError
-from bpeg_dolfinx.limiter.state import Iterate
 from bpeg_dolfinx.model import admissible
 from bpeg_dolfinx.model.data import Data, Datum
 from bpeg_dolfinx.model.options import Options
@@ -22,9 +21,9 @@ from bpeg_dolfinx.sampling.levels import Level, Levels, levels_of
 from bpeg_dolfinx.sampling.resolution import check_resolution
 from bpeg_dolfinx.sampling.snapshots import Snapshot
 from bpeg_dolfinx.sampling.starts import Initial, start_datum, vertex_means
-from bpeg_dolfinx.schemes.scheme import State
-from bpeg_dolfinx.schemes.sequence import Schemes
 from bpeg_dolfinx.solution import Solution
+from bpeg_dolfinx.solving.member import Start
+from bpeg_dolfinx.solving.solve import Solve
 from bpeg_dolfinx.stepping.history import History, Track
 
 _RESTART_RATIO = 10.0
@@ -87,10 +86,10 @@ class Steps:
                         start = self._missing(k, stored[-1])
                 start = start.u if isinstance(start, Solution) else start
                 starts.append(start_datum("initial", start, mesh))
-        self.schemes = Schemes(members, options, stored)
+        self.solver = Solve(members, options, stored)
         self.levels: list[Levels] = []
         tracks = []
-        for k, own in enumerate(self.schemes.discretisations):
+        for k, own in enumerate(self.solver.discretisations):
             with members.naming(k):
                 self.levels.append(levels_of(own, stored[k], starts[k]))
                 tracks.append(self._first(k, starts))
@@ -122,7 +121,7 @@ class Steps:
         return admissible.as_interval(self._members.problems[k].bounds or span)
 
     def _first(self, k: int, starts: list[Datum]) -> Track:
-        grid, levels, unknowns = self.schemes.grid, self.levels[k], self._members.unknowns
+        grid, levels, unknowns = self.solver.grid, self.levels[k], self._members.unknowns
         own = Initial(grid, starts[k], levels.rule)
         check_resolution(grid, starts[k], levels.rule, own.samples)
         span = own.span()
@@ -135,7 +134,7 @@ class Steps:
             initial[unknowns[j]] = other, self._interval(j, (-np.inf, np.inf))
         first, guess = levels.first(initial), vertex_means(grid, own.corners)
         seen = span if first else NO_REACH
-        return Track(State(Iterate(guess), reach=seen), seen, first, span)
+        return Track(Start(guess, reach=seen), seen, first, span)
 
     def set_time(self, t: float) -> None:
         if self.time is not None:
@@ -171,9 +170,9 @@ class Steps:
         for k, track in enumerate(tracks):
             with self._members.naming(k):
                 snapshots.append(self._snapshot(k, track, dt, r))
-                intervals.append(self.schemes.interval(k, snapshots[k], track.interval))
+                intervals.append(self.solver.members[k].interval(snapshots[k], track.interval))
         starts, past = [track.state for track in tracks], partial(self._past, history, r)
-        solved = self.schemes.solve(snapshots, intervals, starts, t, past=past)
+        solved = self.solver(snapshots, intervals, starts, t, past=past)
         solutions, following = [solution for solution, _ in solved], []
         for k, (solution, state) in enumerate(solved):
             solution._since = history.t
@@ -184,7 +183,7 @@ class Steps:
         )
 
     def _snapshot(self, k: int, track: Track, dt: float, r: float) -> Snapshot:
-        discretisation = self.schemes.discretisations[k]
+        discretisation = self.solver.discretisations[k]
         if not track.levels:
             return discretisation.snapshot()
         snapshot = discretisation.snapshot((1 + 2 * r) / (1 + r) / dt, track.levels[0].slope)
@@ -218,7 +217,7 @@ class Steps:
         k: int,
         history: History,
         solutions: Sequence[Solution],
-        state: State,
+        state: Start,
         intervals: Sequence[tuple[float, float]],
     ) -> Track:
         old, report, levels = history.tracks[k], solutions[k].report, self.levels[k]
@@ -234,7 +233,7 @@ class Steps:
         extinct = _EXTINCT * max(map(abs, span)) * (report.nonlinear_iterations > 0)
         if 0 < size < max(_UNDERFLOW, extinct):
             values[unknowns[k]] = 0 * values[unknowns[k]][0], intervals[k]
-            state, earlier = replace(state, iterate=Iterate(0 * state.iterate.u), u0=None), ()
+            state, earlier = replace(state, u=0 * state.u, multiplier=None, u0=None), ()
         level = levels.after(values, lumped=state.lumped)
         return Track(state, intervals[k], (level, *(earlier or (level,)))[: 1 + self.bdf2], span)
 

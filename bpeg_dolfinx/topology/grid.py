@@ -167,6 +167,11 @@ class Grid:
         """The weighted volume of each cell."""
         return self.hat_integrals().sum(axis=0) if self.radial else self.volume
 
+    @cached_property
+    def vertex_measure(self) -> Floats:
+        """The weighted integral of each owned vertex's hat function. Collective."""
+        return self.add_corners(self.hat_integrals())
+
     def normals_of(self, cells: slice | Indices) -> Floats:
         """Outward normals as long as their facet is large, `(sides, space, cells)`.
 

@@ -21,7 +21,7 @@ from scipy import sparse
 from scipy.sparse.linalg import eigsh
 
 import bpeg_dolfinx as bpeg
-from bpeg_dolfinx.forms.split_equations import SplitEquations
+from bpeg_dolfinx.paper.equations import SplitEquations
 from bpeg_dolfinx.parallel.collective import together
 from bpeg_dolfinx.sampling.snapshots import Discretisation
 
@@ -35,10 +35,10 @@ def matrices(n: int, beta: int) -> dict[str, sparse.csc_array]:
     problem = bpeg.Problem(domain, diffusion=1.0, reaction=1.0, bcs=[bpeg.Dirichlet(0.0)])
     discretisation = Discretisation(problem, None)
     equations = SplitEquations(discretisation, gamma=10.0, beta=beta, length=1.0)
-    equations.fields.load(discretisation.snapshot())
+    data = discretisation.snapshot()
     blocks = [
         [sparse.csr_array(a.getValuesCSR()[::-1], shape=a.getSize()).tocsc() for a in row]
-        for row in ([equations.block(test, trial) for trial in (1, 0)] for test in (1, 0))
+        for row in ([equations.block(data, test, trial) for trial in (1, 0)] for test in (1, 0))
     ]
     return {"full": sparse.block_array(blocks).tocsc(), "p1": blocks[0][0], "p0": blocks[1][1]}
 

@@ -1,0 +1,122 @@
+"""The errors of Newton's method, each with its cause where that is known. All is collective."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bpeg_dolfinx.core.accuracy import Accuracy
+from bpeg_dolfinx.core.jacobian import Jacobian
+from bpeg_dolfinx.core.model import Model, Residual
+from bpeg_dolfinx.core.state import Task
+from bpeg_dolfinx.errors import ConvergenceError
+from bpeg_dolfinx.forms.finite import first_not_finite
+from bpeg_dolfinx.forms.scales import Scales
+from bpeg_dolfinx.parallel.collective import Floats
+
+_LAST_DIGITS = 1e-13
+"""A relative change that is about the round-off of the solution."""
+
+
+class NoRoomError(ValueError):
+    """The bounds cannot hold the mass of a closed part."""
+
+
+class _NoNonlinearRoomError(NoRoomError, ConvergenceError):
+    """Likewise, as far as the nonlinear iteration can tell."""
+
+    __init__ = ConvergenceError.__init__
+
+
+def not_finite(model: Model, residual: Residual, *, at_start: bool) -> Exception:
+    """For a residual or a Jacobian that is not finite."""
+    for equations, at in zip(model.equations, residual.at, strict=True):
+        if (cause := first_not_finite(equations, at)) is not None:
+            name = f"In the problem for {equations.unknown.name!r}: " * (len(residual.at) > 1)
+            if at_start:
+                return ValueError(f"{name}{cause}, at values within the bounds")
+            return ConvergenceError(f"{name}Newton's method ran away, to values where {cause}")
+    return ConvergenceError("The equations overflowed; check the data's sizes")
+
+
+def no_convergence(
+    model: Model, residual: Residual, reason: str, updates: Sequence[float], errors: Floats
+) -> Exception:
+    """For a nonlinear form, given the relative changes so far and each unknown's last error."""
+    for equations, at in zip(model.equations, residual.at, strict=True):
+        Scales(equations, at).check()
+    change = f"; its relative change is {updates[-1]:.1e}" if updates else ""
+    advice = (
+        "There may be no solution within the bounds. Try another initial_guess, or time stepping "
+        "with a smaller step"
+    )
+    if updates and max(updates[-3:]) < _LAST_DIGITS:
+        advice = (
+            f"Round-off was reached while the residual is still {errors.max():.0e} times its "
+            "tolerance: a term jumps with the solution, or is too steep for double precision. "
+            "Smooth it, or measure the unknown from the value at which it is steep"
+        )
+    if len(errors) > 1:
+        worst = model.equations[int(errors.argmax())].unknown.name
+        advice += f". The unknown that is furthest off is {worst!r}"
+    subject = "The iteration for the nonlinear_source or other nonlinear terms"
+    return ConvergenceError(f"{subject} {reason}{change}. {advice}", updates)
+
+
+def no_refinement(errors: Sequence[float]) -> Exception:
+    return ConvergenceError(
+        f"Iterative refinement of the P1 equations stalls at {min(errors):.0e} tolerances. "
+        "They may be too ill-conditioned for double precision, as at a contrast far above 1e12",
+        errors,
+    )
+
+
+def has_room(
+    model: Model, task: Task, residual: Residual, scales: Scales, accuracy: Accuracy
+) -> bool:
+    """False if a lone unknown's total on a closed part asks for more than the bounds allow."""
+    if len(model.equations) > 1 or task.mean is not None or not model.closed.any():
+        return True
+    (equations,), sums = model.equations, model.parts.cells.sums
+    # Where flow comes in or a source grows, the total balance can fall as u rises.
+    doubtful = model.closed & (sums(1.0 * (scales.absorption < 0)) == 0)
+    for sign, bound in zip((1, -1), task.interval, strict=True):
+        if np.isfinite(bound):
+            corners = equations.residual(equations.uniform(residual.at[0], bound))
+            if (doubtful & (sign * sums(corners) > accuracy.slack)).any():
+                return False
+    return True
+
+
+def check_totals(
+    model: Model,
+    tasks: Sequence[Task],
+    residual: Residual,
+    jacobian: Jacobian,
+    accuracy: Accuracy,
+    *,
+    linear: bool,
+) -> None:
+    """Raise unless each closed part meets its total balance."""
+    if not model.closed.any():
+        return
+    sums = model.parts.vertices.sums
+    missing = sums(*residual.at_vertices)
+    if not (missed := model.closed & ~(np.abs(missing) <= accuracy.slack)).any():
+        return
+    part = "the mass of a closed part of the mesh (one without a Dirichlet facet)"
+    if not linear:
+        raise _NoNonlinearRoomError(
+            f"No solution within the bounds was found that balances {part}. Widen the bounds, "
+            "check the nonlinear terms, or try another initial_guess"
+        )
+    (a, b), row_sums = tasks[0].interval, jacobian.scales[0].row_sums
+    mean = ((sums(row_sums * residual.state.u[0]) - missing) / sums(row_sums))[missed][0]
+    if not a <= mean <= b:
+        raise NoRoomError(
+            f"The bounds ({a:g}, {b:g}) cannot hold {part}: its total balance needs a mean value "
+            f"of {mean:.12g}. Widen the bounds or check the sources"
+        )
+    raise ConvergenceError(
+        f"No solution within the bounds was found that balances {part}. Where flow comes in, give "
+        "a Dirichlet condition, or a Robin coefficient of at least the inflow speed"
+    )

@@ -1,0 +1,106 @@
+"""The easier problems through which Newton's method reaches a hard one."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bpeg_dolfinx.forms.scales import Scales
+from bpeg_dolfinx.parallel.collective import TINY, Floats
+
+_STRIDE = 0.3
+"""The relative step that the shift aims at, as in pseudo-time stepping."""
+
+CLOSE = 0.03
+"""After a relative step below this, a solution is near."""
+
+_STUCK = 6
+"""Idle iterations after which Newton's method is taken to go in circles."""
+
+_FIRST_MARGIN, _NARROWING = 1e-2, 1.5
+"""The margin starts as this share of an unknown's size, and is raised to this power each time."""
+
+_SOLVED = 0.3
+"""The eased problem is solved well enough once its error is this share of the true problem's."""
+
+_THIN_FRONT, _FASTEST = 1e3, 1e16
+"""Above the first Damkoehler number, a front between two unknowns is thin enough to be hard to
+find. Beyond the second, nothing changes but round-off."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How an iteration has ended.
+
+    Attributes:
+        sizes: Each unknown's largest value.
+        update, length: The step over those, and the share of it that was taken.
+        eased_share: The error of the eased problem over that of the true one.
+        idle: The iterations since the latter was last halved.
+        scales: Those of the Jacobian.
+    """
+
+    sizes: Floats
+    update: float
+    length: float
+    eased_share: float
+    idle: int
+    scales: Sequence[Scales]
+
+
+@dataclass(frozen=True)
+class Homotopy:
+    """It starts as the true problem, and is eased only if Newton's method makes no headway.
+
+    Attributes:
+        sizes: Of the unknowns, as a column.
+        find_viscosities: Gives `viscosities`; `None` if a margin would change nothing.
+        shift: The share of the diagonal that keeps the Jacobian definite. It changes only the path.
+        margin: Within this share of its size from a bound, a term that is no polynomial is replaced
+            by its chord. A root then has a slope there.
+        viscosities: Times the root of the margin, these are added to the diffusion of a nonlinear
+            flux. A front can then cross many cells in one iteration.
+        strength: The factor of the reactions; slow ones have wide fronts. It rises tenfold at a
+            time, and is `slowed` only once.
+    """
+
+    sizes: Floats
+    find_viscosities: Callable[[], Sequence[float]] | None
+    shift: float = 1.0
+    margin: float = 0.0
+    viscosities: Sequence[float] = ()
+    strength: float = 1.0
+    slowed: bool = False
+
+    def entries(self, unknown: int) -> dict[str, Floats]:
+        """What it changes in an unknown's snapshot, beside the margin."""
+        found = {"strength": np.array(self.strength)} if self.strength < 1 else {}
+        if self.margin and self.viscosities[unknown]:
+            found["viscosity"] = np.full((1, 1), self.viscosities[unknown] * self.margin**0.5)
+        return found
+
+    def eased(self) -> "Homotopy | None":
+        """The one with which to start again, unless that has been done or would not help."""
+        if self.margin or self.find_viscosities is None:
+            return None
+        return replace(self, margin=_FIRST_MARGIN, viscosities=self.find_viscosities())
+
+    def after(self, last: Outcome) -> "Homotopy":
+        """The one update rule."""
+        stuck, close = last.idle >= _STUCK, last.update < CLOSE
+        factor = min(max(last.update / _STRIDE, 0.1), 3.0) if last.length == 1 else 3.0
+        shift, margin, strength = min(factor * self.shift, 1.0), self.margin, self.strength
+        if margin and last.eased_share < _SOLVED:
+            margin = max(margin**_NARROWING, TINY)
+        if strength < 1 and (stuck or close):
+            strength = min(10 * strength, 1.0)
+        elif stuck and not self.slowed and len(self.sizes) > 1:
+            speed = min(max(own.damkoehler_number() for own in last.scales), _FASTEST)
+            strength = 1 / speed if speed > _THIN_FRONT else 1.0
+        sizes, slowed = (
+            np.where(last.sizes > 0, last.sizes, self.sizes),
+            self.slowed or strength < 1,
+        )
+        return replace(
+            self, sizes=sizes, shift=shift, margin=margin, strength=strength, slowed=slowed
+        )

@@ -1,0 +1,214 @@
+"""Returning the limiter's mass to the neighbours of the vertices that it holds.
+
+Holding a vertex at its lower limit adds the mass `rho`. The vertices around give it back, in
+proportion to their `room` above the limit:
+
+    alpha = min(rho / (kappa room), 1),      R(u) = rho - room * (kappa alpha).
+
+`kappa` is symmetric, so what is taken equals what is added. What this first ring cannot give is
+asked in the same way of `kappa_r = kappa (D^-1 kappa)^(r-1)`, and on a closed part at last of
+the whole part. The upper limit is the mirror image, and the two add.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bpeg_dolfinx.core.band import Band, Kernel
+from bpeg_dolfinx.forms.scales import Scales
+from bpeg_dolfinx.parallel.collective import TINY, Floats, Mask, anywhere
+from bpeg_dolfinx.topology.grid import Grid
+from bpeg_dolfinx.topology.parts import Labels, Parts
+
+RINGS = (1, 2, 4, 8, 16, 32)
+_WHOLE = 0
+"""Stands for the ring that is the whole part."""
+
+_UNLIMITED = 1e8
+"""The largest `alpha` of that last ring, which may take practically all the room there is."""
+
+_TRUST = 1 - 1e-6
+"""How far the derivative follows the change of `alpha`. Not quite fully, since two vertices on
+opposite limits can pass any amount between them."""
+
+
+class Rings:
+    """One limit's mass, asked of ring after ring. Arrays are on the `band`; all is collective.
+
+    Attributes:
+        rest: What no ring could give.
+        distant: What the first two could not.
+        sink: `c`, the rate at which each vertex's room is taken.
+        complete: False if rings are left to ask beyond the band, and there is no `sink`.
+    """
+
+    complete = False
+
+    def __init__(
+        self, band: Band, parts: Parts, rho: Floats, room: Floats, negligible: Floats | None
+    ) -> None:
+        room, self.rest = room[band.vertices], rho[band.vertices]
+        self.band, self.room, self.distant = band, room, 0 * room
+        comm, labels = parts.vertices.comm, parts.vertices.labels[band.vertices]
+        self._labels = Labels(comm, labels, parts.count)
+        self._closed = self._labels.spread(parts.closed)
+        self._alphas: dict[int, Floats] = {}
+        self._gains: dict[int, Floats] = {}
+        for ring, capacity in self._capacities(room, (*RINGS, _WHOLE)):
+            most = _UNLIMITED if ring == _WHOLE else 1.0
+            enough = (self.rest > 0) & (most * capacity > self.rest) & (capacity > TINY)
+            self._gains[ring] = enough / np.where(enough, capacity, 1.0)
+            alpha = np.where(enough, self._gains[ring] * self.rest, most * (self.rest > 0))
+            self._alphas[ring] = alpha
+            self.rest = np.where(enough, 0.0, self.rest - alpha * capacity)
+            self.distant = self.rest if ring == 2 else self.distant
+            if negligible is None or ring == _WHOLE:
+                break
+            left = self.rest > negligible[band.vertices]
+            if not anywhere(comm, left & (self._closed | (ring != RINGS[-1]))):
+                break
+            if band.layers is not None and 2 * ring > band.layers:
+                return
+        self.sink, self.complete = self._sink(self._alphas), True
+
+    def change(self, d_rho: Floats, d_room: Floats) -> Floats:
+        """The derivative of `room * sink`."""
+        for ring, d_capacity in self._capacities(d_room, tuple(self._alphas)):
+            d_rho = d_rho - self._alphas[ring] * d_capacity
+        d_sink = self._sink({ring: gain * d_rho for ring, gain in self._gains.items()})
+        return self.sink * d_room + _TRUST * self.room * d_sink
+
+    def transfers(self) -> Floats:
+        """What the corners of the band's cells get. The whole part's share has no path here."""
+        band = self.band
+        asking = [a for a, _ in self._inwards(self._alphas)][::-1]
+        giving, total = self.room, np.zeros(1)
+        for a in asking:
+            total, giving = total + band.exchange(a, giving), band.kappa(giving) / band.degree
+        return total
+
+    def _capacities(self, room: Floats, rings: tuple[int, ...]) -> Iterator[tuple[int, Floats]]:
+        """`kappa_r room` for each ring in turn."""
+        smooth, reached = room, 0
+        for ring in rings:
+            for _ in range(reached, ring):
+                smooth, reached = self.band.kappa(smooth) / self.band.degree, ring
+            yield ring, self._whole(room) if ring == _WHOLE else smooth * self.band.degree
+
+    def _inwards(self, alphas: dict[int, Floats]) -> Iterator[tuple[Floats, Floats]]:
+        """Horner's scheme for the sum of `kappa_r alpha_r`: each step's argument and result."""
+        sink = np.zeros_like(self.room)
+        for ring in range(max(alphas), 0, -1):
+            asking = alphas.get(ring, 0.0) + sink / self.band.degree
+            sink = self.band.kappa(asking)
+            yield asking, sink
+
+    def _sink(self, alphas: dict[int, Floats]) -> Floats:
+        *_, (_, sink) = self._inwards(alphas)
+        return sink + self._whole(alphas[_WHOLE]) if _WHOLE in alphas else sink
+
+    def _whole(self, v: Floats) -> Floats:
+        """The limit of `kappa_r v` on the closed parts."""
+        degree = self.band.degree
+        weighted, weight = self._labels.sums(degree * v, degree)
+        return self._closed * degree * self._labels.spread(weighted / weight)
+
+
+@dataclass(frozen=True)
+class Returned:
+    """Where the limiter's mass goes in one state. Methods are collective.
+
+    Attributes:
+        multiplier: `rho`, `(unknowns, owned vertices)` like all that follows from it.
+        applies: Where it is to be returned.
+        rings: For each unknown and limit that has such mass: its row, its sign and its rings.
+    """
+
+    multiplier: Floats
+    applies: Mask | np.bool_
+    rings: tuple[tuple[int, int, Rings], ...]
+
+    @cached_property
+    def gain(self) -> Floats:
+        """What the limiter adds to each vertex's equation, all told."""
+        if not self.rings:
+            return self.multiplier
+        return self.multiplier - self._sum(lambda sign, own: sign * own.room * own.sink)
+
+    @cached_property
+    def rest(self) -> Floats:
+        """The mass that the rings could not give."""
+        return self._sum(lambda sign, own: sign * own.rest)
+
+    @property
+    def unreturned(self) -> Floats:
+        """That, and the mass that they were not asked for."""
+        return self.rest + self.multiplier * ~self.applies
+
+    @property
+    def sink(self) -> Floats:
+        """What it adds to the diagonal."""
+        return self._sum(lambda _, own: own.sink)
+
+    @property
+    def distant(self) -> Floats:
+        """The size of the mass that goes beyond the second ring."""
+        return self._sum(lambda _, own: own.distant)
+
+    def add_change(self, total: Floats, d_rho: Floats, d_u: Floats) -> None:
+        """Add the derivative of what is taken back."""
+        for k, _, own in self.rings:
+            at = own.band.vertices
+            total[k, at] += own.change(d_rho[k, at], d_u[k, at])
+
+    def add_transfers(self, unknown: int, corners: Floats) -> None:
+        """Add what each corner of each owned cell gets from the cell's other corners."""
+        for k, sign, own in self.rings:
+            for row, transfers in (
+                zip(corners, own.transfers(), strict=True) if k == unknown else ()
+            ):
+                np.add.at(row, own.band.cells, sign * transfers)
+
+    def _sum(self, part: Callable[[int, Rings], Floats]) -> Floats:
+        total = np.zeros(self.multiplier.shape)
+        for k, sign, own in self.rings:
+            total[k, own.band.vertices] += part(sign, own)
+        return total
+
+
+class MassReturn:
+    """Finds the rings of one unknown. Every method is collective.
+
+    Args:
+        grid, parts: The mesh.
+        scales: Gives those behind `kappa`, when it is first needed.
+    """
+
+    def __init__(self, grid: Grid, parts: Parts, scales: Callable[[], Scales]) -> None:
+        self._grid, self._parts, self._scales = grid, parts, scales
+        self._bands: dict[int, Band] = {}
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return Kernel(self._grid, self._scales())
+
+    def rings(self, sign: int, rho: Floats, room: Floats, negligible: Floats | None) -> Rings:
+        """On the last band, or on a new one that is wide enough.
+
+        Args:
+            sign: +1 for the lower limit, and -1 for the upper.
+            rho, room: That limit's, at the owned vertices. Neither is negative.
+            negligible: A rest for which no further ring is asked; `None` asks only the first.
+        """
+        grid, band = self._grid, self._bands.get(sign)
+        if band is None or anywhere(grid.comm, (rho > 0) & ~band.seeds):
+            layers = band.layers if band and negligible is not None else 1
+            band = Band(grid, self._kernel, rho > 0, layers)
+        while not (rings := Rings(band, self._parts, rho, room, negligible)).complete:
+            assert band.layers is not None
+            wider = 2 * band.layers if band.layers < RINGS[-1] else None
+            band = Band(grid, self._kernel, rho > 0, wider)
+        self._bands[sign] = band
+        return rings

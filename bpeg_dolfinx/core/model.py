@@ -1,0 +1,101 @@
+"""The equations of the unknowns that are solved together, and their residual."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bpeg_dolfinx.core.band import Kernel
+from bpeg_dolfinx.core.homotopy import Homotopy
+from bpeg_dolfinx.core.state import State, Task
+from bpeg_dolfinx.forms.equations import Equations
+from bpeg_dolfinx.forms.fields import ZERO, entries_for
+from bpeg_dolfinx.forms.scales import Scales
+from bpeg_dolfinx.parallel.collective import Floats, largest, max_norm, row_maxima, smallest
+from bpeg_dolfinx.sampling.snapshots import Snapshot
+
+
+@dataclass(frozen=True)
+class Residual:
+    """`R(u; phi)` of each unknown at a state.
+
+    Attributes:
+        at: All that each equation saw.
+        corners: For each owned cell's own hat functions; empty if only their sums are known.
+        at_vertices: Those sums.
+    """
+
+    state: State
+    at: Sequence[Snapshot]
+    corners: Sequence[Floats]
+    at_vertices: Floats
+
+
+class Model:
+    """One unknown is a system of one. Arrays are `(unknowns, owned vertices)`; all is collective.
+
+    Attributes:
+        parts, closed: The connected parts of the mesh, and whether each is closed to each unknown.
+        returning: The vertices whose mass is returned: those of closed parts, or of `open_parts`.
+    """
+
+    def __init__(self, equations: Sequence[Equations], *, open_parts: bool) -> None:
+        self.equations, self.grid = equations, equations[0].grid
+        own = [each.discretisation for each in equations]
+        self.dirichlet = np.array([each.boundary.fixed for each in own])
+        self.parts = max((each.parts for each in own), key=lambda parts: parts.count)
+        self.closed = np.array([np.resize(each.parts.closed, self.parts.count) for each in own])
+        returning = self.parts.vertices.spread(self.closed.T | open_parts).T
+        self.returning = np.broadcast_to(returning, self.dirichlet.shape)
+
+    def at(self, state: State, tasks: Sequence[Task], eased: Homotopy | None) -> list[Snapshot]:
+        """Each equation's data with the unknowns in it: of the true problem, or an `eased` one."""
+        extend, entries, found = self.grid.vertices.extend, {}, []
+        for k, (equations, task) in enumerate(zip(self.equations, tasks, strict=True)):
+            margin = (eased.margin, eased.sizes[k, 0]) if eased and eased.margin else (0.0, 0.0)
+            remainder = ZERO if state.remainder is None else extend(state.remainder[k])
+            values, unknown = extend(state.u[k]), equations.unknown
+            entries[unknown] = entries_for(unknown, values, task.interval, margin, remainder)
+        for k, (equations, task) in enumerate(zip(self.equations, tasks, strict=True)):
+            at = {**task.snapshot, **(eased.entries(k) if eased else {})}
+            for unknown in (equations.unknown, *equations.discretisation.others):
+                at |= entries.get(unknown, {})
+            found.append(at)
+        return list(found)
+
+    def residual(
+        self, state: State, tasks: Sequence[Task], eased: Homotopy | None = None
+    ) -> Residual:
+        at = self.at(state, tasks, eased)
+        corners = [each.residual(own) for each, own in zip(self.equations, at, strict=True)]
+        return Residual(state, at, corners, np.array(list(map(self.grid.add_corners, corners))))
+
+    def homotopy(self, first: Residual, tasks: Sequence[Task]) -> Homotopy | None:
+        """The one to start with, from this residual; a linear form has none."""
+        each = list(zip(self.equations, first.at, strict=True))
+        if len(each) == 1 and self.equations[0].is_linear(first.at[0]):
+            return None
+        sizes = row_maxima(self.grid.comm, np.abs(first.state.u))
+        for k in np.flatnonzero(sizes == 0).tolist():
+            span = tasks[k].interval[1] - tasks[k].interval[0]
+            sizes[k] = span if span < np.inf else self._response(first, k)
+        easable = any(e.has_chords(at) or e.discretisation.nonlinear_flux for e, at in each)
+        return Homotopy(sizes, (lambda: self._viscosities(first)) if easable else None)
+
+    def _response(self, first: Residual, k: int) -> float:
+        """About how far the data moves a vertex of an unknown that is zero."""
+        scales = Scales(self.equations[k], {**first.at[k], "strength": ZERO})
+        degree = Kernel(self.grid, scales).degree
+        response = first.at_vertices[k] / np.where(degree > 0, degree, np.inf)
+        return max_norm(self.grid.comm, response) or 1.0
+
+    def _viscosities(self, first: Residual) -> list[float]:
+        """The most that each nonlinear flux conducts, at the state or at one of its extremes."""
+        comm, found = self.grid.comm, [0.0] * len(first.at)
+        for k, (equations, at, u) in enumerate(
+            zip(self.equations, first.at, first.state.u, strict=True)
+        ):
+            if equations.discretisation.nonlinear_flux:
+                states = [at, *(equations.uniform(at, f(comm, u)) for f in (smallest, largest))]
+                found[k] = max(Scales(equations, state).largest_diffusion() for state in states)
+        return found

@@ -1,0 +1,59 @@
+"""What is added to the Jacobian's diagonal where that is singular or indefinite.
+
+It changes the way to a solution, and never the solution. Everything here is collective.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bpeg_dolfinx.core.homotopy import Homotopy
+from bpeg_dolfinx.core.model import Model, Residual
+from bpeg_dolfinx.core.state import Task
+from bpeg_dolfinx.forms.scales import Scales
+from bpeg_dolfinx.parallel.collective import Floats, largest, max_norm, smallest
+
+_FLOATING = 1e-5
+"""A reaction this much weaker than the slowest mode makes a floating part regular."""
+
+_UNSET, _EMPTY = 1e-8, 1e-30
+"""A closed part's total, and a row, do not set their unknown if they would have it change by more
+than its size over these."""
+
+
+def shift_of(
+    model: Model,
+    residual: Residual,
+    tasks: Sequence[Task],
+    scales: Sequence[Scales],
+    pivots: Floats,
+    rows: Floats,
+    homotopy: Homotopy | None,
+) -> tuple[Floats, bool]:
+    """The shift for these diagonal entries and sizes of rows, and whether it is enough."""
+    grid, parts, shift, definite = model.grid, model.parts, np.zeros(pivots.shape), True
+    comm, volume, mass = grid.comm, grid.measure[grid.owned], grid.vertex_measure
+    for k, (task, own) in enumerate(zip(tasks, scales, strict=True)):
+        if task.mean is not None:
+            slowest = smallest(comm, own.size / volume) / grid.cells_across**2
+            shift[k] += _FLOATING * slowest * parts.vertices.spread(~np.isnan(task.mean)) * mass
+        if homotopy is None:
+            continue
+        # A source that grows with u. Stepping in pseudo-time leads to a stable solution.
+        growth, size = 2 * max(largest(comm, -own.uptake / volume), 0.0), homotopy.sizes[k, 0]
+        shift[k] += homotopy.shift * growth * mass
+        definite &= growth == 0 or homotopy.shift == 1
+        # A dry vertex that draws the more water the wetter it gets: Newton's step would dry it.
+        if "diffusion" in model.equations[k].discretisation.direct:
+            shift[k] += 2 * np.maximum(-pivots[k] - growth * mass, 0.0)
+        # A part or a row that does not set its unknown. Step as if u changed by its own size.
+        if task.mean is None and model.closed[k].any():
+            taken = own.absorption + homotopy.shift * growth * volume
+            supplied = np.abs(residual.corners[k].sum(axis=0))
+            taken, supplied, measure = parts.cells.sums(taken, supplied, volume)
+            pace = np.where(supplied > 0, supplied, measure) / size
+            unset = model.closed[k] & (taken <= _UNSET * supplied / size)
+            shift[k] += parts.vertices.spread(unset * (pace - taken) / measure) * mass
+        pace = max_norm(comm, residual.at_vertices[k] * ~model.dirichlet[k]) / size
+        shift[k] += (pace or 1.0) * (rows[k] <= _EMPTY * pace)
+    return shift, definite

@@ -1,0 +1,131 @@
+"""What Newton's method takes, keeps and gives. Arrays are `(unknowns, owned vertices)`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from bpeg_dolfinx.core.mass_return import Returned
+from bpeg_dolfinx.forms.scales import Scales
+from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, row_maxima
+from bpeg_dolfinx.sampling.snapshots import Snapshot
+
+_ROUND_OFF = 2e-15
+"""A limit acts only from this far beyond it, in digits that `u` does not keep. Otherwise a uniform
+state on a bound would be held against the round-off of its own terms."""
+
+_LINEAR = 1e-8
+"""A change below this fraction of a value can enter through the derivative, exact to round-off."""
+
+_CANCELLED = 1e-10
+"""What is left below this fraction of a change is the solver's error, and we go on from zero."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """One unknown's part in a solve.
+
+    Attributes:
+        snapshot, interval: Its data and its bounds.
+        mean: Its mean on the parts whose level nothing else fixes, and NaN on the others.
+        limits: Those of each vertex, if they are not the bounds.
+    """
+
+    snapshot: Snapshot
+    interval: tuple[float, float]
+    mean: Floats | None = None
+    limits: tuple[Floats, Floats] | None = None
+
+
+@dataclass(frozen=True)
+class State:
+    """The P1 parts, as `u + remainder`. The arrays never change.
+
+    In a layer that conducts 1e12 times better than the rest, the whole flux lies in digits that one
+    array cannot store; so does the net rate of a fast equilibrium. `u` then stands still, which
+    keeps its round-off the same, and the remainder is solved for.
+
+    Attributes:
+        multiplier: `rho`: what keeps each vertex on its lower (+) or upper (-) limit.
+    """
+
+    u: Floats
+    multiplier: Floats | None = None
+    remainder: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Limited:
+    """One unknown's outcome, with what step 2 needs to know of it. The matrix is no part of that.
+
+    Attributes:
+        u, unreturned: The values at the owned vertices, and the limiter's mass that stays there.
+        at: All that the form saw of that solution.
+        corners, residual, diagonal, scale, least: As in `Residual`, `P1Matrix` and `Accuracy`.
+        returned, row: The return of mass of all unknowns, and the row of this one in it.
+    """
+
+    task: Task
+    u: Floats
+    unreturned: Floats
+    at: Snapshot
+    corners: Floats | None
+    residual: Floats
+    diagonal: Floats
+    scale: float
+    least: float
+    scales: Scales
+    returned: Returned
+    row: int
+
+    @property
+    def multiplier(self) -> Floats:
+        return self.returned.multiplier[self.row]
+
+
+class Limits:
+    """The interval of each vertex, and the values of the Dirichlet vertices."""
+
+    def __init__(self, comm: MPI.Comm, tasks: Sequence[Task], dirichlet: Mask) -> None:
+        self._comm, self._dirichlet = comm, dirichlet
+        ends = np.array([task.limits or [[end] for end in task.interval] for task in tasks])
+        self.lower, self.upper = ends[:, 0], ends[:, 1]
+        # The data has been checked; this only takes off round-off such as that of sin(pi).
+        self._given = np.concatenate([t.snapshot["dirichlet"].clip(*t.interval) for t in tasks])
+
+    def project(self, u: Floats) -> Floats:
+        u = np.maximum(self.lower, np.minimum(u, self.upper))
+        u[self._dirichlet] = self._given
+        return u
+
+    def gaps(self, state: State) -> tuple[Floats, Floats]:
+        """The limits less the state."""
+        remainder = state.remainder
+        below = (self.lower - state.u) - _ROUND_OFF * np.abs(self.lower)
+        above = (self.upper - state.u) + _ROUND_OFF * np.abs(self.upper)
+        return (below, above) if remainder is None else (below - remainder, above - remainder)
+
+    def rounded(self, state: State) -> Floats:
+        """`u + remainder` in one array."""
+        return state.u if state.remainder is None else self.project(state.u + state.remainder)
+
+    def moved(self, state: State, x: Floats, multiplier: Floats, *, digits: bool) -> State:
+        """The state plus `x`, with a remainder if more `digits` are needed. Collective."""
+        old, change = state.u, x if state.remainder is None else state.remainder + x
+        u: Floats = old + change
+        cancelled = row_maxima(self._comm, np.abs(u)) < _CANCELLED * row_maxima(self._comm, abs(x))
+        u = self.project(u * ~cancelled)
+        if digits:
+            inside = np.minimum(np.minimum(old - self.lower, self.upper - old), np.abs(old))
+            small = np.abs(change) <= np.maximum(_LINEAR * inside, 2 * _ROUND_OFF * np.abs(old))
+            u = np.where(small, old, u)
+        if multiplier.any():
+            u = np.where(multiplier > 0, self.lower, np.where(multiplier < 0, self.upper, u))
+        if not digits:
+            return State(u, multiplier)
+        # A change as large as the value has no further digits to give.
+        remainder = (change - (u - old)).clip(*self.gaps(State(u)))
+        remainder *= (np.abs(change) < 100 * _LINEAR * np.abs(old)) & ~self._dirichlet
+        return State(u, multiplier, remainder if anywhere(self._comm, remainder) else None)
