@@ -165,6 +165,18 @@ def species(bench: Bench, _: Path) -> Iterator[str]:
             yield row(label, method, *figures, *counts)
 
 
+def steps(bench: Bench, _: Path) -> Iterator[str]:
+    """One nonlinear step on a small mesh: the fastest of several batches, taken in turns."""
+    yield header("Case", "Method", "Milliseconds", "Ours / it", "Newton steps", "Mobile amount")
+    command = [sys.executable, str(HERE / "small.py"), *["--quick"] * bench.quick]
+    output = subprocess.run(command, check=True, stdout=PIPE, text=True).stdout
+    for case, results in json.loads(output.splitlines()[-1]).items():
+        for method, (seconds, count, amount) in results.items():
+            ratio = "" if method == "ours" else f"{results['ours'][0] / seconds:.2f}"
+            label = case if method == "ours" else ""
+            yield row(label, method, f"{1e3 * seconds:.3g}", ratio, f"{count:.1f}", f"{amount:.5f}")
+
+
 def scale(bench: Bench, output: Path) -> Iterator[str]:
     """From 400 thousand to 4 million triangles."""
     from matplotlib.figure import Figure
@@ -238,7 +250,7 @@ def start(bench: Bench, _: Path) -> Iterator[str]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (compare, species, scale, ranks, write, start)}
+    parts = {part.__name__: part for part in (compare, species, steps, scale, ranks, write, start)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")
     parser.add_argument("--quick", action="store_true")

@@ -8,8 +8,8 @@ from bpeg_dolfinx import environment as _environment
 _environment.check()
 
 from bpeg_dolfinx.errors import BoundsWarning, ConvergenceError
-from bpeg_dolfinx.io.meshes import TaggedMesh, read_mesh
-from bpeg_dolfinx.io.time_series import TimeSeries
+from bpeg_dolfinx.io.output.time_series import TimeSeries
+from bpeg_dolfinx.io.reading.meshes import TaggedMesh, read_mesh
 from bpeg_dolfinx.model.conditions import Dirichlet, Neumann, Robin, TotalFlux
 from bpeg_dolfinx.model.point_source import PointSource
 from bpeg_dolfinx.model.problem import Problem

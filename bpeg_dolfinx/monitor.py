@@ -47,8 +47,13 @@ class Monitor:
         interrupts.check(self._comm)
         if self._caller < np.inf:
             with together(self._comm):
-                if self._comm.rank == self._caller and callable(self._option):
-                    self._option(stage, self.counts[stage], error)
+                if self._comm.rank == self._caller and callable(option := self._option):
+                    # It may ask for a deferred flux, whose iterations must not call it again.
+                    self._option = False
+                    try:
+                        option(stage, self.counts[stage], error)
+                    finally:
+                        self._option = option
         elif self._comm.rank == 0 and self._option is not False:
             elapsed = time.monotonic() - self._started
             if self._option or elapsed > self._next_line:

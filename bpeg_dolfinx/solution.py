@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from bpeg_dolfinx import probes
 from bpeg_dolfinx.balance.cells import Balanced
-from bpeg_dolfinx.io.paraview import fields_of, write_fields
-from bpeg_dolfinx.io.pictures import plot_field
+from bpeg_dolfinx.io.output.paraview import fields_of, write_fields
+from bpeg_dolfinx.io.output.pictures import plot_field
 from bpeg_dolfinx.model.admissible import Bounds
 from bpeg_dolfinx.model.conditions import Where
 from bpeg_dolfinx.model.system import position

@@ -46,7 +46,7 @@ def known_position(t: float) -> float:
 def draw(figure: "Figure", profiles: figures.Panels) -> None:
     from matplotlib import colormaps
 
-    from bpeg_dolfinx.io.drawing import Scale, draw_line
+    from bpeg_dolfinx.io.output.drawing import Scale, draw_line
 
     axes, scale = figure.subplots(), Scale.of(*profiles.values(), bounds=(0, 1))
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(profiles)))

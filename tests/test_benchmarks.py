@@ -3,6 +3,8 @@
 import importlib
 from pathlib import Path
 
+from mpi4py import MPI
+
 import pytest
 import support
 
@@ -29,6 +31,15 @@ def test_every_peer_of_every_comparison(module):
             # Unlimited P1 overshoots in the layers, which are wide on such a mesh.
             slack = 0.2 if "3D" in name else 0.05
             assert mass(methods[peer](case, domain).u) == pytest.approx(ours, rel=slack), peer
+
+
+@pytest.mark.parametrize("traps", [False, True])
+def test_the_peer_for_small_steps(module, traps):
+    small, bar = module("small"), support.unit_mesh(1, 500, MPI.COMM_SELF)
+    runs = small.ours(bar, traps), small.plain("lu", bar, traps)
+    for step, _ in runs * 20:
+        step()
+    assert runs[0][1]() == pytest.approx(runs[1][1](), rel=1e-3)
 
 
 def test_every_peer_for_systems(module):

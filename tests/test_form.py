@@ -1,5 +1,13 @@
 """The UFL form is the program: changing it, and nothing else, changes every part of the answer."""
 
+import ast
+import re
+import shutil
+import subprocess
+import sys
+from graphlib import TopologicalSorter
+from pathlib import Path
+
 import numpy as np
 import pytest
 import support
@@ -82,3 +90,57 @@ def test_a_step_whose_mass_has_no_room_raises_though_its_flux_is_deferred():
     problem = bpeg.Problem(support.unit_mesh(2, 8), diffusion=1e-3, source=1.0, bounds=(0, 1))
     with pytest.raises(ValueError, match=r"needs a mean value of 1\.1"):
         bpeg.TimeStepper(problem, lambda x: x[0], 0.6).step()
+
+
+USE_DECAY = """
+import bpeg_dolfinx as bpeg
+import numpy as np
+from dolfinx import mesh
+from mpi4py import MPI
+
+bar = mesh.create_unit_interval(MPI.COMM_SELF, 8)
+data = {"diffusion": 1.0, "reaction": 1.0, "source": 10.0, "bounds": (0, 20)}
+for decay in (None, 1.0, lambda x: np.ones(x.shape[1])):
+    report = bpeg.solve(bpeg.Problem(bar, decay=decay, **data)).report
+    print(report.min, report.max, report.nonlinear_iterations > 0)
+"""
+
+
+@pytest.mark.serial
+def test_the_recipe_for_a_new_term_in_the_map_of_the_code(tmp_path):
+    package = Path(bpeg.__file__).parent
+    copy = shutil.copytree(package, tmp_path / package.name)
+    text = (Path(__file__).parents[1] / "docs/explanation/code-map.md").read_text()
+    for line in re.search(r"```diff\n(.*?)```", text, re.S)[1].splitlines(keepends=True):
+        if line.startswith("---"):
+            file = copy / line[4:].strip()
+        elif line.startswith(" "):
+            before = "\n" + line[1:]
+        else:
+            assert file.read_text().count(before) == 1
+            file.write_text(file.read_text().replace(before, before + line[1:]))
+    run = subprocess.run(
+        [sys.executable, "-c", USE_DECAY], cwd=tmp_path, capture_output=True, text=True, timeout=150
+    )
+    found = [ast.literal_eval(line.replace(" ", ",")) for line in run.stdout.splitlines()]
+    # u + u^3 = 10
+    assert np.allclose(found, [(10, 10, False), (2, 2, True), (2, 2, True)], 1e-9), run.stderr
+
+
+def test_no_modules_import_each_other():
+    package = Path(bpeg.__file__).parent
+    files = {
+        ".".join((package.name, *path.relative_to(package).with_suffix("").parts)): path
+        for path in package.rglob("*.py")
+    }
+    imports = {
+        module: {
+            name
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.ImportFrom)
+            for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+            if name in files
+        }
+        for module, path in files.items()
+    }
+    assert len(list(TopologicalSorter(imports).static_order())) == len(files) > 100

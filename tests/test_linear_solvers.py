@@ -1,12 +1,21 @@
 """PETSc options, reuse of the solvers, and the monitor."""
 
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 import support
+import ufl
+from dolfinx import fem
 from petsc4py import PETSc
 from support import COMM, unit_mesh
 
 import bpeg_dolfinx as bpeg
 from bpeg_dolfinx import monitor
+from bpeg_dolfinx.linear import blocks, recipes
 
 pytestmark = pytest.mark.ranks(1, 2)
 
@@ -129,3 +138,71 @@ def test_an_error_in_the_monitor_reaches_every_rank(problem):
 
     with pytest.raises(KeyError, match="newton 1"):
         bpeg.solve(problem, monitor=stop)
+
+
+def test_a_small_problem_gets_a_direct_solver(problem):
+    solver = bpeg.Solver(problem)
+    assert not solver.solve().report.fell_back_to_lu
+    assert kinds(solver)[0][1] == "lu"
+
+
+def test_a_fall_back_to_lu_shows_in_the_report(problem, monkeypatch):
+    expected = bpeg.solve(problem)
+    monkeypatch.setattr(recipes, "SMALL_CUT", 0)
+    monkeypatch.setitem(recipes.COMMON, "ksp_max_it", 1)
+    solution = bpeg.solve(problem)
+    assert solution.report.fell_back_to_lu and "fall-back to LU" in str(solution.report)
+    assert support.distance(solution.u, expected.u) < 1e-9
+
+
+def test_a_restart_survives_the_change_from_cg_to_gmres(problem, capfd):
+    bpeg.solve(problem, petsc_options={"p1_ksp_gmres_restart": 7, "p1_ksp_view": None})
+    restarts = set(re.findall(r"restart=(\d+)", capfd.readouterr().out))
+    assert restarts == ({"7"} if COMM.rank == 0 else set())
+
+
+FAILS_ALONE = """
+import sys
+import bpeg_dolfinx as bpeg
+from bpeg_dolfinx.parallel import collective
+from dolfinx import mesh
+from mpi4py import MPI
+
+class Identity:
+    def setUp(self, pc):
+        assert MPI.COMM_WORLD.rank == 0 or sys.argv[1] != "setUp", "no factor"
+    def apply(self, pc, x, y):
+        assert MPI.COMM_WORLD.rank == 0, "no product"
+        x.copy(y)
+
+collective._PATIENCE_SECONDS = 2
+square = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+problem = bpeg.Problem(square, diffusion=1.0, source=1.0, bcs=[bpeg.Dirichlet(0.0)])
+options = {"pc_type": "python", "pc_python_type": "__main__.Identity"}
+try:
+    bpeg.solve(problem, petsc_options=options)
+except bpeg.ConvergenceError as error:
+    print("raised", error, flush=True)
+"""
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("stage", ["setUp", "apply"])
+def test_an_error_of_petsc_on_one_rank_leaves_none_waiting(stage):
+    mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+    command = [mpirun, "-n", "2", sys.executable, "-c", FAILS_ALONE, stage]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    if stage == "setUp":
+        assert run.stdout.count("no factor") == 2, run.stderr
+    else:
+        assert run.returncode and re.search("rank 1 failed.*no product", run.stderr)
+
+
+def test_a_step_builds_no_matrix_and_no_form(monkeypatch):
+    u = bpeg.Unknown(bar := unit_mesh(1, 50))
+    problem = bpeg.Problem(bar, unknown=u, diffusion=1 + u**2, bcs=[bpeg.Dirichlet(1.0)])
+    stepper, built = bpeg.TimeStepper(problem, 0.0, 1e-2, defer_flux=True), []
+    list(stepper.run(0.03))
+    for module, name in [(blocks, "square_matrix"), (ufl, "TestFunction"), (fem, "create_matrix")]:
+        monkeypatch.setattr(module, name, lambda *_, name=name: built.append(name))
+    assert stepper.step().report.nonlinear_iterations > 1 and not built

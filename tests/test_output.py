@@ -20,10 +20,10 @@ import numpy as np
 import pytest
 from dolfinx import fem, mesh
 
-from bpeg_dolfinx.io import pvd
-from bpeg_dolfinx.io.paraview import write_fields
-from bpeg_dolfinx.io.pictures import plot_field
-from bpeg_dolfinx.io.time_series import TimeSeries
+from bpeg_dolfinx.io.output import pvd
+from bpeg_dolfinx.io.output.paraview import write_fields
+from bpeg_dolfinx.io.output.pictures import plot_field
+from bpeg_dolfinx.io.output.time_series import TimeSeries
 
 pytestmark = pytest.mark.quick
 
@@ -264,7 +264,7 @@ WRITE_FOREVER = """
 import sys, types
 from mpi4py import MPI
 from dolfinx import fem, mesh
-from bpeg_dolfinx.io.time_series import TimeSeries
+from bpeg_dolfinx.io.output.time_series import TimeSeries
 
 u = fem.Function(fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 4, 4), ("DG", 1)))
 series = TimeSeries(sys.argv[1])

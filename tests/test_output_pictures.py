@@ -12,9 +12,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 
-from bpeg_dolfinx.io.drawing import Scale, draw_flat, draw_line, draw_surface
-from bpeg_dolfinx.io.pictures import plot_field
-from bpeg_dolfinx.io.samples import gather
+from bpeg_dolfinx.io.output.drawing import Scale, draw_flat, draw_line, draw_surface
+from bpeg_dolfinx.io.output.pictures import plot_field
+from bpeg_dolfinx.io.output.samples import gather
 
 pytestmark = pytest.mark.ranks(1, 2)
 

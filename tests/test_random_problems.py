@@ -1,13 +1,14 @@
 """A slice of `make sweep`."""
 
 import pytest
-from random_problems import Case
+from random_problems import Case, check
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("seed", range(1, 9))
+@pytest.mark.quick
+@pytest.mark.parametrize("seed", range(13))
 def test_both_guarantees(seed):
-    assert all(report.conservation_error < 1e-10 for report in Case(seed).check())
+    assert all(report.conservation_error < 1e-10 for report in check(seed))
 
 
 HARD = {

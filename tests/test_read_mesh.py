@@ -21,7 +21,7 @@ from mesh_files import (
     write,
 )
 
-from bpeg_dolfinx.io.meshes import read_mesh
+from bpeg_dolfinx.io.reading.meshes import read_mesh
 
 pytestmark = [pytest.mark.filterwarnings("error:Mesh file"), pytest.mark.quick]
 

@@ -26,7 +26,7 @@ from mesh_files import (
     write,
 )
 
-from bpeg_dolfinx.io.meshes import read_mesh
+from bpeg_dolfinx.io.reading.meshes import read_mesh
 
 # Only rank 0 parses a file, so more ranks would repeat the same work.
 pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("error:Mesh file"), pytest.mark.quick]

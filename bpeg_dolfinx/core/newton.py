@@ -184,13 +184,13 @@ class _Iteration:
             self.errors.max(),
             (change / np.maximum(accuracy.sizes, change + TINY)).max(),
         )
-        # The error that is left in `u`, if the iteration goes on contracting as it has.
-        left = update**2 / max([self.rtol, *self.updates[-1:]])
+        # The error that is left in `u`, if the iteration converges quadratically.
+        left = update**3 / max([self.rtol, *self.updates[-1:]]) ** 2
         settled = (
             homotopy is None or left <= self.rtol or min(progress.history[-1:], default=2) <= 1
         )
         progress.record(error)
-        self.updates.append(update)
+        self.updates.append(length * update)
         if homotopy is not None or len(self.updates) > 1:
             self.newton.monitor("refinement" if homotopy is None else "nonlinear", update)
         done = (error <= 1 and settled) or (

@@ -15,22 +15,23 @@ from bpeg_dolfinx.forms.residual import Blend, Data, Exchange, Outlet, Well, div
 from bpeg_dolfinx.forms.within_bounds import guarded, with_flat_roots
 from bpeg_dolfinx.model.data import Datum, needing_bounds
 from bpeg_dolfinx.model.dependence import split_terms
+from bpeg_dolfinx.model.terms import CELL_DATA
 from bpeg_dolfinx.sampling.boundary import FACET_DATA
 from bpeg_dolfinx.sampling.corners import AT_VERTICES
 from bpeg_dolfinx.sampling.snapshots import SOURCES, Discretisation
 
 _SCALARS = (
-    "diffusion",
-    "reaction",
-    "mean_reaction",
-    "source",
-    "nonlinear_source",
-    "lumped",
-    "capacity",
-    "rate",
-    "old",
-    "storage",
-    "stored",
+    *(name for name, kind in CELL_DATA.items() if 0 in kind.ranks),
+    *(
+        "mean_reaction",
+        "nonlinear_source",
+        "lumped",
+        "capacity",
+        "rate",
+        "old",
+        "storage",
+        "stored",
+    ),
 )
 
 

@@ -1,1 +1,1 @@
-"""Meshes in; ParaView files and pictures out."""
+"""Files, with a folder for each job. `files.py` has what they share."""

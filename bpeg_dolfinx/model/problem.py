@@ -12,7 +12,7 @@ from bpeg_dolfinx.model.admissible import Bounds
 from bpeg_dolfinx.model.conditions import Condition, Dirichlet, Robin, select_facets
 from bpeg_dolfinx.model.data import Data, Datum
 from bpeg_dolfinx.model.point_source import PointSource
-from bpeg_dolfinx.model.terms import PlacedCondition, Terms
+from bpeg_dolfinx.model.terms import CELL_DATA, PlacedCondition, Terms
 from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, max_norm, smallest, together
 from bpeg_dolfinx.topology.points import as_points
@@ -61,6 +61,7 @@ class Problem:
         coordinates: str = "cartesian",
         point_sources: Iterable[PointSource] = (),
     ) -> None:
+        given = {name: value for name, value in locals().items() if name in CELL_DATA}
         _check_mesh(mesh)
         self._mesh = mesh
         d = mesh.geometry.dim
@@ -72,15 +73,11 @@ class Problem:
                 raise ValueError(f"{coordinates} coordinates need a mesh that fills its {d}D space")
             conditions = _checked_conditions(bcs)
             data = [_condition_data(f"bcs[{i}]", bc, mesh) for i, bc in enumerate(conditions)]
-            vector = ((d,), ()) if d == 1 else ((d,),)
-            cell_data = (
-                Datum("diffusion", diffusion, mesh, ((), (d, d)), implicit=True),
-                Datum("reaction", reaction, mesh, implicit=True),
-                Datum("source", source, mesh, implicit=True),
-                None
-                if velocity is None
-                else Datum("velocity", velocity, mesh, vector, implicit=True),
-            )
+            cells = {
+                name: Datum(name, given[name], mesh, kind.shapes(d), implicit=True)
+                for name, kind in CELL_DATA.items()
+                if given[name] is not None or not kind.optional
+            }
             if nonlinear_source is not None:
                 _check_nonlinear_source(nonlinear_source, checked)
             wells = _checked_wells(point_sources, mesh)
@@ -91,7 +88,7 @@ class Problem:
             )
             for i, bc in enumerate(conditions)
         )
-        self._terms = Terms(unknown, radial, *cell_data, nonlinear_source, placed, wells)
+        self._terms = Terms(unknown, radial, cells, nonlinear_source, placed, wells)
         with together(mesh.comm):
             _check_disjoint(placed)
             _check_numbers(self._terms, checked)
@@ -239,10 +236,7 @@ def _check_disjoint(conditions: tuple[PlacedCondition, ...]) -> None:
 
 def _check_numbers(terms: Terms, bounds: Bounds | None) -> None:
     """Plain numbers can be refused now; other data is checked each time that it is read."""
-    checks = [
-        (terms.diffusion, admissible.check_diffusion),
-        (terms.reaction, admissible.check_not_negative),
-    ]
+    checks = [(datum, CELL_DATA[name].check) for name, datum in terms.cells.items()]
     for condition in terms.conditions:
         if isinstance(condition.given, Robin):
             checks.append((condition.data["coefficient"], admissible.check_not_negative))
@@ -252,5 +246,5 @@ def _check_numbers(terms: Terms, bounds: Bounds | None) -> None:
                 value = float(datum.number)
                 admissible.check_within(datum.name, value, value, bounds)
     for datum, check in checks:
-        if datum.number is not None:
+        if check is not None and datum.number is not None:
             check(datum.name, datum.number[..., None, None])

@@ -25,8 +25,8 @@ class DerivedBounds:
         wells = discretisation.wells
         walls = [d for c in self._boundary.direct for n, d in c.data.items() if n != "coefficient"]
         for datum in (
-            terms.source,
-            terms.reaction,
+            terms.cells["source"],
+            terms.cells["reaction"],
             terms.velocity,
             *walls,
             *(w.rate for w in wells),
@@ -36,11 +36,13 @@ class DerivedBounds:
                     f"bounds cannot be derived, because {datum.name} depends on the solution; "
                     f"{GIVE_BOUNDS}"
                 )
+        if unknown := terms.cells.keys() - {"diffusion", "reaction", "source", "velocity"}:
+            raise ValueError(f"bounds cannot be derived with a {min(unknown)}; {GIVE_BOUNDS}")
         points = np.vstack([near_corners(grid), rules["source"].points])
-        for datum in (terms.reaction, terms.source):
+        for datum in (terms.cells["reaction"], terms.cells["source"]):
             points = points if datum.points is None else rules[datum.name].points
-        self._source = Sampler(grid, terms.source, points)
-        self._reaction = Sampler(grid, terms.reaction, points)
+        self._source = Sampler(grid, terms.cells["source"], points)
+        self._reaction = Sampler(grid, terms.cells["reaction"], points)
         self._wells = [
             Sampler(grid, well.rate, np.eye(grid.cell.corners), cells=well.cells) for well in wells
         ]

@@ -13,6 +13,7 @@ from bpeg_dolfinx.model import admissible
 from bpeg_dolfinx.model.data import Datum, needing_bounds
 from bpeg_dolfinx.model.dependence import potentials, wave_speed
 from bpeg_dolfinx.model.problem import Problem
+from bpeg_dolfinx.model.terms import CELL_DATA, Kind
 from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, together
 from bpeg_dolfinx.sampling.boundary import Boundary
@@ -28,6 +29,7 @@ from bpeg_dolfinx.sampling.quadrature import (
 from bpeg_dolfinx.sampling.resolution import check_resolution
 from bpeg_dolfinx.sampling.sampler import Sampler, current
 from bpeg_dolfinx.sampling.velocity import Velocity, at_box_corners
+from bpeg_dolfinx.topology.folds import check_not_folded
 from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.parts import Parts
 from bpeg_dolfinx.topology.points import locate
@@ -41,16 +43,11 @@ Newton's method may change two of them: "strength" multiplies the sources and re
 unknown, and "viscosity" is added to the diffusion.
 """
 
-CHECKS = {
-    "diffusion": admissible.check_diffusion,
-    "reaction": admissible.check_not_negative,
-    "capacity": admissible.check_positive,
-}
+_KINDS = CELL_DATA | {"capacity": Kind(times=2, check=admissible.check_positive)}
+
+CHECKS = {name: kind.check for name, kind in _KINDS.items()}
 
 SOURCES = ("source", "reaction", "nonlinear_source")
-
-_TIMES = {"diffusion": 0, "reaction": 2, "capacity": 2}
-"""The degree of the polynomial that a datum multiplies in the form, where that is not 1."""
 
 _NOTHING, _ONE = np.zeros((1, 1)), np.ones(())
 
@@ -107,12 +104,14 @@ class Discretisation:
     ) -> None:
         self.problem, self.degree, self.transient = problem, degree, stored is not None
         terms = self.terms = problem._terms
-        grid = self.grid = grid or Grid(problem.mesh, terms.radial)
+        if grid is None:
+            check_not_folded(grid := Grid(problem.mesh, terms.radial))
+        self.grid = grid
         self.boundary, self.corners = Boundary(grid, terms, degree), Corners(grid)
         self.parts = Parts(grid, self.boundary.walls)
         self.wells = [self._place(k, *well) for k, well in enumerate(terms.point_sources)]
         with together(grid.comm):
-            given = [terms.diffusion, terms.reaction, terms.source, terms.velocity, stored]
+            given = [*terms.cells.values(), stored]
             data = {
                 datum.name: datum for datum in (*given, terms.nonlinear_datum(grid.mesh)) if datum
             }
@@ -159,7 +158,7 @@ class Discretisation:
         memos, rules = self._memos, self.rules
         samples = {name: sampler() for name, sampler in self._samplers.items()}
         if "source" in samples:
-            source = self.terms.source, rules["source"], samples["source"]
+            source = self.terms.cells["source"], rules["source"], samples["source"]
             self._resolved(source, lambda: check_resolution(self.grid, *source))
 
         def mean(name: str) -> Floats:
@@ -191,7 +190,7 @@ class Discretisation:
         grid, found = self.grid, {}
         for name in sorted(self.rules.keys() & {"capacity", "reaction"}) if self.monotone else ():
             samples = snapshot[name]
-            read = exchanged and name == "reaction" and self.terms.reaction.points is None
+            read = exchanged and name == "reaction" and self.terms.cells["reaction"].points is None
             found[f"nodal {name}"] = self._memos[f"nodal {name}"](
                 [samples, read],
                 self._reaction_at_corners if read else partial(self._lump, name, samples),
@@ -209,7 +208,7 @@ class Discretisation:
 
     @cached_property
     def _reaction_at_corners(self) -> Sampler:
-        return Sampler(self.grid, self.terms.reaction, near_corners(self.grid))
+        return Sampler(self.grid, self.terms.cells["reaction"], near_corners(self.grid))
 
     def _choose_blend(self, monotone: bool | None) -> None:
         grid, direct, velocity = self.grid, self.direct, self.direct.get("velocity")
@@ -236,7 +235,9 @@ class Discretisation:
         return self._copies[name]
 
     def _times(self, name: str) -> int:
-        return _TIMES.get(name, 1) + self.grid.radial * (name != "diffusion" or name in self.direct)
+        return _KINDS.get(name, Kind()).times + self.grid.radial * (
+            name != "diffusion" or name in self.direct
+        )
 
     def _direct_degrees(self, data: dict[str, Datum]) -> dict[str, int]:
         degrees = {

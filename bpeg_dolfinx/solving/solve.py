@@ -18,6 +18,7 @@ from bpeg_dolfinx.sampling.snapshots import Discretisation, Snapshot, share_quad
 from bpeg_dolfinx.solution import Solution, SystemSolution
 from bpeg_dolfinx.solving.group import Group
 from bpeg_dolfinx.solving.member import Member, Start
+from bpeg_dolfinx.topology.folds import check_not_folded
 from bpeg_dolfinx.topology.grid import Grid
 
 
@@ -32,6 +33,7 @@ class Solve:
     def __init__(self, problems: Members, options: Options, stored: Sequence[Datum | None]) -> None:
         self.problems, self._options, unknowns = problems, options, problems.unknowns
         self.grid = Grid(problems.mesh, problems.problems[0]._terms.radial)
+        check_not_folded(self.grid)
         velocities = [problem._terms.velocity for problem in problems.problems]
         driving = {u for b in velocities if b and b.unknowns for u in potentials(b.expression)}
         self.discretisations = []

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bpeg_dolfinx.errors import MissingFileError
-from bpeg_dolfinx.io.checkpoint_file import Arrays, read_arrays, write_arrays
+from bpeg_dolfinx.io.checkpoint.container import Arrays, read_arrays, write_arrays
 from bpeg_dolfinx.io.files import PathLike, shared_path, writing
 from bpeg_dolfinx.model.admissible import check_within
 from bpeg_dolfinx.parallel.collective import Floats, together

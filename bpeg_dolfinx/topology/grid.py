@@ -99,7 +99,6 @@ class Grid:
         self.outward = np.full(self.facets.shape, -1, dtype=np.int8)
         self.outward.ravel()[self.first] = 1
         self.exterior = with_their_cells(mesh, exterior_facet_indices(topology))
-        validity.check_not_folded(self)
 
     def _measure(self, block: slice) -> None:
         x, cell = self._corner_points(block), self.cell

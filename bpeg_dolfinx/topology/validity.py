@@ -1,15 +1,10 @@
 """Refusing meshes on which no solution would make sense, and saying where the fault lies."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, reduce, smallest, together
+from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask
 from bpeg_dolfinx.topology.cell import Cell, cofactors
-
-if TYPE_CHECKING:
-    from bpeg_dolfinx.topology.grid import Grid
 
 _FLAT = 1e-14
 """A cell is degenerate if its height is below this fraction of its size or its coordinates."""
@@ -64,27 +59,3 @@ def check_cells(cell: Cell, x: Floats, determinant: Floats, areas: Floats) -> No
             f"mesh has an inverted or non-convex cell at {place(corners.mean(axis=1))}, with "
             f"corners {corners.T.tolist()}"
         )
-
-
-def check_not_folded(grid: "Grid") -> None:
-    """Refuse a cell that lies on the same side of a facet as its neighbour. Collective."""
-    if grid.embedded:
-        return
-    # Unless there is one, the boundary is closed and holds just the cells' volume.
-    comm, normals = grid.comm, grid.side_normals(grid.first[grid.exterior])
-    origin = np.array([smallest(comm, x) for x in grid.x])
-    middles = (
-        grid.x[:, grid.side_vertices(grid.first[grid.exterior])].mean(axis=1) - origin[:, None]
-    )
-    excess = grid.volume[grid.owned].sum() - (middles * normals).sum() / grid.dim
-    gaps = reduce(comm, [excess, *(normals.sum(axis=1) * grid.diameter())])
-    if np.abs(gaps).max() < 0.5 * smallest(comm, grid.volume):
-        return
-    inner = np.flatnonzero(grid.first != grid.second)
-    first, second = (grid.side_normals(sides[inner]) for sides in (grid.first, grid.second))
-    folds = inner[(first * second).sum(axis=0) > 0]
-    with together(comm):
-        if folds.size:
-            worst = np.bincount(np.concatenate([c[folds] for c in grid.neighbours()])).argmax()
-            where = place(grid.x[:, grid.corners[:, worst]].mean(axis=1))
-            raise ValueError(f"mesh has an inverted cell at {where}: it overlaps its neighbours")

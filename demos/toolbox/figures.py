@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from bpeg_dolfinx.io.files import make_room, writing
-from bpeg_dolfinx.io.samples import Samples, gather
+from bpeg_dolfinx.io.output.samples import Samples, gather
 from toolbox.measures import extremes
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def save(path: Path, size: tuple[float, float], draw: Callable[["Figure"], objec
 
 def maps(figure: "FigureBase", panels: Panels, bounds: Bounds, label: str = "u") -> None:
     """A row of colour maps on one scale. Values beyond the bounds are magenta and red."""
-    from bpeg_dolfinx.io.drawing import Scale, draw_flat
+    from bpeg_dolfinx.io.output.drawing import Scale, draw_flat
 
     scale = Scale.of(*panels.values(), bounds=bounds)
     row = figure.subplots(1, len(panels), squeeze=False)[0]
@@ -63,7 +63,7 @@ def maps(figure: "FigureBase", panels: Panels, bounds: Bounds, label: str = "u")
 
 def surfaces(figure: "FigureBase", panels: Panels, bounds: Bounds) -> None:
     """A row of surfaces on one scale, cut open along the middle so that the inside shows."""
-    from bpeg_dolfinx.io.drawing import Scale, draw_surface
+    from bpeg_dolfinx.io.output.drawing import Scale, draw_surface
 
     scale = Scale.of(*panels.values(), bounds=bounds)
     row = figure.subplots(1, len(panels), squeeze=False, subplot_kw={"projection": "3d"})[0]

@@ -11,10 +11,17 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from bpeg_dolfinx.io.formats import abaqus_text, access, shapes
-from bpeg_dolfinx.io.formats.abaqus_deck import ELEMENTS, NODES, SURFACE, Deck, Members, Scope
-from bpeg_dolfinx.io.formats.abaqus_text import ElementType
-from bpeg_dolfinx.io.formats.contents import Contents, Group, normal_name
+from bpeg_dolfinx.io.reading.formats import abaqus_text, access, shapes
+from bpeg_dolfinx.io.reading.formats.abaqus_deck import (
+    ELEMENTS,
+    NODES,
+    SURFACE,
+    Deck,
+    Members,
+    Scope,
+)
+from bpeg_dolfinx.io.reading.formats.abaqus_text import ElementType
+from bpeg_dolfinx.io.reading.formats.contents import Contents, Group, normal_name
 
 
 def read(path: Path) -> Contents:

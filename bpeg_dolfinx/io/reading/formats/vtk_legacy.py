@@ -10,9 +10,9 @@ from urllib.parse import unquote
 import numpy as np
 from numpy.typing import NDArray
 
-from bpeg_dolfinx.io.formats import access
-from bpeg_dolfinx.io.formats.contents import Contents, from_meshio
-from bpeg_dolfinx.io.formats.vtk_cells import POLY_DATA, Piece, contents_of
+from bpeg_dolfinx.io.reading.formats import access
+from bpeg_dolfinx.io.reading.formats.contents import Contents, from_meshio
+from bpeg_dolfinx.io.reading.formats.vtk_cells import POLY_DATA, Piece, contents_of
 
 _TYPES = {"char": "i1", "short": "i2", "int": "i4", "long": "i8", "vtkidtype": "i4"}
 _TYPES |= {f"unsigned_{name}": f"u{code[1]}" for name, code in _TYPES.items()}

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from bpeg_dolfinx.io.formats import shapes
-from bpeg_dolfinx.io.formats.contents import Contents, split_by
+from bpeg_dolfinx.io.reading.formats import shapes
+from bpeg_dolfinx.io.reading.formats.contents import Contents, split_by
 
 _TYPES = {
     shapes.VERTEX: (1, 2),

@@ -12,7 +12,7 @@ from matplotlib.colors import Normalize
 from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
-from bpeg_dolfinx.io.samples import Samples
+from bpeg_dolfinx.io.output.samples import Samples
 from bpeg_dolfinx.parallel.collective import Floats
 
 Bounds = tuple[float | None, float | None]

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 from dolfinx import fem
 
-from bpeg_dolfinx.io.corners import cell_values
 from bpeg_dolfinx.io.files import PathLike, make_room, replacing, shared_path, writing
-from bpeg_dolfinx.io.samples import Samples, gather
+from bpeg_dolfinx.io.output.corners import cell_values
+from bpeg_dolfinx.io.output.samples import Samples, gather
 from bpeg_dolfinx.parallel.collective import largest, smallest
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def _figure(samples: Samples, bounds: tuple[float | None, float | None], title: 
     # Imported late: matplotlib is slow to load, and only one rank needs it.
     from matplotlib.figure import Figure
 
-    from bpeg_dolfinx.io.drawing import Scale, aspect, draw_flat, draw_in_space, draw_line
+    from bpeg_dolfinx.io.output.drawing import Scale, aspect, draw_flat, draw_in_space, draw_line
 
     figure = Figure(figsize=(7, 5), layout="compressed")
     axes = figure.add_subplot(projection="3d" if len(samples.labels) == 3 else None)

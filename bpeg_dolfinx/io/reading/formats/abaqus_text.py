@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from bpeg_dolfinx.io.formats import access
+from bpeg_dolfinx.io.reading.formats import access
 
 # A pattern for Abaqus's names up to their number of nodes, and meshio's name for each such number.
 _LINES = {2: "line", 3: "line3"}

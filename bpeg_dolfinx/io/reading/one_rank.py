@@ -5,10 +5,19 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bpeg_dolfinx.errors import MissingFileError
-from bpeg_dolfinx.io.checked_mesh import CheckedMesh, build
-from bpeg_dolfinx.io.formats import abaqus, foreign, med, medit, msh, vtk_legacy, vtk_xml, xdmf
-from bpeg_dolfinx.io.formats.contents import Contents
-from bpeg_dolfinx.io.formats.facet_file import add_facets
+from bpeg_dolfinx.io.reading.checked_mesh import CheckedMesh, build
+from bpeg_dolfinx.io.reading.formats import (
+    abaqus,
+    foreign,
+    med,
+    medit,
+    msh,
+    vtk_legacy,
+    vtk_xml,
+    xdmf,
+)
+from bpeg_dolfinx.io.reading.formats.contents import Contents
+from bpeg_dolfinx.io.reading.formats.facet_file import add_facets
 
 _READERS: dict[str, Callable[[Path], Contents]] = {
     ".msh": msh.read,

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from bpeg_dolfinx.io.formats import abaqus_text
-from bpeg_dolfinx.io.formats.abaqus_text import ElementType
+from bpeg_dolfinx.io.reading.formats import abaqus_text
+from bpeg_dolfinx.io.reading.formats.abaqus_text import ElementType
 
 NODES, ELEMENTS, SURFACE = b"NSET", b"ELSET", b"SURFACE"
 

@@ -8,7 +8,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from bpeg_dolfinx.io.corners import cell_values, corner_points
+from bpeg_dolfinx.io.output.corners import cell_values, corner_points
 from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, largest, smallest
 from bpeg_dolfinx.topology.cell import cell_of
 

@@ -6,8 +6,8 @@ from numbers import Real
 from typing import Protocol, Self
 
 from bpeg_dolfinx.io.files import PathLike, output_path
-from bpeg_dolfinx.io.paraview import fields_of
-from bpeg_dolfinx.io.pvd import Collection
+from bpeg_dolfinx.io.output.paraview import fields_of
+from bpeg_dolfinx.io.output.pvd import Collection
 from bpeg_dolfinx.parallel.collective import together
 
 

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bpeg_dolfinx.io.formats import access, foreign, msh_tables, shapes
-from bpeg_dolfinx.io.formats.contents import Contents, split_by
+from bpeg_dolfinx.io.reading.formats import access, foreign, msh_tables, shapes
+from bpeg_dolfinx.io.reading.formats.contents import Contents, split_by
 
 Sections = list[tuple[bytes, bytes]]
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bpeg_dolfinx.io.formats.shapes import Integers, Shape, shape_of
+from bpeg_dolfinx.io.reading.formats.shapes import Integers, Shape, shape_of
 
 Block = tuple[Shape, Integers]
 

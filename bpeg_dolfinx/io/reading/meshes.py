@@ -14,9 +14,9 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike, NDArray
 
-from bpeg_dolfinx.io.checked_mesh import CheckedMesh, describe
-from bpeg_dolfinx.io.formats.contents import Group, normal_name
-from bpeg_dolfinx.io.reading import read_file
+from bpeg_dolfinx.io.reading.checked_mesh import CheckedMesh, describe
+from bpeg_dolfinx.io.reading.formats.contents import Group, normal_name
+from bpeg_dolfinx.io.reading.one_rank import read_file
 from bpeg_dolfinx.parallel.collective import anywhere, together
 
 _LISTED = 50

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bpeg_dolfinx.io.formats import access
-from bpeg_dolfinx.io.formats.contents import Contents, from_meshio, split_by
+from bpeg_dolfinx.io.reading.formats import access
+from bpeg_dolfinx.io.reading.formats.contents import Contents, from_meshio, split_by
 
 _ELEMENTS = rb"Edges|Triangles|Quadrilaterals|Tetrahedra|Prisms|Pyramids|Hexah?edra"
 _NODES = {"Ed": 2, "Tr": 3, "Qu": 4, "Te": 4, "Py": 5, "Pr": 6, "He": 8}

@@ -9,8 +9,8 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from bpeg_dolfinx.io.corners import cell_values, owned_cells
 from bpeg_dolfinx.io.files import draft_of, make_room, writing
+from bpeg_dolfinx.io.output.corners import cell_values, owned_cells
 from bpeg_dolfinx.parallel.collective import total
 
 # Coordinates, connectivity and numbering take under this many bytes for each corner of a cell.

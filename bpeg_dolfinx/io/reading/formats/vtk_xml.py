@@ -17,9 +17,9 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
-from bpeg_dolfinx.io.formats import access
-from bpeg_dolfinx.io.formats.contents import Contents
-from bpeg_dolfinx.io.formats.vtk_cells import POLY_DATA, Piece, contents_of
+from bpeg_dolfinx.io.reading.formats import access
+from bpeg_dolfinx.io.reading.formats.contents import Contents
+from bpeg_dolfinx.io.reading.formats.vtk_cells import POLY_DATA, Piece, contents_of
 
 _DECOMPRESS: dict[str, Callable[[bytes], bytes]] = {
     "vtkZLibDataCompressor": zlib.decompress,

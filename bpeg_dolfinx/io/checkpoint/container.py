@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bpeg_dolfinx.io.files import make_room, replacing
-from bpeg_dolfinx.io.formats.access import check_stored
+from bpeg_dolfinx.io.reading.formats.access import check_stored
 
 FORMAT, VERSION = "bpeg_dolfinx checkpoint", 1
 

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from bpeg_dolfinx.io.formats import access
-from bpeg_dolfinx.io.formats.shapes import shape_of
+from bpeg_dolfinx.io.reading.formats import access
+from bpeg_dolfinx.io.reading.formats.shapes import shape_of
 
 Elements = Iterator[tuple[str, NDArray, NDArray]]
 """Blocks of a meshio cell type, each element's physical group or entity, and its nodes' labels."""

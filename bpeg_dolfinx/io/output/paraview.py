@@ -6,8 +6,8 @@ from typing import Any
 from dolfinx import fem
 
 from bpeg_dolfinx.io.files import PathLike, shared_path
-from bpeg_dolfinx.io.pvd import Collection
-from bpeg_dolfinx.io.vtx import write_bp
+from bpeg_dolfinx.io.output.pvd import Collection
+from bpeg_dolfinx.io.output.vtx import write_bp
 
 
 def fields_of(result: Any, *, flux: bool) -> dict[str, fem.Function]:

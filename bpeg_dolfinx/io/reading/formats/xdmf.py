@@ -13,8 +13,8 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
-from bpeg_dolfinx.io.formats import access
-from bpeg_dolfinx.io.formats.contents import FACETS_HINT, Contents
+from bpeg_dolfinx.io.reading.formats import access
+from bpeg_dolfinx.io.reading.formats.contents import FACETS_HINT, Contents
 
 # For the codes in a Mixed topology: XDMF's name, meshio's name, and the number of nodes.
 _TYPES = {

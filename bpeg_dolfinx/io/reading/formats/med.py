@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from bpeg_dolfinx.io.formats import access
-from bpeg_dolfinx.io.formats.contents import Contents, split_by
+from bpeg_dolfinx.io.reading.formats import access
+from bpeg_dolfinx.io.reading.formats.contents import Contents, split_by
 
 
 def read(path: Path) -> Contents:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bpeg_dolfinx.io.formats.contents import Contents
-from bpeg_dolfinx.io.formats.shapes import shape_of
+from bpeg_dolfinx.io.reading.formats.contents import Contents
+from bpeg_dolfinx.io.reading.formats.shapes import shape_of
 
 
 def add_facets(mesh: Contents, facets: Contents, name: str) -> None:

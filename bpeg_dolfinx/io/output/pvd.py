@@ -16,9 +16,9 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
-from bpeg_dolfinx.io.corners import cell_values, corner_points
 from bpeg_dolfinx.io.files import make_room, replacing, writing
-from bpeg_dolfinx.io.vtu import list_pieces, write_piece
+from bpeg_dolfinx.io.output.corners import cell_values, corner_points
+from bpeg_dolfinx.io.output.vtu import list_pieces, write_piece
 
 _HEAD = b'<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
 _TAIL = b"</Collection>\n</VTKFile>\n"

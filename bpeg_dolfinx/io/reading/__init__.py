@@ -1,0 +1,1 @@
+"""Mesh files in: parsed and checked on one rank, then spread over all."""
