@@ -31,11 +31,10 @@ class Monitor:
         self._caller = smallest(comm, comm.rank if callable(option) else np.inf)
         self.start()
 
-    def start(self) -> Counter[str]:
-        """Begin a solve, and return its counts."""
+    def start(self) -> None:
+        """Begin a solve."""
         self.counts: Counter[str] = Counter()
         self.restart_clock()
-        return self.counts
 
     def restart_clock(self) -> None:
         """Stay quiet for a while, as at the start of a solve."""

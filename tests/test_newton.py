@@ -115,6 +115,7 @@ AIDS = {
     "chords": 600,
     "the round-off of a drift": 306,
     "a diode at rest": 384,
+    "a closed part beside another that needs all rings": 51,
     "a remainder once the totals stall": 103,
 }
 
@@ -155,12 +156,19 @@ def test_sampled_data_that_is_not_finite_gets_a_place():
         bpeg.solve(problem)
 
 
-def test_a_term_that_jumps_is_said_to_have_reached_round_off():
-    """Nothing solves `u - 1 + 1e-3 sign(u - 1) = 5e-4`."""
-    u = bpeg.Unknown(bar := unit_mesh(1, 4))
-    source = 1.0005 - ufl.conditional(u > 1, 1e-3, -1e-3)
-    problem = bpeg.Problem(
-        bar, unknown=u, diffusion=1.0, reaction=1.0, source=source, bounds=(0, 2)
-    )
+def test_a_term_that_loses_digits_is_said_to_have_reached_round_off():
+    u = bpeg.Unknown(bar := unit_mesh(1, 8))
+    large, x = support.constant(bar, 1e9), ufl.SpatialCoordinate(bar)[0]
+    source = 1 + x - ((u + large) - large) ** 3
+    problem = bpeg.Problem(bar, unknown=u, diffusion=1e-3, source=source, bounds=(0, 2))
     with pytest.raises(bpeg.ConvergenceError, match="Round-off was reached"):
-        bpeg.solve(problem)
+        bpeg.solve(problem, lumping=True)
+
+
+def test_a_root_that_grows_is_not_taken_for_solved():
+    """Without diffusion, a step of `u' = sqrt(u)` from 1 is a quadratic equation for the root."""
+    problem = bpeg.Problem(
+        unit_mesh(1, 20), diffusion=0.0, nonlinear_source=ufl.sqrt, bounds=(0, 4)
+    )
+    solution = bpeg.TimeStepper(problem, lambda x: 1.0 * (x[0] < 0.5), 0.1, lumping=True).step()
+    assert solution.at([0.1]) == pytest.approx([(0.05 + 1.0025**0.5) ** 2], rel=1e-9)

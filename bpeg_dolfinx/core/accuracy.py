@@ -4,11 +4,11 @@ import numpy as np
 
 from bpeg_dolfinx.core.jacobian import Jacobian
 from bpeg_dolfinx.core.model import Model, Residual
-from bpeg_dolfinx.core.obstacle import Iterate
-from bpeg_dolfinx.parallel.collective import TINY, Floats, Mask, anywhere, row_maxima
+from bpeg_dolfinx.core.obstacle import Iterate, ObstacleProblem
+from bpeg_dolfinx.parallel.collective import TINY, Floats, anywhere, row_maxima
 from bpeg_dolfinx.topology.grid import corner_sums
 
-_EPSILON, _ROUND_OFF = 2e-16, 8e-15
+EPSILON, _ROUND_OFF = 2e-16, 8e-15
 """The round-off of one term, and the most of a residual, relative to `diagonal * u`."""
 
 _BEYOND_DIGITS = 1e-19
@@ -44,6 +44,7 @@ class Accuracy:
         jacobian: Jacobian,
         u: Floats,
         residual: Residual,
+        problem: ObstacleProblem,
         rtol: float,
         balance: float,
     ) -> None:
@@ -53,19 +54,20 @@ class Accuracy:
         self.least = _BEYOND_DIGITS * row_maxima(grid.comm, self._products)
         for (k, j), rows in jacobian.couplings.items():
             self._products[k] += rows * magnitudes[j] / 2
+        self._to_balance = problem.totals.to_balance if problem.totals else model.closed
         self.totals, self.noise = np.zeros((2, *model.closed.shape))
         terms, self.floor = [], np.full(u.shape, TINY)
         for k, scales in enumerate(jacobian.scales):
             inside = np.abs(scales.consumed(u[k], residual.at[k], coupled=len(u) > 1))
             if (stored := scales.stored(residual.at[k])) is not None:
-                self.floor[k] += 4 * _EPSILON * grid.patch_max(np.abs(stored))
+                self.floor[k] += 4 * EPSILON * grid.patch_max(np.abs(stored))
             net, through = corner_sums(residual.corners[k]) if residual.corners else (0.0, 0.0)
             terms.append(through + 2 * inside)
             if model.closed[k].any():
                 noise = through + inside + self.least[k]
-                self.totals[k], self.noise[k] = sums(np.abs(net) + 2 * inside, _EPSILON * noise)
+                self.totals[k], self.noise[k] = sums(np.abs(net) + 2 * inside, EPSILON * noise)
                 if not residual.corners:
-                    self.noise += model.parts.vertices.sums(_EPSILON * abs(residual.at_vertices[k]))
+                    self.noise += model.parts.vertices.sums(EPSILON * abs(residual.at_vertices[k]))
         self.scale = np.maximum(row_maxima(grid.comm, np.array(terms)), self.least)
         tolerance = np.minimum(rtol * self.sizes * jacobian.matrix.diagonal, balance * self.scale)
         self.tolerance = np.maximum(tolerance, self.floor, out=tolerance)
@@ -81,13 +83,11 @@ class Accuracy:
         round_off = self._model.parts.vertices.sums(*_ROUND_OFF * self._products)
         return _LEEWAY**2 * _TOTAL * self.totals + 100 * self.noise + round_off
 
-    def errors(
-        self, residual: Residual, step: Iterate, balanced: Mask, *, forgiving: bool = False
-    ) -> Floats:
+    def errors(self, residual: Residual, step: Iterate, *, forgiving: bool = False) -> Floats:
         """For each unknown, what the limiter does not account for, over what is aimed at.
 
-        That is the tolerance at each vertex, and about round-off in the total of each part that
-        is to be `balanced`. If `forgiving`, all that may be round-off is tolerated too.
+        That is the tolerance at each vertex, and about round-off in the total of each closed
+        part. If `forgiving`, all that may be round-off is tolerated too.
         """
         model, tolerance, aim = self._model, self.tolerance, _TOTAL * self.totals + 4 * self.noise
         sums, left = model.parts.vertices.sums, residual.at_vertices - step.returned.gain
@@ -96,8 +96,8 @@ class Accuracy:
             round_off = _ROUND_OFF * (self._products + np.abs(step.multiplier))
             tolerance, aim = np.maximum(_LEEWAY * tolerance, round_off), self.slack
         errors = row_maxima(model.grid.comm, np.abs(left) / tolerance)[:, 0]
-        if not balanced.any():
+        if not self._to_balance.any():
             return errors
         missing, lost = step.missing(left, sums)
-        missed = np.abs(missing) * (balanced & ~lost) / (aim + TINY)
+        missed = np.abs(missing) * (self._to_balance & ~lost) / (aim + TINY)
         return np.maximum(errors, missed.max(axis=1))

@@ -1,5 +1,7 @@
 """The kernel `kappa`, and its products on the cells near the active vertices."""
 
+from functools import reduce
+
 import numpy as np
 
 from bpeg_dolfinx.forms.scales import Scales
@@ -15,11 +17,15 @@ class Kernel:
     """`kappa = 3 sum of s e e^T`, over the cells and the natural facets. Making it is collective.
 
     On a cell `e` is 1 at every corner. A facet has a term of its own, since a large Robin
-    coefficient moves mass along the wall that the vertices inside could never give.
+    coefficient moves mass along the wall that the vertices inside could never give. Of the
+    `scales` of several states, each cell takes the largest.
     """
 
-    def __init__(self, grid: Grid, scales: Scales) -> None:
-        size, (cells, rows) = scales.size, scales.walls
+    def __init__(self, grid: Grid, scales: Scales, *others: Scales) -> None:
+        size, (cells, rows) = (
+            reduce(np.fmax, (own.size for own in others), scales.size),
+            scales.walls,
+        )
         self.size, self.wall_cells = size, cells
         self.wall_shape = rows / rows.max(axis=0)
         self.wall_size = 0.6 * rows.max(axis=0) / grid.cell.facet.corners

@@ -13,8 +13,8 @@ from bpeg_dolfinx.forms.finite import first_not_finite
 from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.parallel.collective import Floats
 
-_LAST_DIGITS = 1e-13
-"""A relative change that is about the round-off of the solution."""
+_ROUND_OFF = 1e-6
+"""Newton's method does not stall at relative steps below this for any reason but round-off."""
 
 
 class NoRoomError(ValueError):
@@ -49,11 +49,11 @@ def no_convergence(
         "There may be no solution within the bounds. Try another initial_guess, or time stepping "
         "with a smaller step"
     )
-    if updates and max(updates[-3:]) < _LAST_DIGITS:
+    if updates and max(updates[-3:]) < _ROUND_OFF:
         advice = (
             f"Round-off was reached while the residual is still {errors.max():.0e} times its "
-            "tolerance: a term jumps with the solution, or is too steep for double precision. "
-            "Smooth it, or measure the unknown from the value at which it is steep"
+            "tolerance: a term loses digits, or is too steep for double precision. "
+            "Rewrite it, or measure the unknown from the value at which it is steep"
         )
     if len(errors) > 1:
         worst = model.equations[int(errors.argmax())].unknown.name
@@ -71,18 +71,18 @@ def no_refinement(errors: Sequence[float]) -> Exception:
 
 
 def has_room(
-    model: Model, task: Task, residual: Residual, scales: Scales, accuracy: Accuracy
+    model: Model, task: Task, residual: Residual, jacobian: Jacobian, accuracy: Accuracy
 ) -> bool:
     """False if a lone unknown's total on a closed part asks for more than the bounds allow."""
     if len(model.equations) > 1 or task.mean is not None or not model.closed.any():
         return True
     (equations,), sums = model.equations, model.parts.cells.sums
     # Where flow comes in or a source grows, the total balance can fall as u rises.
-    doubtful = model.closed & (sums(1.0 * (scales.absorption < 0)) == 0)
+    decidable = model.closed & (sums(1.0 * (jacobian.scales[0].absorption < 0)) == 0)
     for sign, bound in zip((1, -1), task.interval, strict=True):
         if np.isfinite(bound):
             corners = equations.residual(equations.uniform(residual.at[0], bound))
-            if (doubtful & (sign * sums(corners) > accuracy.slack)).any():
+            if (decidable & (sign * sums(corners.sum(axis=0)) > accuracy.slack)).any():
                 return False
     return True
 

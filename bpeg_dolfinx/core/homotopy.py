@@ -80,8 +80,8 @@ class Homotopy:
         return found
 
     def eased(self) -> "Homotopy | None":
-        """The one with which to start again, unless that has been done or would not help."""
-        if self.margin or self.find_viscosities is None:
+        """The one with which to start again, unless that would be the same problem."""
+        if self.find_viscosities is None:
             return None
         return replace(self, margin=_FIRST_MARGIN, viscosities=self.find_viscosities())
 

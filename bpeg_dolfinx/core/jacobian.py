@@ -15,7 +15,7 @@ from bpeg_dolfinx.core.shift import shift_of
 from bpeg_dolfinx.core.state import Task
 from bpeg_dolfinx.core.totals import check_not_singular
 from bpeg_dolfinx.forms.equations import Equations
-from bpeg_dolfinx.forms.fields import ZERO
+from bpeg_dolfinx.forms.fields import ZERO, entries_for
 from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.linear.blocks import Blocks
 from bpeg_dolfinx.linear.p1_matrix import P1Matrix
@@ -40,8 +40,8 @@ class Jacobian:
     """The matrix, each unknown's scales, and its return of mass.
 
     Attributes:
-        pivots, couplings: The magnitudes of the diagonal entries, and of the rows in the blocks
-            `(equation, unknown)` off the diagonal.
+        pivots, couplings: The magnitudes of the diagonal entries without the shift, and of the
+            rows in the blocks `(equation, unknown)` off the diagonal.
         definite: False if a growing source may have made the matrix indefinite.
     """
 
@@ -77,14 +77,14 @@ class Jacobians:
         return self._kept[blended](inputs, partial(assemble, blended))
 
     def _assemble(
-        self, residual: Residual, tasks: Sequence[Task], homotopy: Homotopy | None, second: bool
+        self, residual: Residual, tasks: Sequence[Task], homotopy: Homotopy | None, blended: bool
     ) -> Jacobian:
         model, grid, at, n = self._model, self._grid, residual.at, len(tasks)
         each = model.equations
         scales = [Scales(equations, own) for equations, own in zip(each, at, strict=True)]
         if homotopy is None and not each[0].discretisation.transient:
             check_not_singular(model.parts, scales[0], tasks[0].mean is not None)
-        blocks, couplings = self._fill(at, second)
+        blocks, couplings = self._fill(at, blended)
         petsc, vector = blocks.matrix(), blocks.vectors[0]
         petsc.getDiagonal(vector)
         pivots = vector.array_r.reshape(-1, n).T.copy()
@@ -93,9 +93,8 @@ class Jacobians:
         if anywhere(grid.comm, shift):
             vector.array[:] = shift.T.ravel()
             petsc.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
-        pivots = np.abs(pivots + shift)
         # Convection, or a source that grows with u, can cancel a diagonal entry.
-        diagonal = np.maximum((rows + shift) / 4, pivots)
+        diagonal = np.maximum((rows + shift) / 4, np.abs(pivots + shift))
 
         def exact(k: int, du: Floats) -> Floats:
             return grid.add_corners(each[k].action(at[k], du)) + shift[k] * du
@@ -115,22 +114,22 @@ class Jacobians:
             transport,
         )
         if homotopy is None:
-            returns = [MassReturn(grid, model.parts, lambda: scales[0])]
+            returns = [MassReturn(grid, model.parts, lambda: scales)]
         else:
             returns = self._returns([tasks], partial(self._mass_returns, at, tasks, homotopy.sizes))
-        return Jacobian(matrix, scales, returns, pivots, couplings, definite)
+        return Jacobian(matrix, scales, returns, np.abs(pivots), couplings, definite)
 
-    def _fill(self, at: Sequence[Snapshot], second: bool) -> tuple[Blocks, Couplings]:
+    def _fill(self, at: Sequence[Snapshot], blended: bool) -> tuple[Blocks, Couplings]:
         """The blocks, and the sizes of their rows."""
         sizes, unknowns = {}, [equations.unknown for equations in self._model.equations]
         for k, equations in enumerate(self._model.equations):
             others = [j for j, u in enumerate(unknowns) if u in equations.discretisation.others]
             for j in (k, *others):
                 if (form := equations.jacobian(at[k], unknowns[j])) is not None:
-                    if second not in self._blocks:
-                        self._blocks[second] = Blocks(self._grid, len(unknowns), form)
-                    sizes[k, j] = self._blocks[second].assemble(k, j, form)
-        return self._blocks[second], sizes
+                    if blended not in self._blocks:
+                        self._blocks[blended] = Blocks(self._grid, len(unknowns), form)
+                    sizes[k, j] = self._blocks[blended].assemble(k, j, form)
+        return self._blocks[blended], sizes
 
     def _sizes(
         self, residual: Residual, tasks: Sequence[Task], diagonal: Floats, couplings: Couplings
@@ -151,14 +150,22 @@ class Jacobians:
     def _mass_returns(
         self, at: Sequence[Snapshot], tasks: Sequence[Task], sizes: Floats
     ) -> list[MassReturn]:
-        """`kappa` is that of a uniform state in the middle of the range, whatever the path."""
-        found = []
-        for k, equations in enumerate(self._model.equations):
-            (a, b), half = tasks[k].interval, sizes[k, 0] / 2
-            middle = (a + b) / 2 if b - a < np.inf else min(max(0.0, a + half), b - half)
-            scales = partial(Scales, equations, equations.uniform(at[k], middle))
-            found.append(MassReturn(self._grid, equations.discretisation.parts, scales))
-        return found
+        """Once for a solve, so that `kappa` does not depend on the way to the solution."""
+        each = zip(self._model.equations, at, tasks, sizes[:, 0], strict=True)
+        return [
+            MassReturn(
+                self._grid, e.discretisation.parts, partial(_uniform_scales, e, own, task, size)
+            )
+            for e, own, task, size in each
+        ]
+
+
+def _uniform_scales(equations: Equations, at: Snapshot, task: Task, size: float) -> list[Scales]:
+    """In the middle of the range; and on each bound, with a chord that shows how steep a sink is."""
+    (a, b), unknown = task.interval, equations.unknown
+    middle = (a + b) / 2 if b - a < np.inf else min(max(0.0, a + size / 2), b - size / 2)
+    at = {**at, **entries_for(unknown, ZERO, task.interval, (0.25, size))}
+    return [Scales(equations, equations.uniform(at, u)) for u in (middle, a, b) if np.isfinite(u)]
 
 
 @dataclass(frozen=True)

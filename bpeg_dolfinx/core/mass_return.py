@@ -10,7 +10,7 @@ asked in the same way of `kappa_r = kappa (D^-1 kappa)^(r-1)`, and on a closed p
 the whole part. The upper limit is the mirror image, and the two add.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -186,13 +186,13 @@ class MassReturn:
         scales: Gives those behind `kappa`, when it is first needed.
     """
 
-    def __init__(self, grid: Grid, parts: Parts, scales: Callable[[], Scales]) -> None:
+    def __init__(self, grid: Grid, parts: Parts, scales: Callable[[], Sequence[Scales]]) -> None:
         self._grid, self._parts, self._scales = grid, parts, scales
         self._bands: dict[int, Band] = {}
 
     @cached_property
     def _kernel(self) -> Kernel:
-        return Kernel(self._grid, self._scales())
+        return Kernel(self._grid, *self._scales())
 
     def rings(self, sign: int, rho: Floats, room: Floats, negligible: Floats | None) -> Rings:
         """On the last band, or on a new one that is wide enough.

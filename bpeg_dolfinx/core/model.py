@@ -50,7 +50,7 @@ class Model:
 
     def at(self, state: State, tasks: Sequence[Task], eased: Homotopy | None) -> list[Snapshot]:
         """Each equation's data with the unknowns in it: of the true problem, or an `eased` one."""
-        extend, entries, found = self.grid.vertices.extend, {}, []
+        extend, entries, found = self.grid.vertices.extend, {}, list[Snapshot]()
         for k, (equations, task) in enumerate(zip(self.equations, tasks, strict=True)):
             margin = (eased.margin, eased.sizes[k, 0]) if eased and eased.margin else (0.0, 0.0)
             remainder = ZERO if state.remainder is None else extend(state.remainder[k])
@@ -61,7 +61,7 @@ class Model:
             for unknown in (equations.unknown, *equations.discretisation.others):
                 at |= entries.get(unknown, {})
             found.append(at)
-        return list(found)
+        return found
 
     def residual(
         self, state: State, tasks: Sequence[Task], eased: Homotopy | None = None

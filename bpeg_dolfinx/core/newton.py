@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bpeg_dolfinx.core import diagnosis
-from bpeg_dolfinx.core.accuracy import Accuracy
+from bpeg_dolfinx.core.accuracy import EPSILON, Accuracy
 from bpeg_dolfinx.core.homotopy import CLOSE, Homotopy, Outcome
 from bpeg_dolfinx.core.jacobian import Jacobian, Jacobians
 from bpeg_dolfinx.core.line_search import line_search
@@ -69,11 +69,13 @@ class _Iteration:
     """Where one solve stands. Every method is collective.
 
     Attributes:
+        homotopy: `None` for a linear form, which needs none.
         residual: That of the homotopy's problem, at the present state.
-        homotopy: `None` for a linear form.
         reach: How far the limiter's mass is returned. It grows only when that mass is what remains
             to be settled: far from the solution, it is mostly the linearisation's error.
-        accuracy, errors, updates: The last iteration's; and the relative steps so far.
+        accuracy, errors: The last iteration's measure, and each unknown's error by it.
+        updates: The relative steps so far.
+        budget: The iterations that are left.
     """
 
     def __init__(
@@ -82,62 +84,90 @@ class _Iteration:
         self.newton, self.model, self.tasks = newton, newton.model, tasks
         self.comm, self.rtol, self.balance = self.model.grid.comm, rtol, balance
         self.limits = Limits(self.comm, tasks, self.model.dirichlet)
-        self.first = State(self.limits.project(start.u), start.multiplier)
-        self.residual = self.model.residual(self.first, tasks)
-        self.plain = self.homotopy = self.model.homotopy(self.residual, tasks)
+        self.first_state = State(self.limits.project(start.u), start.multiplier)
+        self.residual = self.model.residual(self.first_state, tasks)
+        self.first_homotopy = self.homotopy = self.model.homotopy(self.residual, tasks)
+        self.linear = self.homotopy is None
         was_active = start.multiplier is not None and anywhere(self.comm, start.multiplier)
-        self.reach = Reach.FIRST_RING if self.plain is None or was_active else Reach.NOWHERE
+        self.reach = Reach.FIRST_RING if self.linear or was_active else Reach.NOWHERE
         self.accuracy: Accuracy | None = None
-        self.progress, self.updates = Progress(), list[float]()
-        self.errors: Floats = np.zeros(len(tasks))
-        self.budget = newton.max_iterations
+        self.errors: Floats = np.full(len(tasks), np.inf)
+        self.progress, self.updates, self.budget = Progress(), list[float](), newton.max_iterations
 
     def run(self) -> list[Limited]:
-        """Linearise, solve within the limits, search the line, judge; and repeat."""
-        while (found := self._iterate()) is None:
+        while self.linear or self.budget > 0:
             self.budget -= 1
-            if self.homotopy is not None and self.budget <= 0:
-                raise self._failure(
-                    f"reached max_nonlinear_iterations={self.newton.max_iterations}"
-                )
-        return found
+            if (results := self._iterate()) is not None:
+                return results
+        raise self._failure(f"reached max_nonlinear_iterations={self.newton.max_iterations}")
 
     def _iterate(self) -> list[Limited] | None:
-        newton, before = self.newton, self.residual
-        jacobian = newton.jacobians(before, self.tasks, self.homotopy)
-        if max_norm(self.comm, jacobian.pivots + before.at_vertices) == np.inf:
-            raise diagnosis.not_finite(self.model, before, at_start=not self.updates)
+        """Linearise, solve within the limits, search the line, and judge."""
+        newton, old = self.newton, self.residual
+        jacobian = newton.jacobians(old, self.tasks, self.homotopy)
+        if max_norm(self.comm, jacobian.pivots + old.at_vertices) == np.inf:
+            raise diagnosis.not_finite(self.model, old, at_start=not self.updates)
         problem = self._obstacle_problem(jacobian)
         # An indefinite matrix is better shifted than factorised, unless the solution is near.
-        newton.solver.rescues = jacobian.definite or min(self.updates[-1:], default=1) < CLOSE
+        newton.solver.rescues = jacobian.definite or self._last_update < CLOSE
         try:
-            step = newton.inner(problem, before.state.multiplier)
+            step = newton.inner(problem, old.state.multiplier)
         except ConvergenceError as error:
-            self._retreat(jacobian, error)
+            if self.linear:
+                raise
+            self._retreat(jacobian, str(error))
             return None
         length = self._move(problem, step)
-        return self._judge(jacobian, problem, step, before.state, length)
+
+        true = self._true_residual()
+        around = true.state if self.linear else old.state
+        accuracy = Accuracy(self.model, jacobian, around.u, true, problem, self.rtol, self.balance)
+        done = self._converged(accuracy, true, step)
+        if self._needs_more_reach(accuracy, jacobian, step, done):
+            self.reach = Reach.ALL_RINGS if done else Reach(self.reach + 1)
+            self.progress = Progress()
+        elif done and (self.homotopy is None or self.homotopy.strength == 1):
+            return self._results(accuracy, jacobian, true, step)
+
+        if self.homotopy is None:
+            self._refine()
+            return None
+        eased = self.errors if true is self.residual else accuracy.errors(self.residual, step)
+        share, idle = eased.max() / self.errors.max(), self.progress.idle
+        outcome = Outcome(accuracy.sizes, self._last_update, length, share, idle, jacobian.scales)
+        self._follow(self.homotopy, outcome)
+        return None
+
+    @property
+    def _last_update(self) -> float:
+        return self.updates[-1] if self.updates else 1.0
 
     def _obstacle_problem(self, jacobian: Jacobian) -> ObstacleProblem:
         model, matrix, state, last = self.model, jacobian.matrix, self.residual.state, self.accuracy
-        aim = final = max(min(self.rtol, self.balance / min(matrix.stiffness, _MARGIN)), 2e-16)
-        if self.homotopy is not None:
-            aim = max(min([_LOOSEST, *(_FORCING * x**2 for x in self.updates[-1:])]), final)
-        allowed = np.inf if last is None else self.balance * last.scale * (aim / final)
-        totals = None
+        final = max(min(self.rtol, self.balance / min(matrix.stiffness, _MARGIN)), EPSILON)
+        aim = final if self.linear else max(min(_LOOSEST, _FORCING * self._last_update**2), final)
+        totals, (below, above) = None, self.limits.gaps(state)
         if model.closed.any():
-            means = [task.mean for task in self.tasks]
-            totals = Totals.of(
-                model.parts, model.closed, means, matrix, last.noise if last else 0.0
-            )
+            means, noise = [task.mean for task in self.tasks], last.noise if last else 0.0
+            totals = Totals.of(model.parts, model.closed, means, matrix, noise)
         return ObstacleProblem(
-            matrix, jacobian.scales, self.limits.rounded(state), self.residual.at_vertices,
-            *self.limits.gaps(state), model.dirichlet, jacobian.returns, model.returning,
-            self.reach, totals, aim, allowed, last.floor if last else TINY,
-        )  # fmt: skip
+            matrix=matrix,
+            scales=jacobian.scales,
+            u=self.limits.rounded(state),
+            residual=self.residual.at_vertices,
+            below=below,
+            above=above,
+            returns=jacobian.returns,
+            returning=model.returning,
+            reach=self.reach,
+            totals=totals,
+            rtol=aim,
+            allowed=self.balance * last.scale * (aim / final) if last else np.inf,
+            floor=last.floor if last else TINY,
+        )
 
     def _move(self, problem: ObstacleProblem, step: Iterate) -> float:
-        """Take the step, or the share of it that is returned."""
+        """Take the step, or the share of it that the line search finds; return that share."""
         old, matrix, last = self.residual.state, problem.matrix, self.accuracy
         digits = last is not None and (self.progress.idle > 0 or last.needs_digits)
 
@@ -145,7 +175,7 @@ class _Iteration:
             multiplier = step.multiplier * (length == 1)
             return self.limits.moved(old, length * step.x, multiplier, digits=digits)
 
-        if self.homotopy is not None:
+        if not self.linear:
             self.residual, length = line_search(problem, step, lambda s: self._at(state_at(s)))
             return length
         state = state_at(1.0)
@@ -153,77 +183,45 @@ class _Iteration:
         if last or cancels or matrix.stiffness > _WELL_CONDITIONED:
             self.residual = self._at(state)
         else:
-            self.residual = Residual(
-                state, self.model.at(state, self.tasks, None), (), step.unlimited
-            )
+            at = self.model.at(state, self.tasks, None)
+            self.residual = Residual(state, at, (), step.unlimited)
         return 1.0
 
-    def _judge(
-        self, jacobian: Jacobian, problem: ObstacleProblem, step: Iterate, old: State, length: float
-    ) -> list[Limited] | None:
-        """The outcome if the true problem is solved; otherwise get ready for the next iteration."""
-        model, homotopy, state, progress = (
-            self.model,
-            self.homotopy,
-            self.residual.state,
-            self.progress,
-        )
+    def _true_residual(self) -> Residual:
+        """Without chords and viscosity."""
         true = self.residual
-        if homotopy is not None and homotopy.margin:
-            true = model.residual(state, self.tasks, replace(homotopy, margin=0.0))
+        if self.homotopy is not None and self.homotopy.margin:
+            true = self.model.residual(true.state, self.tasks, replace(self.homotopy, margin=0.0))
         if max_norm(self.comm, true.at_vertices) == np.inf:
-            raise diagnosis.not_finite(model, true, at_start=False)
-        around = state if homotopy is None else old
-        accuracy = self.accuracy = Accuracy(
-            model, jacobian, around.u, true, self.rtol, self.balance
-        )
-        parts = model.closed if problem.totals is None else problem.totals.to_balance
-        self.errors = accuracy.errors(true, step, parts)
-        change = row_maxima(self.comm, np.abs(step.x))
-        error, update = (
-            self.errors.max(),
-            (change / np.maximum(accuracy.sizes, change + TINY)).max(),
-        )
-        # The error that is left in `u`, if the iteration converges quadratically.
-        left = update**3 / max([self.rtol, *self.updates[-1:]]) ** 2
-        settled = (
-            homotopy is None or left <= self.rtol or min(progress.history[-1:], default=2) <= 1
-        )
-        progress.record(error)
-        self.updates.append(length * update)
-        if homotopy is not None or len(self.updates) > 1:
-            self.newton.monitor("refinement" if homotopy is None else "nonlinear", update)
-        done = (error <= 1 and settled) or (
-            progress.idle >= _AT_ROUND_OFF
-            and accuracy.errors(true, step, parts, forgiving=True).max() <= 1
-        )
-        if self._needs_more_reach(problem, step, 0.0 if done else error):
-            self.reach, self.progress = (
-                Reach.ALL_RINGS if done else Reach(self.reach + 1),
-                Progress(),
-            )
-        elif done and (homotopy is None or homotopy.strength == 1):
-            return self._outcome(jacobian, true, step, accuracy)
-        if homotopy is None:
-            self._refine()
-        else:
-            share = (
-                accuracy.errors(self.residual, step, parts).max() / error if homotopy.margin else 1
-            )
-            idle = self.progress.idle
-            self._follow(
-                homotopy, Outcome(accuracy.sizes, update, length, share, idle, jacobian.scales)
-            )
-        return None
+            raise diagnosis.not_finite(self.model, true, at_start=False)
+        return true
 
-    def _needs_more_reach(self, problem: ObstacleProblem, step: Iterate, error: float) -> bool:
-        assert self.accuracy is not None
+    def _converged(self, accuracy: Accuracy, true: Residual, step: Iterate) -> bool:
+        """Record this iteration, and say whether both the residual and `u` have settled."""
+        passed_before = self.errors.max() <= 1
+        self.accuracy, self.errors = accuracy, accuracy.errors(true, step)
+        change = row_maxima(self.comm, np.abs(step.x))
+        update = (change / np.maximum(accuracy.sizes, change + TINY)).max()
+        # What is left to change, if the iteration converges quadratically.
+        left = update**3 / max([self.rtol, *self.updates[-1:]]) ** 2
+        self.progress.record(self.errors.max())
+        self.updates.append(update)
+        if not self.linear or len(self.updates) > 1:
+            self.newton.monitor("refinement" if self.linear else "nonlinear", update)
+        if self.errors.max() <= 1:
+            return self.linear or passed_before or left <= self.rtol
+        stalled = self.progress.idle >= _AT_ROUND_OFF
+        return stalled and accuracy.errors(true, step, forgiving=True).max() <= 1
+
+    def _needs_more_reach(
+        self, accuracy: Accuracy, jacobian: Jacobian, step: Iterate, done: bool
+    ) -> bool:
         if self.reach == Reach.ALL_RINGS or not anywhere(self.comm, step.multiplier):
             return False
-        rest = step.returned.unreturned * self.model.returning / self.accuracy.tolerance
-        return max_norm(self.comm, rest) > max(_DWARFS * error, 1) and diagnosis.has_room(
-            self.model, self.tasks[0], self.residual, problem.scales[0], self.accuracy
-        )
+        rest = step.returned.unreturned * self.model.returning / accuracy.tolerance
+        if max_norm(self.comm, rest) <= (1 if done else max(_DWARFS * self.errors.max(), 1)):
+            return False
+        return diagnosis.has_room(self.model, self.tasks[0], self.residual, jacobian, accuracy)
 
     def _refine(self) -> None:
         """A linear form goes on from the form's own residual, by LU if it has stalled."""
@@ -236,7 +234,7 @@ class _Iteration:
 
     def _follow(self, homotopy: Homotopy, outcome: Outcome) -> None:
         """A nonlinear one goes on along the homotopy; or starts again, eased, once it is idle."""
-        if outcome.idle and not homotopy.margin and self._start_again():
+        if outcome.idle and self._start_again(homotopy):
             return
         self.homotopy = following = homotopy.after(outcome)
         if following.strength != homotopy.strength:
@@ -244,43 +242,49 @@ class _Iteration:
         if following.margin or following.strength != homotopy.strength:
             self.residual = self._at(self.residual.state)
 
-    def _retreat(self, jacobian: Jacobian, error: ConvergenceError) -> None:
-        """After a linear solver has failed."""
-        if self.homotopy is None:
-            raise error
+    def _retreat(self, jacobian: Jacobian, failure: str) -> None:
+        """After the obstacle problem of a nonlinear form could not be solved."""
+        assert self.homotopy is not None
         if not jacobian.definite:
             self.homotopy = replace(self.homotopy, shift=1.0)
-        elif self.homotopy.margin or not self._start_again():
-            raise self._failure(f"could not solve its linearisation ({error})") from None
+        elif not self._start_again(self.homotopy):
+            raise self._failure(f"could not solve its linearisation ({failure})") from None
 
-    def _start_again(self) -> bool:
-        if self.plain is None or (eased := self.plain.eased()) is None:
+    def _start_again(self, present: Homotopy) -> bool:
+        """With an eased problem, unless that has been done or would be the same."""
+        if present.margin or not self.first_homotopy or not (eased := self.first_homotopy.eased()):
             return False
         self.homotopy, self.reach, self.progress = eased, Reach.NOWHERE, Progress()
-        self.residual = self._at(self.first)
+        self.residual, self.accuracy = self._at(self.first_state), None
         return True
 
     def _at(self, state: State) -> Residual:
         return self.model.residual(state, self.tasks, self.homotopy)
 
-    def _failure(self, reason: str) -> Exception:
-        return diagnosis.no_convergence(
-            self.model, self.residual, reason, self.updates, self.errors
-        )
+    def _failure(self, why: str) -> Exception:
+        return diagnosis.no_convergence(self.model, self.residual, why, self.updates, self.errors)
 
-    def _outcome(
-        self, jacobian: Jacobian, true: Residual, step: Iterate, accuracy: Accuracy
+    def _results(
+        self, accuracy: Accuracy, jacobian: Jacobian, true: Residual, step: Iterate
     ) -> list[Limited]:
-        linear = self.homotopy is None
-        diagnosis.check_totals(self.model, self.tasks, true, jacobian, accuracy, linear=linear)
+        diagnosis.check_totals(self.model, self.tasks, true, jacobian, accuracy, linear=self.linear)
         for scales in jacobian.scales:
             scales.check()
         u, unreturned = self.limits.rounded(true.state), step.unreturned
         return [
             Limited(
-                task, u[k], unreturned[k], true.at[k], true.corners[k] if true.corners else None,
-                true.at_vertices[k], jacobian.matrix.diagonal[k], accuracy.scale[k, 0],
-                accuracy.least[k, 0], jacobian.scales[k], step.returned, k,
+                task=task,
+                u=u[k],
+                unreturned=unreturned[k],
+                at=true.at[k],
+                corners=true.corners[k] if true.corners else None,
+                residual=true.at_vertices[k],
+                diagonal=jacobian.matrix.diagonal[k],
+                scale=accuracy.scale[k, 0],
+                least=accuracy.least[k, 0],
+                scales=jacobian.scales[k],
+                returned=step.returned,
+                row=k,
             )
             for k, task in enumerate(self.tasks)
-        ]  # fmt: skip
+        ]

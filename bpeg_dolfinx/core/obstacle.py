@@ -80,7 +80,6 @@ class ObstacleProblem:
     residual: Floats
     below: Floats
     above: Floats
-    dirichlet: Mask
     returns: Sequence[MassReturn]
     returning: Mask
     reach: Reach
@@ -88,6 +87,10 @@ class ObstacleProblem:
     rtol: float
     allowed: Floats | float
     floor: Floats | float
+
+    @property
+    def dirichlet(self) -> Mask:
+        return self.matrix.dirichlet
 
     def project(self, w: Floats) -> Floats:
         x = np.maximum(self.below, np.minimum(w, self.above))

@@ -1,6 +1,7 @@
 """How strongly each cell and facet conducts: the weights of the limiter and of the patches.
 
-They decide where mass and flux go among near neighbours, and are no part of the equations.
+They decide where mass and flux go among near neighbours, and set Newton's tolerances and shift.
+They are no part of the equations.
 """
 
 from functools import cached_property, partial

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from functools import cached_property, partial
+from functools import partial
 
 from mpi4py import MPI
 
@@ -76,7 +76,7 @@ class LinearSolver:
         """Whether the user has given any for this block."""
         return bool(self._given)
 
-    @cached_property
+    @property
     def ours_to_choose(self) -> bool:
         """Whether those, if any, only watch the solver."""
         return all(map(given_options.only_watches, self._given))
@@ -212,9 +212,11 @@ class LinearSolver:
             finally:
                 self._shell.product = None
             self._note_what_was_read()
-        raised, self._shell.raised = self._shell.raised, None
-        if raised is not None:
-            raise raised
+        try:
+            if self._shell.raised is not None:
+                raise self._shell.raised
+        finally:
+            self._shell.raised = None
         reason = self.ksp.getConvergedReason()
         return failure or (_REASONS[reason] if reason < 0 else None)
 

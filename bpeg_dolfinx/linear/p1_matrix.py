@@ -34,7 +34,7 @@ class Transport(Protocol):
 class P1Matrix:
     """A matrix on all vertices, Dirichlet ones too, in physical units. All of it is collective.
 
-    Vectors are `(unknowns, owned vertices)`, and what there is once an unknown is a column.
+    Vectors are `(unknowns, owned vertices)`, and one value for each unknown is `(unknowns, 1)`.
 
     Attributes:
         petsc, vectors: The entries, until their `Blocks` are filled again, and two work vectors.

@@ -8,7 +8,7 @@ from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.forms.fields import NO_BLEND
 from bpeg_dolfinx.forms.scales import mean_eigenvalue
 from bpeg_dolfinx.memo import Memo
-from bpeg_dolfinx.monotone.detector import Detector, Reach, range_of
+from bpeg_dolfinx.monotone.detector import DataRange, Detector, range_of
 from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, total
 from bpeg_dolfinx.sampling.snapshots import SOURCES, Snapshot
 
@@ -43,7 +43,7 @@ class Verdict:
     theta: Floats | None
     lump: bool
     overshoots: bool
-    reach: Reach
+    reach: DataRange
 
 
 class Blend:
@@ -89,7 +89,7 @@ class Blend:
         u: Floats,
         slope: Floats,
         last: Floats,
-        reach: Reach,
+        reach: DataRange,
         *,
         may_lump: bool,
         passes: int,

@@ -28,13 +28,13 @@ _NOISE = 1e-8
 _FLAT = 1e-4
 """No range counts as less than this share of the values, or that error would be a wiggle."""
 
-Reach = tuple[float, float]
+DataRange = tuple[float, float]
 """The least and the greatest value that the data has accounted for."""
 
-NO_REACH = np.inf, -np.inf
+NO_RANGE = np.inf, -np.inf
 
 
-def range_of(comm: MPI.Comm, u: Floats, reach: Reach = NO_REACH) -> float:
+def range_of(comm: MPI.Comm, u: Floats, reach: DataRange = NO_RANGE) -> float:
     low, high = min(smallest(comm, u), reach[0]), max(largest(comm, u), reach[1])
     return max(high - low, _FLAT * max(high, -low))
 
@@ -47,7 +47,7 @@ class Detector:
     snapshot: Snapshot
     u: Floats
 
-    def overshoot(self, reach: Reach, *, check: bool) -> tuple[Mask, Reach]:
+    def overshoot(self, reach: DataRange, *, check: bool) -> tuple[Mask, DataRange]:
         """The highest and lowest vertices if no data accounts for them, and the new reach.
 
         By the comparison principle, the solution passes a value only if the data would push a

@@ -16,7 +16,7 @@ from bpeg_dolfinx.model.admissible import as_bounds, as_interval, check_within
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
 from bpeg_dolfinx.monotone.blend import Blend, Verdict
-from bpeg_dolfinx.monotone.detector import NO_REACH, Reach
+from bpeg_dolfinx.monotone.detector import NO_RANGE, DataRange
 from bpeg_dolfinx.paper.equations import SplitEquations
 from bpeg_dolfinx.parallel.collective import (
     Floats,
@@ -51,7 +51,7 @@ class Start:
     u0: Floats | None = None
     distant: float = 0.0
     lumped: bool = False
-    reach: Reach = NO_REACH
+    reach: DataRange = NO_RANGE
     overshoots: bool = False
 
 

@@ -39,7 +39,7 @@ class Checkpoints:
         arrays |= {"gaps": np.array(trend.gaps, float), "mesh/radial": self._grid.radial}
         arrays |= {"mesh/points": order.points, "mesh/cells": order.cells}
         for k, track in enumerate(history.tracks):
-            state, at = track.state, f"unknowns/{k}"
+            state, at = track.start, f"unknowns/{k}"
             name = np.bytes_(self._names[k].encode(errors="surrogatepass"))
             own = {"name": name, "kind": np.bytes_(self._kinds[k]), "lumped": int(state.lumped)}
             own |= {"interval": track.interval, "span": track.span, "reach": state.reach}

@@ -102,7 +102,7 @@ class Control:
 
 
 def _values(step: Step) -> Floats:
-    return np.array([track.state.u for track in step.history.tracks])
+    return np.array([track.start.u for track in step.history.tracks])
 
 
 def _local_error(new: Floats, dt: float, trend: Trend, order: int) -> Floats:

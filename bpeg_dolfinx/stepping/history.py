@@ -17,7 +17,7 @@ class Track:
         span: The least and the greatest value that it has had.
     """
 
-    state: Start
+    start: Start
     interval: tuple[float, float]
     levels: tuple[Level, ...]
     span: tuple[float, float]

@@ -11,11 +11,11 @@ from mpi4py import MPI
 _FIRST_SECONDS, _LONGEST_SECONDS = 2.0, 120.0
 """The wait for the first output. Each next line waits twice as long, up to the second figure."""
 
-Reach = Callable[[float, float], object]
+DataRange = Callable[[float, float], object]
 
 
 @contextmanager
-def progress(comm: MPI.Comm, start: float, end: float, *, show: bool) -> Iterator[Reach]:
+def progress(comm: MPI.Comm, start: float, end: float, *, show: bool) -> Iterator[DataRange]:
     """Yields a function that takes the time reached and the step's size. Only rank 0 writes."""
     if not (show and comm.rank == 0 and sys.stderr is not None):
         yield lambda t, dt: None

@@ -14,7 +14,7 @@ from bpeg_dolfinx.model import admissible
 from bpeg_dolfinx.model.data import Data, Datum
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.model.system import Members
-from bpeg_dolfinx.monotone.detector import NO_REACH
+from bpeg_dolfinx.monotone.detector import NO_RANGE
 from bpeg_dolfinx.parallel.collective import Floats, together
 from bpeg_dolfinx.sampling.derived_bounds import GIVE_BOUNDS
 from bpeg_dolfinx.sampling.levels import Level, Levels, levels_of
@@ -133,7 +133,7 @@ class Steps:
             other = Initial(grid, starts[j], levels.rule)
             initial[unknowns[j]] = other, self._interval(j, (-np.inf, np.inf))
         first, guess = levels.first(initial), vertex_means(grid, own.corners)
-        seen = span if first else NO_REACH
+        seen = span if first else NO_RANGE
         return Track(Start(guess, reach=seen), seen, first, span)
 
     def set_time(self, t: float) -> None:
@@ -152,7 +152,7 @@ class Steps:
             return self.solve(history, dt, t, 0.0)
         # BDF2 starts from an extrapolation, which no scheme in space keeps within the data's range.
         each = zip(second.history.tracks, self.levels, strict=True)
-        if any(own.state.overshoots and own.levels and not how.changed() for own, how in each):
+        if any(own.start.overshoots and own.levels and not how.changed() for own, how in each):
             return self.solve(history, dt, t, 0.0)
         # It can also carry a fast region past a bound as a whole.
         # Unlike the small overshoot at a front, that mass has no neighbours to return to.
@@ -171,7 +171,7 @@ class Steps:
             with self._members.naming(k):
                 snapshots.append(self._snapshot(k, track, dt, r))
                 intervals.append(self.solver.members[k].interval(snapshots[k], track.interval))
-        starts, past = [track.state for track in tracks], partial(self._past, history, r)
+        starts, past = [track.start for track in tracks], partial(self._past, history, r)
         solved = self.solver(snapshots, intervals, starts, t, past=past)
         solutions, following = [solution for solution, _ in solved], []
         for k, (solution, state) in enumerate(solved):
@@ -206,7 +206,7 @@ class Steps:
 
     def _earlier(self, k: int, history: History, lumped: bool) -> tuple[Level, ...]:
         track = history.tracks[k]
-        if not lumped or track.state.lumped:
+        if not lumped or track.start.lumped:
             return track.levels
         return tuple(
             self.levels[k].lumped(own, keep_mass=history.order > 0) for own in track.levels
@@ -239,4 +239,4 @@ class Steps:
 
 
 def _distant(step: Step) -> Floats:
-    return np.array([track.state.distant for track in step.history.tracks])
+    return np.array([track.start.distant for track in step.history.tracks])
