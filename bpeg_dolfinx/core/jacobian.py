@@ -161,7 +161,7 @@ class Jacobians:
 
 
 def _uniform_scales(equations: Equations, at: Snapshot, task: Task, size: float) -> list[Scales]:
-    """In the middle of the range; and on each bound, with a chord that shows how steep a sink is."""
+    """In the middle of the range; and on each bound, with a chord across a steep sink."""
     (a, b), unknown = task.interval, equations.unknown
     middle = (a + b) / 2 if b - a < np.inf else min(max(0.0, a + size / 2), b - size / 2)
     at = {**at, **entries_for(unknown, ZERO, task.interval, (0.25, size))}

@@ -133,10 +133,14 @@ class _Iteration:
             self._refine()
             return None
         eased = self.errors if true is self.residual else accuracy.errors(self.residual, step)
-        share, idle = eased.max() / self.errors.max(), self.progress.idle
+        share, idle = float(eased.max() / self.error), self.progress.idle
         outcome = Outcome(accuracy.sizes, self._last_update, length, share, idle, jacobian.scales)
         self._follow(self.homotopy, outcome)
         return None
+
+    @property
+    def error(self) -> float:
+        return float(self.errors.max())
 
     @property
     def _last_update(self) -> float:
@@ -198,20 +202,20 @@ class _Iteration:
 
     def _converged(self, accuracy: Accuracy, true: Residual, step: Iterate) -> bool:
         """Record this iteration, and say whether both the residual and `u` have settled."""
-        passed_before = self.errors.max() <= 1
+        passed_before = self.error <= 1
         self.accuracy, self.errors = accuracy, accuracy.errors(true, step)
         change = row_maxima(self.comm, np.abs(step.x))
-        update = (change / np.maximum(accuracy.sizes, change + TINY)).max()
+        update = float((change / np.maximum(accuracy.sizes, change + TINY)).max())
         # What is left to change, if the iteration converges quadratically.
         left = update**3 / max([self.rtol, *self.updates[-1:]]) ** 2
-        self.progress.record(self.errors.max())
+        self.progress.record(self.error)
         self.updates.append(update)
         if not self.linear or len(self.updates) > 1:
             self.newton.monitor("refinement" if self.linear else "nonlinear", update)
-        if self.errors.max() <= 1:
+        if self.error <= 1:
             return self.linear or passed_before or left <= self.rtol
         stalled = self.progress.idle >= _AT_ROUND_OFF
-        return stalled and accuracy.errors(true, step, forgiving=True).max() <= 1
+        return stalled and bool(accuracy.errors(true, step, forgiving=True).max() <= 1)
 
     def _needs_more_reach(
         self, accuracy: Accuracy, jacobian: Jacobian, step: Iterate, done: bool
@@ -219,7 +223,7 @@ class _Iteration:
         if self.reach == Reach.ALL_RINGS or not anywhere(self.comm, step.multiplier):
             return False
         rest = step.returned.unreturned * self.model.returning / accuracy.tolerance
-        if max_norm(self.comm, rest) <= (1 if done else max(_DWARFS * self.errors.max(), 1)):
+        if max_norm(self.comm, rest) <= (1 if done else max(_DWARFS * self.error, 1)):
             return False
         return diagnosis.has_room(self.model, self.tasks[0], self.residual, jacobian, accuracy)
 
