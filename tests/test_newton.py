@@ -116,6 +116,9 @@ AIDS = {
     "the round-off of a drift": 306,
     "a diode at rest": 384,
     "a closed part beside another that needs all rings": 51,
+    "the viscosity of the wettest iterate": 988,
+    "half steps of the active set": 1403,
+    "a tight solve for mass that returns from afar": 1461,
     "a remainder once the totals stall": 103,
 }
 

@@ -17,6 +17,10 @@ _PROMISE = 1e-10
 """The cell imbalance that we iterate towards, and the one above which we raise."""
 
 
+_BEYOND = 1e-2
+"""A solve aims this much lower: beside a fast reaction, a user's measure has smaller terms."""
+
+
 @dataclass(frozen=True)
 class Balanced:
     """The DG0 part with its ghosts, the facet fluxes, and their relative cell imbalance."""
@@ -99,6 +103,6 @@ def balance(
                     progress.history,
                 )
             progress.idle = 0
-        d = cells.solve(residual, max(0.5 * AIM / error, 1e-12))
+        d = cells.solve(residual, max(_BEYOND * AIM / error, AIM))
         flux, u0 = flux + cells.flux(d), u0 + d
         budget = Budget(budget.net - cells.uptake * d[grid.owned], budget.consumed, budget.least)

@@ -20,9 +20,9 @@ _ROUGH = 1e-2
 _DIFFUSIVE = 30.0
 """Above this stiffness, a wrongly caught region takes many iterations to let go."""
 
-_AT_ROUND_OFF, _IN_CIRCLES = 2, 24
-"""The idle iterations after which an iterate that is `_accurate` is returned, and after which the
-best one is. Newton's method judges either."""
+_AT_ROUND_OFF, _DAMPED, _IN_CIRCLES = 2, 6, 24
+"""The idle iterations after which an iterate that is `_accurate` is returned; after which half steps
+are taken, to leave a cycle; and after which the best one is returned, for Newton to judge."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,8 @@ class ActiveSet:
         errors, changes, idle = Progress(0.9), Progress(1.0), 0
         for _ in range(self.max_iterations):
             d, d_rho, noise = self._direction(problem, iterate, tolerance)
-            previous, iterate = iterate, _advanced(problem, iterate, d, d_rho)
+            length = 0.5 if idle > _DAMPED else 1.0
+            previous, iterate = iterate, _advanced(problem, iterate, length * d, length * d_rho)
             changed = total(comm, np.sign(iterate.multiplier) != np.sign(previous.multiplier))
             error = max(iterate.error, noise / (problem.rtol * iterate.size or 1.0))
             self.monitor("newton", error * problem.rtol)

@@ -1,6 +1,6 @@
 """The easier problems through which Newton's method reaches a hard one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -54,7 +54,7 @@ class Homotopy:
 
     Attributes:
         sizes: Of the unknowns, as a column.
-        find_viscosities: Gives `viscosities`; `None` if a margin would change nothing.
+        easable: Whether a margin would change anything.
         shift: The share of the diagonal that keeps the Jacobian definite. It changes only the path.
         margin: Within this share of its size from a bound, a term that is no polynomial is replaced
             by its chord. A root then has a slope there.
@@ -65,7 +65,7 @@ class Homotopy:
     """
 
     sizes: Floats
-    find_viscosities: Callable[[], Sequence[float]] | None
+    easable: bool
     shift: float = 1.0
     margin: float = 0.0
     viscosities: Sequence[float] = ()
@@ -79,11 +79,9 @@ class Homotopy:
             found["viscosity"] = np.full((1, 1), self.viscosities[unknown] * self.margin**0.5)
         return found
 
-    def eased(self) -> "Homotopy | None":
-        """The one with which to start again, unless that would be the same problem."""
-        if self.find_viscosities is None:
-            return None
-        return replace(self, margin=_FIRST_MARGIN, viscosities=self.find_viscosities())
+    def eased(self, viscosities: Sequence[float]) -> "Homotopy":
+        """The one with which to start again."""
+        return replace(self, margin=_FIRST_MARGIN, viscosities=viscosities)
 
     def after(self, last: Outcome) -> "Homotopy":
         """The one update rule."""

@@ -80,7 +80,7 @@ class Model:
             span = tasks[k].interval[1] - tasks[k].interval[0]
             sizes[k] = span if span < np.inf else self._response(first, k)
         easable = any(e.has_chords(at) or e.discretisation.nonlinear_flux for e, at in each)
-        return Homotopy(sizes, (lambda: self._viscosities(first)) if easable else None)
+        return Homotopy(sizes, easable)
 
     def _response(self, first: Residual, k: int) -> float:
         """About how far the data moves a vertex of an unknown that is zero."""
@@ -89,11 +89,11 @@ class Model:
         response = first.at_vertices[k] / np.where(degree > 0, degree, np.inf)
         return max_norm(self.grid.comm, response) or 1.0
 
-    def _viscosities(self, first: Residual) -> list[float]:
+    def viscosities(self, residual: Residual) -> list[float]:
         """The most that each nonlinear flux conducts, at the state or at one of its extremes."""
-        comm, found = self.grid.comm, [0.0] * len(first.at)
+        comm, found = self.grid.comm, [0.0] * len(residual.at)
         for k, (equations, at, u) in enumerate(
-            zip(self.equations, first.at, first.state.u, strict=True)
+            zip(self.equations, residual.at, residual.state.u, strict=True)
         ):
             if equations.discretisation.nonlinear_flux:
                 states = [at, *(equations.uniform(at, f(comm, u)) for f in (smallest, largest))]

@@ -222,6 +222,8 @@ class _Iteration:
     ) -> bool:
         if self.reach == Reach.ALL_RINGS or not anywhere(self.comm, step.multiplier):
             return False
+        if not (done or self.linear or self._last_update < CLOSE):
+            return False
         rest = step.returned.unreturned * self.model.returning / accuracy.tolerance
         if max_norm(self.comm, rest) <= (1 if done else max(_DWARFS * self.error, 1)):
             return False
@@ -256,8 +258,10 @@ class _Iteration:
 
     def _start_again(self, present: Homotopy) -> bool:
         """With an eased problem, unless that has been done or would be the same."""
-        if present.margin or not self.first_homotopy or not (eased := self.first_homotopy.eased()):
+        if present.margin or not present.easable:
             return False
+        assert self.first_homotopy is not None
+        eased = self.first_homotopy.eased(self.model.viscosities(self.residual))
         self.homotopy, self.reach, self.progress = eased, Reach.NOWHERE, Progress()
         self.residual, self.accuracy = self._at(self.first_state), None
         return True
