@@ -50,8 +50,8 @@ class Solver:
         anderson: How many passes accelerate the outer iteration; 0 is the plain one.
         quadrature_degree: For all data; by default each gets what it needs.
         lumping: Integrate the time derivative, and the sources that depend on a solution, at the
-            vertices. By default that is done for unknowns that depend on each other or have a
-            storage, and for any other as soon as it shows a wiggle that nothing else cures.
+            vertices. By default that is done for unknowns that depend on each other or whose
+            storage varies within cells, and for any other at a wiggle that nothing else cures.
         monotone: By default finite volumes are blended in where the solution would oscillate.
             `True` uses them in every cell, and `False` in none.
         monitor: `True` prints every iteration and `False` none; by default a solve shows its

@@ -17,6 +17,9 @@ from bpeg_dolfinx.progress import Progress
 _ROUGH = 1e-2
 """The linear tolerance while the active set still moves."""
 
+_NEGLIGIBLE = 0.1
+"""A multiplier below this share of the tolerance makes no vertex active."""
+
 _DIFFUSIVE = 30.0
 """Above this stiffness, a wrongly caught region takes many iterations to let go."""
 
@@ -126,12 +129,13 @@ def _first(problem: ObstacleProblem, multiplier: Floats | None) -> Iterate:
 def _advanced(problem: ObstacleProblem, old: Iterate, d: Floats, d_rho: Floats) -> Iterate:
     """Take the step in the paper's unknown `w`, with the matrix's diagonal for `S`."""
     matrix, rho = problem.matrix, old.multiplier + d_rho
-    stays = np.sign(rho) * np.sign(old.multiplier) > 0
+    least = _NEGLIGIBLE * old.tolerance
+    stays = rho * np.sign(old.multiplier) > least
     # Where the vertex stays active, rho is kept apart from x, which would take its digits.
     w = old.x + d - rho * ~stays / matrix.diagonal
     x = problem.project(w)
     pressure = matrix.diagonal * (x - w)
-    caught = (10 * np.abs(pressure) > old.tolerance) & ~problem.dirichlet
+    caught = (np.abs(pressure) > least) & ~problem.dirichlet
     iterate = problem.iterate(x, np.where(stays, rho, pressure * caught))
     singular = problem.totals is not None and problem.totals.nearly_singular
     return problem.balanced(iterate) if singular else iterate

@@ -87,7 +87,9 @@ class Homotopy:
         """The one update rule."""
         stuck, close = last.idle >= _STUCK, last.update < CLOSE
         factor = min(max(last.update / _STRIDE, 0.1), 3.0) if last.length == 1 else 3.0
-        shift, margin, strength = min(factor * self.shift, 1.0), self.margin, self.strength
+        # An iteration that wanders is circling an unstable state, which the full shift leaves.
+        shift = 1.0 if stuck and not close else min(factor * self.shift, 1.0)
+        margin, strength = self.margin, self.strength
         if margin and last.eased_share < _SOLVED:
             margin = max(margin**_NARROWING, TINY)
         if strength < 1 and (stuck or close):

@@ -22,6 +22,13 @@ def has_gradient(expression: Expr) -> bool:
     return bool(extract_type(expand_derivatives(expression), ufl.classes.Grad))
 
 
+def varies_in_cells(expression: Expr) -> bool:
+    """Whether it does so even where the unknowns are uniform."""
+    fields = [f for f in extract_coefficients(expression) if not isinstance(f, Unknown)]
+    varying = any(f.ufl_element().embedded_superdegree for f in fields)
+    return varying or bool(extract_type(expression, ufl.classes.SpatialCoordinate))
+
+
 def potentials(expression: Expr) -> set[Unknown]:
     """The unknowns whose gradient it holds."""
     gradients = extract_type(expand_derivatives(expression), ufl.classes.Grad)

@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model import admissible
 from bpeg_dolfinx.model.data import Datum, needing_bounds
-from bpeg_dolfinx.model.dependence import potentials, wave_speed
+from bpeg_dolfinx.model.dependence import potentials, varies_in_cells, wave_speed
 from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.model.terms import CELL_DATA, Kind
 from bpeg_dolfinx.model.unknown import Unknown
@@ -218,6 +218,8 @@ class Discretisation:
             monotone = False
         self.monotone = monotone is not False
         self.lumps_storage = self.monotone and "storage" in direct.keys() - unseen
+        # The two rules would disagree on what a state at rest stores, so neither can take over.
+        self.lumps_at_once = self.lumps_storage and varies_in_cells(direct["storage"].expression)
         self.drift, self.wave, self.outlets = False, None, None
         if self.monotone and velocity is not None:
             self.drift = bool(potentials(velocity.expression))

@@ -58,7 +58,7 @@ class Solve:
         self.groups = {group: self._group(group) for group in groups}
         # These are lumped from the start; any other unknown only once it shows a wiggle.
         always = [
-            k for g in groups for k in g if len(g) > 1 or self.discretisations[k].lumps_storage
+            k for g in groups for k in g if len(g) > 1 or self.discretisations[k].lumps_at_once
         ]
         self._lumped = self._linked[always].any(axis=0) & (options.monotone is not False)
 
