@@ -119,6 +119,7 @@ AIDS = {
     "the viscosity of the wettest iterate": 988,
     "half steps of the active set": 1403,
     "a tight solve for mass that returns from afar": 1461,
+    "lumping, once it has stalled without": 67,
     "a remainder once the totals stall": 103,
 }
 

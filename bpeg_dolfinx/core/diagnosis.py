@@ -38,6 +38,10 @@ def not_finite(model: Model, residual: Residual, *, at_start: bool) -> Exception
     return ConvergenceError("The equations overflowed; check the data's sizes")
 
 
+def at_round_off(updates: Sequence[float]) -> bool:
+    return max(updates, default=1.0) < _ROUND_OFF
+
+
 def no_convergence(
     model: Model, residual: Residual, reason: str, updates: Sequence[float], errors: Floats
 ) -> Exception:
@@ -49,7 +53,7 @@ def no_convergence(
         "There may be no solution within the bounds. Try another initial_guess, or time stepping "
         "with a smaller step"
     )
-    if updates and max(updates[-3:]) < _ROUND_OFF:
+    if at_round_off(updates[-3:]):
         advice = (
             f"Round-off was reached while the residual is still {errors.max():.0e} times its "
             "tolerance: a term loses digits, or is too steep for double precision. "
@@ -71,19 +75,18 @@ def no_refinement(errors: Sequence[float]) -> Exception:
 
 
 def has_room(
-    model: Model, task: Task, residual: Residual, jacobian: Jacobian, accuracy: Accuracy
+    model: Model, tasks: Sequence[Task], residual: Residual, jacobian: Jacobian, accuracy: Accuracy
 ) -> bool:
-    """False if a lone unknown's total on a closed part asks for more than the bounds allow."""
-    if len(model.equations) > 1 or task.mean is not None or not model.closed.any():
-        return True
-    (equations,), sums = model.equations, model.parts.cells.sums
-    # Where flow comes in or a source grows, the total balance can fall as u rises.
-    decidable = model.closed & (sums(1.0 * (jacobian.scales[0].absorption < 0)) == 0)
-    for sign, bound in zip((1, -1), task.interval, strict=True):
-        if np.isfinite(bound):
-            corners = equations.residual(equations.uniform(residual.at[0], bound))
-            if (decidable & (sign * sums(corners.sum(axis=0)) > accuracy.slack)).any():
-                return False
+    """False if a total on a closed part asks for more than its unknown's bounds allow."""
+    sums = model.parts.cells.sums
+    for k, (equations, task) in enumerate(zip(model.equations, tasks, strict=True)):
+        # Where flow comes in or a source grows, the total balance can fall as u rises.
+        decidable = model.closed[k] & (sums(1.0 * (jacobian.scales[k].absorption < 0))[0] == 0)
+        for sign, bound in zip((1, -1), task.interval, strict=True):
+            if np.isfinite(bound) and task.mean is None and decidable.any():
+                corners = equations.residual(equations.uniform(residual.at[k], bound))
+                if (decidable & (sign * sums(corners.sum(axis=0))[0] > accuracy.slack[k])).any():
+                    return False
     return True
 
 

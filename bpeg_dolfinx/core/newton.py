@@ -36,8 +36,9 @@ _WELL_CONDITIONED = 300.0
 _DWARFS = 50.0
 """Mass that has not returned is more than the iteration's error once it is this much larger."""
 
-_AT_ROUND_OFF, _REFINEMENTS = 2, 6
-"""The idle iterations after which round-off is accepted, and after which refinement has failed."""
+_AT_ROUND_OFF, _REFINEMENTS, _HOPELESS = 2, 6, 15
+"""The idle iterations after which a residual may be accepted as round-off; after which refinement
+has failed; and after which Newton's method has, if its steps are round-off too."""
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,8 @@ class _Iteration:
             self.budget -= 1
             if (results := self._iterate()) is not None:
                 return results
+            if self.progress.idle > _HOPELESS and diagnosis.at_round_off(self.updates[-_HOPELESS:]):
+                raise self._failure("has stalled")
         raise self._failure(f"reached max_nonlinear_iterations={self.newton.max_iterations}")
 
     def _iterate(self) -> list[Limited] | None:
@@ -227,7 +230,7 @@ class _Iteration:
         rest = step.returned.unreturned * self.model.returning / accuracy.tolerance
         if max_norm(self.comm, rest) <= (1 if done else max(_DWARFS * self.error, 1)):
             return False
-        return diagnosis.has_room(self.model, self.tasks[0], self.residual, jacobian, accuracy)
+        return diagnosis.has_room(self.model, self.tasks, self.residual, jacobian, accuracy)
 
     def _refine(self) -> None:
         """A linear form goes on from the form's own residual, by LU if it has stalled."""

@@ -52,6 +52,8 @@ class Blend:
     def __init__(self, equations: Equations) -> None:
         self._equations, self._grid = equations, equations.grid
         self._discretisation = equations.discretisation
+        own = self._discretisation
+        self.can_lump = own.monotone and bool(own.direct.keys() & {*SOURCES, "storage"})
         self._slow = Memo[Floats]()
 
     def start(self, snapshot: Snapshot, u: Floats) -> Floats:
@@ -98,7 +100,7 @@ class Blend:
         own, comm = self._discretisation, self._grid.comm
         if not own.monotone:
             return Verdict(None, False, False, reach)
-        may_lump &= bool(own.direct.keys() & {*SOURCES, "storage"})
+        may_lump &= self.can_lump
         may_raise, bdf2 = self._matters(snapshot), "bdf2" in snapshot
         detector = Detector(self._equations, snapshot, u)
         beyond, reach = detector.overshoot(reach, check=may_lump or may_raise or bdf2)

@@ -72,7 +72,8 @@ class Group:
             try:
                 outcomes, balanced = self._once(tasks, guess, starts[0])
             except ConvergenceError:
-                if may_lump and len(tasks) > 1:
+                # Lumped, the terms are monotone, and the limiter has less to do.
+                if may_lump and (len(tasks) > 1 or self.members[0].blend.can_lump):
                     return guess
                 raise
             guess = State(np.array([own.u for own in outcomes]), outcomes[0].returned.multiplier)
