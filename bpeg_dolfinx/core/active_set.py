@@ -24,8 +24,8 @@ _DIFFUSIVE = 30.0
 """Above this stiffness, a wrongly caught region takes many iterations to let go."""
 
 _AT_ROUND_OFF, _DAMPED, _IN_CIRCLES = 2, 6, 24
-"""The idle iterations after which an iterate that is `_accurate` is returned; after which half steps
-are taken, to leave a cycle; and after which the best one is returned, for Newton to judge."""
+"""The idle iterations after which an iterate that is `_accurate` is returned; after which steps
+are halved, to leave a cycle; and after which the best one is returned, for Newton to judge."""
 
 
 @dataclass(frozen=True)
