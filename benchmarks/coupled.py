@@ -8,7 +8,7 @@ import ufl
 from cases import Kinetics
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
-from methods import RTOL, Outcome, prefixes
+from methods import Outcome, prefixes, snes
 
 import bpeg_dolfinx as bpeg
 
@@ -43,13 +43,8 @@ def newton(preconditioner: str, case: Kinetics, domain: mesh.Mesh) -> Outcome:
     )
     change = (u - old) / dt - ufl.as_vector(case.sources(domain, *u))
     form = (ufl.dot(change, v) + ufl.inner(K * ufl.grad(u), ufl.grad(v))) * ufl.dx
-    options = {
-        "snes_rtol": RTOL,
-        "snes_stol": 0,
-        "snes_error_if_not_converged": True,
-        "ksp_type": "preonly" if preconditioner == "lu" else "gmres",
-        "pc_type": preconditioner,
-    } | ({"pc_factor_mat_solver_type": "mumps"} if preconditioner == "lu" else {})
+    options = snes(preconditioner)
+    options |= {"pc_factor_mat_solver_type": "mumps"} if preconditioner == "lu" else {}
     problem = NonlinearProblem(form, u, petsc_options_prefix=next(prefixes), petsc_options=options)
     steps = linear = 0
     for _ in range(STEPS):

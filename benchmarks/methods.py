@@ -137,6 +137,17 @@ def krylov(preconditioner: str) -> dict[str, object]:
     return {"ksp_type": "cg"} | PRECONDITIONERS[preconditioner] | limits
 
 
+def snes(preconditioner: str) -> dict[str, object]:
+    """The options of a `NonlinearProblem`."""
+    return {
+        "snes_rtol": RTOL,
+        "snes_stol": 0,
+        "snes_error_if_not_converged": True,
+        "ksp_type": "preonly" if preconditioner == "lu" else "gmres",
+        "pc_type": preconditioner,
+    }
+
+
 def plain(preconditioner: str, case: Case, domain: mesh.Mesh) -> Outcome:
     """DOLFINx's `LinearProblem`: neither guarantee."""
     p1 = Galerkin(case, domain)

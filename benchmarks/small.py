@@ -17,7 +17,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
-from methods import RTOL, prefixes
+from methods import RTOL, prefixes, snes
 
 import bpeg_dolfinx as bpeg
 
@@ -78,15 +78,8 @@ def plain(preconditioner: str, domain: mesh.Mesh, traps: bool) -> Run:
         walls.append(
             fem.dirichletbc(value, fem.locate_dofs_topological(mobile, dim, facets), mobile)
         )
-    options = {
-        "snes_rtol": RTOL,
-        "snes_stol": 0,
-        "snes_error_if_not_converged": True,
-        "ksp_type": "preonly" if preconditioner == "lu" else "gmres",
-        "pc_type": preconditioner,
-    }
     problem = NonlinearProblem(
-        form, u, bcs=walls, petsc_options_prefix=next(prefixes), petsc_options=options
+        form, u, bcs=walls, petsc_options_prefix=next(prefixes), petsc_options=snes(preconditioner)
     )
 
     def step() -> int:

@@ -17,7 +17,7 @@ POSITIVE = (0, None)
 
 SOILS = {
     # alpha in 1/cm, n, conductivity in cm/s, residual and saturated water content. The first is
-    # that of Celia, Bouloutas and Zarba; the others are the usual textures of Carsel and Parrish.
+    # Celia's soil; the others are typical values, not checked against a source.
     "New Mexico": (0.0335, 2.0, 9.22e-3, 0.102, 0.368),
     "sand": (0.145, 2.68, 8.25e-3, 0.045, 0.43),
     "sandy loam": (0.075, 1.89, 1.23e-3, 0.065, 0.41),

@@ -31,7 +31,6 @@ def celia(start, top, dt, end):
 
 
 def test_dry_soil_takes_in_water():
-    """The figure is that of finite volumes on a fine grid, like the next."""
     assert celia(-1e4, -75.0, 3600.0, 3600.0) == pytest.approx(0.678, abs=0.15)
 
 

@@ -1,5 +1,7 @@
 """What a residual is measured against. Everything here is collective."""
 
+from functools import cached_property
+
 import numpy as np
 
 from bpeg_dolfinx.core.jacobian import Jacobian
@@ -77,7 +79,7 @@ class Accuracy:
         """Whether the round-off comes near the tolerance, so that the state needs a remainder."""
         return anywhere(self._model.grid.comm, _ROUND_OFF * self._products > 3 * self.tolerance)
 
-    @property
+    @cached_property
     def slack(self) -> Floats:
         """By how much each part may miss its total balance in the end."""
         round_off = self._model.parts.vertices.sums(*_ROUND_OFF * self._products)
