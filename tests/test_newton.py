@@ -105,6 +105,21 @@ def test_an_immobile_species_whose_net_rate_ends_at_zero():
     assert [support.span(own.u) for own in result.values()] == [pytest.approx((1, 1))] * 2
 
 
+@pytest.mark.parametrize("dt", [0.02, 0.005])
+def test_permeation_with_one_fast_trap(dt):
+    """The outflow is that of 200 finite volumes under SciPy's stiff integrator."""
+    foil = unit_mesh(1, 200)
+    c, held = bpeg.Unknown(foil, "mobile"), bpeg.Unknown(foil, "trapped")
+    rate = 1e4 * c * (5 - held) - 1e3 * held
+    walls = [bpeg.Dirichlet(1.0, at(0, 0)), bpeg.Dirichlet(0.0, at(0, 1))]
+    mobile = bpeg.Problem(foil, unknown=c, diffusion=1.0, source=-rate, bcs=walls, bounds=(0, 1))
+    trapped = bpeg.Problem(foil, unknown=held, diffusion=0.0, source=rate, bounds=(0, 5))
+    stepper = bpeg.TimeStepper(bpeg.System([mobile, trapped]), {c: 0, held: 0}, dt, scheme="bdf2")
+    steps = [result[c] for result in stepper.run(2.0)]
+    assert steps[-1].boundary_flux(at(0, 1)) == pytest.approx(0.698, abs=0.005)
+    assert max(step.report.nonlinear_iterations for step in steps) <= 12
+
+
 AIDS = {
     "viscosity": 65,
     "a negative diagonal, and a front that crosses the mesh": 273,

@@ -36,6 +36,10 @@ _WELL_CONDITIONED = 300.0
 _DWARFS = 50.0
 """Mass that has not returned is more than the iteration's error once it is this much larger."""
 
+_FULL_STEPS = 3
+"""A system takes full steps until this many in a row have been idle. Its reactions have no energy,
+and the line search, which looks for the least one, could take a sliver of every step for ever."""
+
 _AT_ROUND_OFF, _REFINEMENTS, _HOPELESS = 2, 6, 15
 """The idle iterations after which a residual may be accepted as round-off; after which refinement
 has failed; and after which Newton's method has, if its steps are round-off too."""
@@ -76,6 +80,7 @@ class _Iteration:
             to be settled: far from the solution, it is mostly the linearisation's error.
         accuracy, errors: The last iteration's measure, and each unknown's error by it.
         updates: The relative steps so far.
+        searches: Whether the line search is on.
         budget: The iterations that are left.
     """
 
@@ -91,6 +96,7 @@ class _Iteration:
         self.linear = self.homotopy is None
         was_active = start.multiplier is not None and anywhere(self.comm, start.multiplier)
         self.reach = Reach.FIRST_RING if self.linear or was_active else Reach.NOWHERE
+        self.searches = len(tasks) == 1
         self.accuracy: Accuracy | None = None
         self.errors: Floats = np.full(len(tasks), np.inf)
         self.progress, self.updates, self.budget = Progress(), list[float](), newton.max_iterations
@@ -182,6 +188,13 @@ class _Iteration:
             multiplier = step.multiplier * (length == 1)
             return self.limits.moved(old, length * step.x, multiplier, digits=digits)
 
+        self.searches |= self.progress.idle >= _FULL_STEPS
+        if not self.searches:
+            full = self._at(state_at(1.0))
+            if max_norm(self.comm, full.at_vertices) < np.inf:
+                self.residual = full
+                return 1.0
+            self.searches = True
         if not self.linear:
             self.residual, length = line_search(problem, step, lambda s: self._at(state_at(s)))
             return length
