@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from bpeg_dolfinx.native import library
+from bpeg_dolfinx.native.library import kernels
 from bpeg_dolfinx.parallel.collective import Floats, Indices, largest
 from bpeg_dolfinx.topology.grid import Grid, blocks, listed
 
@@ -68,16 +68,16 @@ def mean_flux(
 def _add_outflows(
     grid: Grid, cells: Indices, weights: Floats, through: Floats, flux: Floats
 ) -> None:
-    library.call(
-        "add_outflows", "ninnibddndd", cells.size, cells, grid.cells.local, len(through),
+    kernels.add_outflows(
+        cells.size, cells, grid.cells.local, len(through),
         grid.facets, grid.outward, *weights, int(weights.shape[1] > 1),
         np.ascontiguousarray(through), flux,
     )  # fmt: skip
 
 
 def _take_outflows(grid: Grid, cells: Indices, flux: Floats, out: Floats) -> None:
-    library.call(
-        "take_outflows", "ninnnniibdd", cells.size, cells, grid.cells.owned, grid.cells.local,
+    kernels.take_outflows(
+        cells.size, cells, grid.cells.owned, grid.cells.local,
         grid.cell.corners, grid.dim, grid.cell.at_corner.astype(np.int32), grid.facets,
         grid.outward, flux, out,
     )  # fmt: skip

@@ -14,7 +14,7 @@ import numpy as np
 
 from bpeg_dolfinx.linear import recipes
 from bpeg_dolfinx.linear.ksp import DIAGONAL_BOOST, LinearSolver
-from bpeg_dolfinx.native import library
+from bpeg_dolfinx.native.library import kernels
 from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, anywhere, largest, smallest
 from bpeg_dolfinx.parallel.petsc_objects import graph_matrix
 from bpeg_dolfinx.topology.grid import Grid
@@ -115,8 +115,8 @@ def equilibrate(
     if not linear.has_options:
         cell, at_corner = grid.cell, grid.cell.at_corner.astype(np.int32)
         k, other = (None, None) if conductors is None else map(np.ascontiguousarray, conductors)
-        pinched = library.call(
-            "balance_patches", "nmnnnniiiiidddndd", pending.size, pending, grid.cells.owned,
+        pinched = kernels.balance_patches(
+            pending.size, pending, grid.cells.owned,
             grid.cells.local, cell.corners, cell.dim, grid.corners.T, at_corner,
             grid.facets, grid.first, grid.second, weights, k, other, _PINCH, defect, flux,
         )  # fmt: skip

@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 
 from bpeg_dolfinx.forms.scales import Scales
-from bpeg_dolfinx.native import library
+from bpeg_dolfinx.native.library import kernels
 from bpeg_dolfinx.parallel.collective import Floats, Mask
 from bpeg_dolfinx.topology.grid import Grid
 
@@ -75,14 +75,7 @@ class Band:
         """`(kappa v)_i = 3 sum over T around i of s_T (sum of v over T's corners)`."""
         sums, (cells, n) = np.zeros(self._local.size), self._corners.shape
         terms = len(self._shapes), n, self._corners, self._weights, self._shapes
-        library.call(
-            "rank_one_products",
-            "nnnidddd",
-            cells,
-            *terms,
-            np.ascontiguousarray(self._extend(v)),
-            sums,
-        )
+        kernels.rank_one_products(cells, *terms, np.ascontiguousarray(self._extend(v)), sums)
         if self._buffer is None:
             return sums
         self._buffer[self._ghosts.owned :] = 0.0

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.algorithms.analysis import extract_type, has_type
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.estimate.kept import Formula, Kept
@@ -16,8 +16,8 @@ from bpeg_dolfinx.forms.binding import SCALARS, as_vector, piola
 from bpeg_dolfinx.forms.fields import names_of
 from bpeg_dolfinx.forms.within_bounds import guarded, with_flat_roots
 from bpeg_dolfinx.model.constants import Constant
-from bpeg_dolfinx.model.data import Datum, is_polynomial, needing_bounds
-from bpeg_dolfinx.model.dependence import varies_in_cells
+from bpeg_dolfinx.model.data import Datum
+from bpeg_dolfinx.model.dependence import is_polynomial, needing_bounds, varies_in_cells
 from bpeg_dolfinx.parallel.collective import Floats, Indices
 from bpeg_dolfinx.parallel.compiling import compiled
 from bpeg_dolfinx.sampling.boundary import FACET_DATA
@@ -200,6 +200,6 @@ def _degree(dim: int, data: list[Expr], more: int) -> int:
     """Exact for the squares of polynomials, times a polynomial of degree `more`."""
     data = [expand_derivatives(datum) for datum in data]
     degree = max([0, *map(estimate_total_polynomial_degree, data)])
-    if all(is_polynomial(own) and not has_type(own, ufl.classes.Conditional) for own in data):
+    if all(map(is_polynomial, data)):
         return chosen_degree(dim, 2 * degree + more, None)
     return chosen_degree(dim, max(degree + more, _LEAST_DEGREE[dim]), None)

@@ -14,8 +14,8 @@ from bpeg_dolfinx.forms.interfaces import Law
 from bpeg_dolfinx.forms.residual import Blend, Data, Exchange, Outlet, Well, diverges
 from bpeg_dolfinx.forms.within_bounds import guarded, with_flat_roots
 from bpeg_dolfinx.model.constants import Number
-from bpeg_dolfinx.model.data import Datum, needing_bounds
-from bpeg_dolfinx.model.dependence import split_terms
+from bpeg_dolfinx.model.data import Datum
+from bpeg_dolfinx.model.dependence import needing_bounds, split_terms
 from bpeg_dolfinx.model.terms import CELL_DATA
 from bpeg_dolfinx.model.unknown import Beyond
 from bpeg_dolfinx.parallel.collective import TINY

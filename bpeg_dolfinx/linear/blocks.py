@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from bpeg_dolfinx.native import library
+from bpeg_dolfinx.native.library import kernels
 from bpeg_dolfinx.parallel.collective import Floats
 from bpeg_dolfinx.parallel.ghosts import Ghosts
 from bpeg_dolfinx.parallel.petsc_objects import square_matrix
@@ -87,7 +87,5 @@ class Blocks:
 
     def _place(self, equation: int, unknown: int, entries: Floats, values: Floats) -> Floats:
         sizes, block = np.empty(self._rows.size - 1), (self.n, equation, unknown)
-        library.call(
-            "place_block", "nldnnndd", sizes.size, self._rows, entries, *block, values, sizes
-        )
+        kernels.place_block(sizes.size, self._rows, entries, *block, values, sizes)
         return sizes

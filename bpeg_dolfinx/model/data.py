@@ -12,10 +12,10 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives,
 from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type, has_type
 from ufl.algorithms.transformer import strip_variables
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_pre_traversal
 
 from bpeg_dolfinx.errors import brief
 from bpeg_dolfinx.model.constants import Number, with_constants
+from bpeg_dolfinx.model.dependence import is_polynomial
 from bpeg_dolfinx.model.unknown import Beyond, Flux, Unknown
 from bpeg_dolfinx.parallel.collective import Floats
 
@@ -51,48 +51,6 @@ def positive_number(name: str, value: object) -> float:
     return number
 
 
-def is_polynomial(expression: Expr) -> bool:
-    """Whether quadrature of the estimated degree is exact wherever no conditional switches."""
-    for node in unique_pre_traversal(expression):
-        if isinstance(node, ufl.classes.Power):
-            base, exponent = node.ufl_operands
-            whole = isinstance(exponent, ufl.classes.IntValue) and int(exponent) >= 0
-            if not whole and (_varies(base) or _varies(exponent)):
-                return False
-        elif isinstance(node, ufl.classes.MathFunction | ufl.classes.Division) and _varies(
-            node.ufl_operands[-1]
-        ):
-            return False
-    return True
-
-
-def needing_bounds(expression: Expr) -> list[Unknown | Beyond]:
-    """The unknowns in which an expression is no polynomial, the oldest first."""
-    c, inside = ufl.classes, list[Expr]()
-    for node in unique_pre_traversal(expression):
-        if isinstance(node, c.Power):
-            power = node.ufl_operands[1]
-            whole = isinstance(power, c.RealValue) and float(power) >= 0 and float(power) % 1 == 0
-            inside += () if whole else node.ufl_operands
-        elif isinstance(node, c.Division):
-            inside.append(node.ufl_operands[1])
-        elif isinstance(
-            node,
-            c.MathFunction
-            | c.Atan2
-            | c.BesselFunction
-            | c.BinaryCondition
-            | c.Abs
-            | c.MinValue
-            | c.MaxValue,
-        ):
-            inside += node.ufl_operands
-    found = {
-        f for part in inside for f in extract_coefficients(part) if isinstance(f, Unknown | Beyond)
-    }
-    return sorted(found, key=ufl.Coefficient.count)
-
-
 def substituted(value: Any, symbols: Mapping[Expr, Expr]) -> Any:
     """A user's value with these expressions in place of symbols; the very same if it has none."""
     if isinstance(value, Datum):
@@ -102,14 +60,11 @@ def substituted(value: Any, symbols: Mapping[Expr, Expr]) -> Any:
     return ufl.replace(expand_derivatives(value), symbols)
 
 
-def _varies(expression: Expr) -> bool:
-    return bool(estimate_total_polynomial_degree(expression) > 0)
-
-
 class Datum:
     """A named piece of data, checked for its type, its shape and its mesh.
 
     Exactly one of `uniform` (the same everywhere), `expression` and `function` describes it.
+    In the expression, derivatives and tensor algebra are expanded, and numbers are Constants.
 
     Args:
         name, value, mesh: What it is called, and what and where it is.
@@ -150,16 +105,9 @@ class Datum:
         if isinstance(value, Expr):
             self._read_ufl(value, mesh)
             if self.expression is not None:
-                if has_type(self.expression, ufl.classes.Variable):
-                    # Their labels are counted, which would make every such expression a new one.
-                    self.expression = strip_variables(expand_derivatives(self.expression))
-                self.expression = with_constants(self.expression, mesh)
-                fields = [
-                    *extract_coefficients(self.expression),
-                    *extract_constants(self.expression),
-                ]
+                fields = extract_coefficients(self.expression) + extract_constants(self.expression)
                 self.inputs = [
-                    own for own in fields if not isinstance(own, Unknown | Flux | Beyond | Number)
+                    f for f in fields if not isinstance(f, Unknown | Flux | Beyond | Number)
                 ]
         elif callable(value):
             self.function = value
@@ -215,14 +163,14 @@ class Datum:
         """Whether it is UFL that is no polynomial and has no jump."""
         expression = self.expression
         jumps = expression is None or has_type(expression, ufl.classes.Conditional)
-        return not jumps and not is_polynomial(expression)
+        return not jumps and not is_polynomial(expression, piecewise=True)
 
     @property
     def integrated_exactly(self) -> bool:
         """Whether a finer quadrature could not change its integrals."""
         if self.expression is None or self.points is not None:
             return self.function is None
-        return not self.smooth and not has_type(self.expression, ufl.classes.Conditional)
+        return is_polynomial(self.expression)
 
     def degree(self, times: int) -> int:
         """The quadrature degree for this datum times a polynomial of degree `times`.
@@ -234,8 +182,8 @@ class Datum:
             return _CALLABLE_DEGREE + max(times, 1)
         if self.expression is None:
             return times
-        degree = int(estimate_total_polynomial_degree(expand_derivatives(self.expression)))
-        if is_polynomial(self.expression):
+        degree = int(estimate_total_polynomial_degree(self.expression))
+        if is_polynomial(self.expression, piecewise=True):
             return degree + times
         return max(degree + max(times - 1, 0), times + 1)
 
@@ -276,11 +224,15 @@ class Datum:
             return
         # Differentiation may leave nothing that varies, or only Constants.
         expanded = expand_derivatives(value)
+        if has_type(expanded, ufl.classes.Variable):
+            # Their labels are counted, which would make every such expression a new one.
+            expanded = strip_variables(expanded)
         if extract_coefficients(expanded) or has_type(expanded, ufl.classes.GeometricQuantity):
-            self.expression = value
+            self.expression = with_constants(expanded, mesh)
         elif extract_constants(expanded):
             self.unknowns = []
-            self.expression = expanded * (1 + Number(mesh, 0.0) * ufl.SpatialCoordinate(mesh)[0])
+            one = 1 + Number(mesh, 0.0) * ufl.SpatialCoordinate(mesh)[0]
+            self.expression = with_constants(expanded * one, mesh)
         else:
             self.unknowns = []
             entries = [expanded((), component=i) for i in np.ndindex(value.ufl_shape)]

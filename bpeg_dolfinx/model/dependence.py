@@ -1,45 +1,83 @@
-"""How an expression depends on the unknowns in it."""
+"""What an expression is like, and how it depends on its unknowns. Its derivatives are expanded."""
+
+from collections.abc import Iterator
 
 import ufl
-from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.algorithms.analysis import extract_type
+from ufl import classes as c
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.algorithms.transformer import strip_variables
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
 
-from bpeg_dolfinx.model.unknown import Unknown
+from bpeg_dolfinx.model.unknown import Beyond, Unknown
+
+_POLYNOMIAL = (c.Sum, c.Product, c.IndexSum, c.Indexed, c.ComponentTensor, c.ListTensor, c.Grad)
+_POLYNOMIAL += (c.Conditional, c.AndCondition, c.OrCondition, c.NotCondition, c.Variable, c.Conj)
+"""The operations that make polynomials of polynomials. Any that is not listed may not."""
+
+_SWITCHES = (c.BinaryCondition, c.Abs, c.MinValue, c.MaxValue)
+"""These choose between two polynomials."""
+
+
+def _inside_functions(expression: Expr, whole: type = c.IntValue) -> Iterator[tuple[Expr, Expr]]:
+    """Each operation that is no polynomial in one of its operands, with that operand.
+
+    A power is one only if its exponent is of the type `whole`: UFL guesses the degree of `x**6.0`.
+    """
+    for node in unique_pre_traversal(expression):
+        operands = () if isinstance(node, _POLYNOMIAL) else node.ufl_operands
+        if isinstance(node, c.Power) and isinstance(power := operands[1], whole):
+            operands = () if float(power) >= 0 and float(power) % 1 == 0 else operands
+        yield from ((node, operand) for operand in operands[isinstance(node, c.Division) :])
+
+
+def is_polynomial(expression: Expr, *, piecewise: bool = False) -> bool:
+    """Whether quadrature of UFL's degree is exact; if `piecewise`, wherever nothing switches."""
+    return not any(
+        estimate_total_polynomial_degree(operand) > 0
+        for node, operand in _inside_functions(expression)
+        if not (piecewise and isinstance(node, _SWITCHES))
+    )
+
+
+def needing_bounds(expression: Expr) -> list[Unknown | Beyond]:
+    """The unknowns in which an expression is no polynomial, the oldest first."""
+    inside = _inside_functions(expression, c.RealValue)
+    found = {f for _, operand in inside for f in extract_coefficients(operand)}
+    return sorted((f for f in found if isinstance(f, Unknown | Beyond)), key=ufl.Coefficient.count)
+
+
+def holds_unknown(expression: Expr) -> bool:
+    return any(isinstance(f, Unknown | Beyond) for f in extract_coefficients(expression))
 
 
 def split_terms(expression: Expr) -> tuple[Expr, Expr]:
     """The terms of a sum that hold an unknown, and the others."""
-    if isinstance(expression, ufl.classes.Sum):
-        (a, b), (c, d) = map(split_terms, expression.ufl_operands)
-        return a + c, b + d
-    holds = any(isinstance(f, Unknown) for f in extract_coefficients(expression))
-    return (expression, ufl.zero()) if holds else (ufl.zero(), expression)
-
-
-def has_gradient(expression: Expr) -> bool:
-    return bool(extract_type(expand_derivatives(expression), ufl.classes.Grad))
+    if isinstance(expression, c.Sum):
+        first, second = map(split_terms, expression.ufl_operands)
+        return first[0] + second[0], first[1] + second[1]
+    return (expression, ufl.zero()) if holds_unknown(expression) else (ufl.zero(), expression)
 
 
 def varies_in_cells(expression: Expr) -> bool:
     """Whether it does so even where the unknowns are uniform."""
     fields = [f for f in extract_coefficients(expression) if not isinstance(f, Unknown)]
     varying = any(f.ufl_element().embedded_superdegree for f in fields)
-    return varying or bool(extract_type(expression, ufl.classes.SpatialCoordinate))
+    return varying or bool(extract_type(expression, c.SpatialCoordinate))
 
 
 def potentials(expression: Expr) -> set[Unknown]:
     """The unknowns whose gradient it holds."""
-    gradients = extract_type(expand_derivatives(expression), ufl.classes.Grad)
+    gradients = extract_type(expression, c.Grad)
     return {f for grad in gradients for f in extract_coefficients(grad) if isinstance(f, Unknown)}
 
 
 def wave_speed(velocity: Expr, unknown: Unknown) -> list[Expr] | None:
     """The components of `d(velocity u)/du` at a fixed gradient; `None` if that is the velocity."""
     u, gradient = ufl.variable(unknown), ufl.grad(unknown)
-    b = ufl.replace(expand_derivatives(velocity), {gradient: gradient, unknown: u})
-    if u not in extract_type(b, ufl.classes.Variable):
+    b = ufl.replace(velocity, {gradient: gradient, unknown: u})
+    if u not in extract_type(b, c.Variable):
         return None
     parts = list(b) if b.ufl_shape else [b]
     return [strip_variables(expand_derivatives(ufl.diff(part * u, u))) for part in parts]

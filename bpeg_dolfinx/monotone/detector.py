@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from bpeg_dolfinx.forms.equations import Equations
-from bpeg_dolfinx.native import library
+from bpeg_dolfinx.native.library import kernels
 from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, largest, smallest
 from bpeg_dolfinx.sampling.snapshots import Snapshot
 from bpeg_dolfinx.topology.grid import Grid
@@ -128,9 +128,7 @@ def _excess(grid: Grid, u: Floats, fed: Floats) -> Floats:
     level = np.minimum(u, np.maximum(fed, smallest(grid.comm, u)))
     while True:
         local = grid.vertices.extend(level.copy())
-        library.call(
-            "flood", "nnidd", grid.cells.owned, grid.cell.corners, grid.corners.T, u_local, local
-        )
+        kernels.flood(grid.cells.owned, grid.cell.corners, grid.corners.T, u_local, local)
         level, before = grid.vertices.collect(local, MPI.MAX), level
         if grid.comm.size == 1 or not anywhere(grid.comm, level > before):
             return u - level

@@ -1,11 +1,12 @@
 """Compiling `kernels.c` once, with the compiler and into the cache that the forms use."""
 
-import ctypes
 import hashlib
 import platform
+import re
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -19,18 +20,17 @@ from bpeg_dolfinx.parallel.compiling import build_library, cached, compiler, war
 _SOURCE = Path(__file__).with_name("kernels.c")
 _FLAGS = ("-O2",)
 _FFI = cffi.FFI()
-_INTEGER = _FFI.typeof("uintptr_t")
-_TYPES = dict(
-    zip("dilbm", map(np.dtype, ("float64", "int32", "int64", "int8", "bool")), strict=True)
-)
+_DTYPES = {"double": float, "int32_t": "i4", "int64_t": "i8", "int8_t": "i1", "uint8_t": bool}
 
 
 @cache
-def _library() -> ctypes.CDLL:
+def _library() -> Any:
     source = _SOURCE.read_text()
     key = hashlib.sha1(repr([source, platform.machine(), compiler(), _FLAGS]).encode()).hexdigest()
-    build = partial(build_library, source, _FLAGS)
-    return ctypes.CDLL(str(cached(jit.get_options()["cache_dir"], key, build)))
+    path = cached(jit.get_options()["cache_dir"], key, partial(build_library, source, _FLAGS))
+    declared = re.findall(r"^(typedef \w+ \w+|int \w+\([^)]*\))", source, re.MULTILINE)
+    _FFI.cdef(";".join(["typedef int64_t kernel", *declared, ""]), override=True)
+    return _FFI.dlopen(str(path))
 
 
 def prepare(comm: MPI.Comm) -> None:
@@ -42,37 +42,36 @@ def prepare(comm: MPI.Comm) -> None:
     warn_of_cache(comm)
 
 
-def call(name: str, types: str, *arguments: np.ndarray | int | None) -> int:
-    """Run a kernel. It may write to the arrays, so none is converted.
+class _Kernels:
+    """The functions of `kernels.c`, as their prototypes declare them.
 
-    Args:
-        name: The function's.
-        types: A letter for each argument: `n` for an integer, or the type of a contiguous array,
-            `d` for doubles, `i` and `l` for integers of 32 and 64 bits, `b` for bytes and
-            `m` for a mask.
-        arguments: `None` is a null pointer.
+    A pointer is a contiguous array or `None`. A kernel may write to it, so none is converted.
     """
-    values = list(arguments)
-    for k, letter in enumerate(types):
-        if letter != "n" and isinstance(value := values[k], np.ndarray):
-            if value.dtype != _TYPES[letter] or not value.flags.c_contiguous:
-                raise TypeError(f"{name} needs a contiguous array of {_TYPES[letter]}")
-            values[k] = address(value)
-    return int(_kernel(name, types)(*values))
+
+    def __getattr__(self, name: str) -> Callable[..., int]:
+        function, to_pointer = getattr(_library(), name), _FFI.from_buffer
+        pointers = [
+            (k, np.dtype(_DTYPES[kind.item.cname]), kind)
+            for k, kind in enumerate(_FFI.typeof(function).args)
+            if kind.kind == "pointer"
+        ]
+
+        def call(*arguments: Any) -> int:
+            values = list(arguments)
+            for k, dtype, kind in pointers:
+                if (array := values[k]) is not None and array.dtype != dtype:
+                    raise TypeError(f"{name} needs an array of {dtype}, not of {array.dtype}")
+                values[k] = _FFI.NULL if array is None else to_pointer(kind, array)
+            return function(*values)
+
+        vars(self)[name] = call
+        return call
 
 
-def address(array: np.ndarray) -> int:
-    """Where a contiguous array starts."""
-    return target(_FFI.from_buffer(array))
+kernels = _Kernels()
 
 
-def target(pointer: object) -> int:
-    """Where a pointer of CFFI's points."""
-    return int(_FFI.cast(_INTEGER, pointer))
-
-
-@cache
-def _kernel(name: str, types: str) -> Callable[..., int]:
-    function = _library()[name]
-    function.argtypes = [ctypes.c_int64 if letter == "n" else ctypes.c_void_p for letter in types]
-    return function
+def address(place: object) -> int:
+    """Where a contiguous array starts, or a pointer of CFFI's points."""
+    pointer = _FFI.from_buffer(place) if isinstance(place, np.ndarray) else place
+    return int(_FFI.cast("uintptr_t", pointer))

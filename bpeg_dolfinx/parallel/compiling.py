@@ -15,6 +15,7 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
+from zlib import crc32
 
 from mpi4py import MPI
 
@@ -27,6 +28,9 @@ from bpeg_dolfinx.parallel.collective import anywhere, together
 
 UNROUNDED = {"table_rtol": 1e-14, "table_atol": 1e-14}
 """FFCx would round basis values within 1e-6 of 1, and so read data just outside the cell."""
+
+_FLAGS = ("-std=c17", "-D_DEFAULT_SOURCE", "-Werror=implicit-function-declaration")
+"""For forms. Strict C hides the Bessel functions, and would take them to return an integer."""
 
 _private: dict[Path, tempfile.TemporaryDirectory[str]] = {}
 """The stand-in, until this process ends, for each cache that could not be written."""
@@ -74,7 +78,8 @@ def warn_of_cache(comm: MPI.Comm) -> None:
 
 
 def _path(folder: Path, name: str) -> Path:
-    return folder / f"libbpeg_{name.removeprefix('libffcx_')}.so"
+    """FFCx's name for a form does not depend on our flags, so the file's has to."""
+    return folder / f"libbpeg_{name.removeprefix('libffcx_')}_{crc32(repr(_FLAGS).encode()):x}.so"
 
 
 def _find(folder: Path, name: str) -> Path | None:
@@ -124,7 +129,7 @@ def _compile(
 
     def build(workshop: Path) -> Path:
         source = compile_ufl_objects(objects, namespace=name, options=options)[0][1]
-        given = ["-std=c17", f"-I{get_include_path()}", *flags, *["-g"] * bool(debug)]
+        given = [*_FLAGS, f"-I{get_include_path()}", *flags, *["-g"] * bool(debug)]
         return build_library(
             source, [*given, *(f"-l{n}" for n in libraries or ()), "-lm"], workshop
         )

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
+from ufl.algorithms.analysis import has_type
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.model.admissible import check_positive
 from bpeg_dolfinx.model.data import Datum
-from bpeg_dolfinx.model.dependence import has_gradient
 from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.parallel.collective import Floats, anywhere, max_norm, smallest
 from bpeg_dolfinx.sampling.quadrature import Rule, chosen_degree, function_at_points, rule, rule_for
@@ -120,7 +120,7 @@ class _Storage(Levels):
 
     def __init__(self, discretisation: Discretisation) -> None:
         grid, datum = discretisation.grid, discretisation.direct["storage"]
-        if has_gradient(datum.expression):
+        if has_type(datum.expression, ufl.classes.Grad):
             raise ValueError("storage must not hold a gradient")
         self._grid, self.rule = grid, rule(grid.cell, discretisation.degrees["storage"], as_dx=True)
         own, n = discretisation.terms.unknown, grid.cell.corners

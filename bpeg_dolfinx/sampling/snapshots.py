@@ -10,8 +10,8 @@ from ufl.algorithms import expand_derivatives
 
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model import admissible
-from bpeg_dolfinx.model.data import Datum, needing_bounds
-from bpeg_dolfinx.model.dependence import potentials, varies_in_cells, wave_speed
+from bpeg_dolfinx.model.data import Datum
+from bpeg_dolfinx.model.dependence import needing_bounds, potentials, varies_in_cells, wave_speed
 from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.model.terms import CELL_DATA, Kind
 from bpeg_dolfinx.model.unknown import Unknown
@@ -156,6 +156,7 @@ class Discretisation:
         In a time step `du/dt` is `rate (u - old)`; a storage has about this `slope` on each cell.
         """
         memos, rules = self._memos, self.rules
+        self.grid.check_not_moved()
         for refresh in self.before:
             refresh()
         samples = {name: sampler() for name, sampler in self.samplers.items()}

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import cpp, fem, la
 from ufl.algorithms import extract_coefficients
 
-from bpeg_dolfinx.native import library
+from bpeg_dolfinx.native.library import address, kernels
 from bpeg_dolfinx.parallel.collective import Floats, Indices
 from bpeg_dolfinx.topology.grid import Grid
 
@@ -40,12 +40,12 @@ class Assembler:
 
         self._arrays = [grid.x, grid.corners.T]  # They have to outlive their addresses
         sizes = *grid.x.shape, grid.cell.corners, len(fields)
-        layout = [*map(library.address, self._arrays), *sizes]
+        layout = [*map(address, self._arrays), *sizes]
         for field, space in zip(fields, spaces, strict=True):
             self._arrays += (arrays := [field.x.array, space.dofmap.map()])
-            layout += [*map(library.address, arrays), arrays[1].shape[1], space.dofmap.bs]
+            layout += [*map(address, arrays), arrays[1].shape[1], space.dofmap.bs]
         for part, cells in parts:
-            kernel = np.array([library.target(part.tabulate_tensor_float64), *layout])
+            kernel = np.array([address(part.tabulate_tensor_float64), *layout])
             self._kernels.append((kernel, cells))
 
     def add_integrals(self, out: Floats) -> None:
@@ -66,8 +66,8 @@ class Assembler:
             fem.assemble_matrix(matrix, self.compiled)
         rows, columns = (space.dofmap.map() for space in self.compiled._cpp_object.function_spaces)
         for kernel, cells in self._kernels:
-            library.call(
-                "add_matrices", "ldniiilid", kernel, self._constants(),
+            kernels.add_matrices(
+                kernel, self._constants(),
                 self._grid.cells.owned if cells is None else cells.size, cells, rows, columns,
                 matrix.indptr, matrix.indices, matrix.data,
             )  # fmt: skip
@@ -81,8 +81,7 @@ class Assembler:
 
     def _tabulate(self, kernel: Indices, cells: Indices | None, out: Floats) -> Floats:
         if count := out.shape[-1]:
-            given = kernel, self._constants(), count, cells, out.size // count, out
-            library.call("tabulate", "ldnind", *given)
+            kernels.tabulate(kernel, self._constants(), count, cells, out.size // count, out)
         return out
 
     def _constants(self) -> Floats:

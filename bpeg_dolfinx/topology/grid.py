@@ -11,8 +11,8 @@ import numpy as np
 from dolfinx.geometry import BoundingBoxTree
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from bpeg_dolfinx.native import library
-from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, reduce, together
+from bpeg_dolfinx.native.library import kernels, prepare
+from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, anywhere, reduce, together
 from bpeg_dolfinx.parallel.ghosts import Ghosts
 from bpeg_dolfinx.parallel.petsc_objects import lasting_comm
 from bpeg_dolfinx.topology import validity
@@ -38,7 +38,7 @@ def corner_sums(values: Floats) -> tuple[Floats, Floats]:
     """The sum over each cell's corners, and that of the magnitudes."""
     sums, magnitudes = np.empty(values.shape[1]), np.empty(values.shape[1])
     values = np.ascontiguousarray(values)
-    library.call("corner_sums", "nnddd", sums.size, len(values), values, sums, magnitudes)
+    kernels.corner_sums(sums.size, len(values), values, sums, magnitudes)
     return sums, magnitudes
 
 
@@ -76,7 +76,7 @@ class Grid(Incidence):
         self.tree: BoundingBoxTree | None = None
         self.flux_basis: list[tuple[int, slice, Indices, Floats]] = []
         self.comm = lasting_comm(mesh.comm)
-        library.prepare(self.comm)
+        prepare(self.comm)
         self.dim: int = mesh.topology.dim
         self.cell, self.embedded = cell_of(mesh.basix_cell()), mesh.geometry.dim > self.dim
         d, topology = self.dim, mesh.topology
@@ -90,6 +90,7 @@ class Grid(Incidence):
         node = np.zeros(self.vertices.local, dtype=np.int32)
         node[self.corners.T] = nodes = mesh.geometry.dofmaps[0]
         self.x = np.ascontiguousarray(mesh.geometry.x.take(node, axis=0).T[: mesh.geometry.dim])
+        self._nodes = mesh.geometry.x, mesh.geometry.x.copy()
         self.volume = np.empty(self.cells.local)
         self.mirrored = np.empty(self.cells.local, dtype=bool)
         with together(self.comm):
@@ -108,6 +109,14 @@ class Grid(Incidence):
         self.outward = np.full(self.facets.shape, -1, dtype=np.int8)
         self.outward.ravel()[self.first] = 1
         self.exterior = with_their_cells(mesh, exterior_facet_indices(topology))
+
+    def check_not_moved(self) -> None:
+        """Refuse a mesh whose nodes have been changed in place. Collective."""
+        if anywhere(self.comm, np.not_equal(*self._nodes)):
+            raise ValueError(
+                "mesh has been moved since the solver was made. Make a new solver on the moved "
+                "mesh; for a body that deforms, state the problem on its fixed reference shape"
+            )
 
     def _measure(self, block: slice) -> None:
         x, cell = self._corner_points(block), self.cell
@@ -205,8 +214,8 @@ class Grid(Incidence):
         if self.cell.simplex and self.dim > 1 and not self.embedded:
             chosen = listed(cells)
             normals = np.empty((self.dim + 1, self.dim, chosen.size))
-            library.call(
-                "simplex_normals", "ninimndd", chosen.size, chosen, self.dim, self.corners.T,
+            kernels.simplex_normals(
+                chosen.size, chosen, self.dim, self.corners.T,
                 self.mirrored, self.vertices.local, self.x, normals,
             )  # fmt: skip
             return normals

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from bpeg_dolfinx.native import library
+from bpeg_dolfinx.native.library import kernels
 from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask
 from bpeg_dolfinx.parallel.ghosts import Ghosts
 from bpeg_dolfinx.topology.cell import Cell
@@ -54,9 +54,7 @@ class Incidence:
         steps = columns * (rows > 1), int(columns > 1)
         assert rows in (1, n) and (columns == 1 or columns >= self.cells.owned)
         values = np.ascontiguousarray(values, np.float64)
-        library.call(
-            "scatter", "nnidnnnd", self.cells.owned, n, self.corners.T, values, *steps, maximum, out
-        )
+        kernels.scatter(self.cells.owned, n, self.corners.T, values, *steps, maximum, out)
         return out
 
     def cell_means(self, values: Floats) -> Floats:
@@ -65,24 +63,13 @@ class Incidence:
             np.empty(self.cells.owned),
             np.ascontiguousarray(self.vertices.extend(values)),
         )
-        library.call(
-            "cell_means", "nnidd", means.size, self.cell.corners, self.corners.T, local, means
-        )
+        kernels.cell_means(means.size, self.cell.corners, self.corners.T, local, means)
         return means
 
     def widen(self, reached: Mask) -> tuple[Mask, Mask]:
         """The owned cells at some local vertices, and all those cells' vertices. Collective."""
         inside, further = np.empty(self.cells.owned, dtype=bool), 1.0 * reached
-        library.call(
-            "widen",
-            "nnimmd",
-            inside.size,
-            self.cell.corners,
-            self.corners.T,
-            reached,
-            inside,
-            further,
-        )
+        kernels.widen(inside.size, self.cell.corners, self.corners.T, reached, inside, further)
         return inside, self.vertices.extend(self.vertices.collect(further)) > 0
 
     def cells_around(self, vertices: Mask) -> Indices:
@@ -102,5 +89,5 @@ class Incidence:
         """The same from the local vertices, perhaps into `(cells, corners)`."""
         out = np.empty(self.corners.T.shape) if out is None else out
         values = np.ascontiguousarray(values, np.float64)
-        library.call("gather", "nidd", out.size, self.corners.T, values, out)
+        kernels.gather(out.size, self.corners.T, values, out)
         return out.T
