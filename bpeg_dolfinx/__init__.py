@@ -10,6 +10,8 @@ _environment.check()
 from bpeg_dolfinx.adaptive import adapt
 from bpeg_dolfinx.errors import BoundsWarning, ConvergenceError
 from bpeg_dolfinx.estimate.bound import ErrorEstimate
+from bpeg_dolfinx.io.output.pictures import draw
+from bpeg_dolfinx.io.output.samples import Samples, gather
 from bpeg_dolfinx.io.output.time_series import TimeSeries
 from bpeg_dolfinx.io.reading.meshes import TaggedMesh, read_mesh
 from bpeg_dolfinx.model.conditions import Dirichlet, Neumann, Robin, TotalFlux
@@ -21,7 +23,7 @@ from bpeg_dolfinx.model.tank import Tank
 from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.report import Report
 from bpeg_dolfinx.solution import Solution, SystemSolution, TankSolution
-from bpeg_dolfinx.standard import standard_eg
+from bpeg_dolfinx.standard import standard_eg, standard_eg_blocks
 from bpeg_dolfinx.steady import Solver, solve
 from bpeg_dolfinx.stepper import TimeStepper
 
@@ -38,6 +40,7 @@ __all__ = [
     "Problem",
     "Report",
     "Robin",
+    "Samples",
     "Solution",
     "Solver",
     "System",
@@ -50,7 +53,10 @@ __all__ = [
     "TotalFlux",
     "Unknown",
     "adapt",
+    "draw",
+    "gather",
     "read_mesh",
     "solve",
     "standard_eg",
+    "standard_eg_blocks",
 ]

@@ -1,6 +1,7 @@
 """The unlimited enriched Galerkin method, solved as one system, for comparison."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -45,18 +46,8 @@ def standard_eg(
     linear solver is direct; PETSc options for it alone start with `coupled_`.
     """
     given = {name: value for name, value in locals().items() if name != "problem"}
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a bpeg_dolfinx.Problem, not {type(problem).__name__}")
-    with together(problem.mesh.comm):
-        options, gamma = Options(**given), positive_number("gamma", gamma)
-    if problem._terms.nonlinear_source is not None:
-        raise ValueError("standard_eg does not take a problem with a nonlinear_source")
-    discretisation = Discretisation(Members(problem).problems[0], quadrature_degree)
-    grid, snapshot = discretisation.grid, discretisation.snapshot()
-    equations = SplitEquations(discretisation, gamma, beta, options.length_scale)
-    at = _with_values(equations, snapshot, ZERO, ZERO)
-    if not equations.is_linear(at):
-        raise ValueError("standard_eg does not take a problem that is nonlinear in its unknown")
+    options, equations, at = _set_up(problem, **given)
+    grid, discretisation = equations.grid, equations.discretisation
     scales, monitor = Scales(equations, at), Monitor(grid.comm, False)
     check_not_singular(discretisation.parts, scales)
     u1, u0 = _solve(equations, at, LinearSolver(grid.comm, "coupled", options, monitor))
@@ -75,11 +66,43 @@ def standard_eg(
         inner_iterations=0,
         nonlinear_iterations=0,
         linear_iterations=monitor.counts["linear"],
-        gamma=gamma,
+        gamma=float(gamma),
         balance=LazyBalance(balanced),
     )
     record = Recorder(discretisation, options.rtol, alone=True)(at, None)
     return Solution(grid, grid.vertices.extend(u1), u0, LazyBalance(balanced), report, record)
+
+
+def standard_eg_blocks(
+    problem: Problem, *, beta: float = 1, gamma: float = 10, length_scale: float | None = None
+) -> list[list[PETSc.Mat]]:
+    """The matrix of `standard_eg` as `[[A11, A10], [A01, A00]]`; 1 is P1 and 0 is DG0. Collective.
+
+    Dirichlet vertices keep their rows and columns. Destroy the matrices on all ranks together.
+    """
+    _, equations, at = _set_up(problem, beta=beta, gamma=gamma, length_scale=length_scale)
+    return _blocks(equations, at)
+
+
+def _set_up(problem: Problem, **given: Any) -> tuple[Options, SplitEquations, Snapshot]:
+    """The checked options, the equations, and their data with a solution of zero. Collective."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a bpeg_dolfinx.Problem, not {type(problem).__name__}")
+    with together(problem.mesh.comm):
+        options, gamma = Options(**given), positive_number("gamma", given["gamma"])
+    if problem._terms.nonlinear_source is not None:
+        raise ValueError("standard_eg does not take a problem with a nonlinear_source")
+    discretisation = Discretisation(Members(problem).problems[0], options.quadrature_degree)
+    snapshot = discretisation.snapshot()
+    equations = SplitEquations(discretisation, gamma, options.beta, options.length_scale)
+    at = _with_values(equations, snapshot, ZERO, ZERO)
+    if not equations.is_linear(at):
+        raise ValueError("standard_eg does not take a problem that is nonlinear in its unknown")
+    return options, equations, at
+
+
+def _blocks(equations: SplitEquations, at: Snapshot) -> list[list[PETSc.Mat]]:
+    return [[equations.block(at, test, trial) for trial in (1, 0)] for test in (1, 0)]
 
 
 def _with_values(equations: SplitEquations, at: Snapshot, u1: Floats, u0: Floats) -> Snapshot:
@@ -89,7 +112,7 @@ def _with_values(equations: SplitEquations, at: Snapshot, u1: Floats, u0: Floats
 def _solve(equations: SplitEquations, at: Snapshot, linear: LinearSolver) -> tuple[Floats, Floats]:
     """`u1` and `u0`, by iterative refinement with all four blocks as one matrix. Collective."""
     grid, fixed = equations.grid, equations.discretisation.boundary.fixed
-    blocks = [[equations.block(at, test, trial) for trial in (1, 0)] for test in (1, 0)]
+    blocks = _blocks(equations, at)
     nest = PETSc.Mat().createNest(blocks, comm=grid.comm)
     matrix = nest.convert("aij", PETSc.Mat())
     for block in (nest, *blocks[0], *blocks[1]):

@@ -46,12 +46,12 @@ def known_position(t: float) -> float:
 def draw(figure: "Figure", profiles: figures.Panels) -> None:
     from matplotlib import colormaps
 
-    from bpeg_dolfinx.io.output.drawing import Scale, draw_line
-
-    axes, scale = figure.subplots(), Scale.of(*profiles.values(), bounds=(0, 1))
+    axes = figure.subplots()
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(profiles)))
     for (label, samples), colour in zip(profiles.items(), colours, strict=True):
-        draw_line(axes, samples, scale, label=label, color=colour)
+        bpeg.draw(
+            axes, samples, bounds=(0, 1), alongside=profiles.values(), label=label, color=colour
+        )
     axes.set(ylabel="u", title="A Fisher-KPP front")
     axes.legend(frameon=False, loc="center right")
 

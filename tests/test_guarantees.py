@@ -47,6 +47,21 @@ def test_a_given_gamma_is_used_and_its_true_extremes_are_reported():
     assert -7e-5 < solution.report.min < -5e-5
 
 
+def test_standard_eg_blocks_act_on_constants_as_the_form_does():
+    problem = bpeg.Problem(unit_mesh(2, 2), diffusion=3.0, reaction=5.0, bcs=[bpeg.Dirichlet(0.0)])
+    sizes, sums = [], []
+    for row in bpeg.standard_eg_blocks(problem, beta=2, gamma=7, length_scale=1):
+        for block in row:
+            sizes.append(block.getSize())
+            sums.append(COMM.allreduce(block.getValuesCSR()[2].sum()))
+            block.destroy()
+    assert sizes == [(9, 9), (9, 8), (8, 9), (8, 8)]
+    # Between constants only the reaction is left, and for DG0 the penalty on the boundary.
+    h = 0.5
+    penalty = 7 * (3 + 5 * h**2) / h**2
+    assert sums == pytest.approx([5, 5, 5, 5 + 4 * penalty])
+
+
 def test_standard_eg_balances_but_leaves_the_bounds():
     domain = unit_mesh(2, 12)
     solution = bpeg.standard_eg(support.interior_layer(domain))

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 from support import new_unit_mesh
 
+import bpeg_dolfinx as bpeg
 from bpeg_dolfinx.io.output.drawing import Scale, draw_flat, draw_line, draw_surface
 from bpeg_dolfinx.io.output.pictures import plot_field
 from bpeg_dolfinx.io.output.samples import gather
@@ -152,3 +153,31 @@ def test_a_failed_picture_keeps_the_old_one(folder, monkeypatch):
         plot_field(path, u)
     assert path.read_text() == "old"
     assert list(folder.iterdir()) == [path]
+
+
+def test_drawing_on_the_users_axes_shares_one_scale():
+    low, high = (bpeg.gather(field(box(2, 2), lambda x, k=k: k * x[0])) for k in (0.5, 2))
+    line = bpeg.gather(field(box(1, 2), lambda x: x[0]))
+    figure = Figure()
+    flat, solid = figure.add_subplot(131), figure.add_subplot(132, projection="3d")
+    if COMM.rank > 0:
+        with pytest.raises(TypeError, match="rank 0"):
+            bpeg.draw(flat, low)
+        return
+    colours = bpeg.draw(flat, low, bounds=(0, 1), alongside=[high])
+    assert flat.collections[0].get_clim() == pytest.approx((0, 1))
+    assert figure.colorbar(colours, ax=flat).extend == "max"
+    colours = bpeg.draw(solid, low, bounds=(0, 1))
+    assert solid.get_zlim() == pytest.approx((0, 0.5))
+    assert figure.colorbar(colours, ax=solid).extend == "neither"
+    bpeg.draw(axes := figure.add_subplot(133), line, label="ramp")
+    assert axes.get_legend_handles_labels()[1] == ["ramp"]
+    with pytest.raises(ValueError, match='projection="3d"'):
+        bpeg.draw(flat, bpeg.Samples(np.eye(3)[None], np.ones((1, 3)), "xyz"))
+
+
+def test_gather_names_a_bad_argument():
+    with pytest.raises(TypeError, match=r"u must be a fem\.Function"):
+        bpeg.gather(1.0)
+    with pytest.raises(ValueError, match="normal must be"):
+        bpeg.gather(field(box(3, 1), lambda x: x[0]), normal="z")

@@ -19,11 +19,9 @@ from reproduction import output, published
 from reproduction.output import Row, Table, select, with_rates
 from scipy import sparse
 from scipy.sparse.linalg import eigsh
+from toolbox import console
 
 import bpeg_dolfinx as bpeg
-from bpeg_dolfinx.paper.equations import SplitEquations
-from bpeg_dolfinx.parallel.collective import together
-from bpeg_dolfinx.sampling.snapshots import Discretisation
 
 BETAS = (1, 2, 4)
 MATRICES = {"full": "cond(A)", "p1": "cond(A11)", "p0": "cond(A00)"}
@@ -33,12 +31,9 @@ def matrices(n: int, beta: int) -> dict[str, sparse.csc_array]:
     """The whole matrix and its diagonal blocks, on this rank alone."""
     domain = mesh.create_unit_square(MPI.COMM_SELF, n, n)
     problem = bpeg.Problem(domain, diffusion=1.0, reaction=1.0, bcs=[bpeg.Dirichlet(0.0)])
-    discretisation = Discretisation(problem, None)
-    equations = SplitEquations(discretisation, gamma=10.0, beta=beta, length=1.0)
-    data = discretisation.snapshot()
     blocks = [
         [sparse.csr_array(a.getValuesCSR()[::-1], shape=a.getSize()).tocsc() for a in row]
-        for row in ([equations.block(data, test, trial) for trial in (1, 0)] for test in (1, 0))
+        for row in bpeg.standard_eg_blocks(problem, beta=beta, gamma=10.0, length_scale=1.0)
     ]
     return {"full": sparse.block_array(blocks).tocsc(), "p1": blocks[0][0], "p0": blocks[1][1]}
 
@@ -67,11 +62,9 @@ def study(levels: int) -> Table:
 
 def main(argv: Sequence[str]) -> dict[str, Table]:
     """Print and write the table and the plot, and return the table. Collective."""
-    args, comm = output.arguments(__doc__, argv), MPI.COMM_WORLD
+    args = output.arguments(__doc__, argv)
     # The largest matrix has 3137 rows, which is not worth sharing out.
-    with together(comm):
-        table = study(args.levels) if comm.rank == 0 else []
-    table = comm.bcast(table)
+    table = console.on_rank_0(lambda: study(args.levels))
     output.show(args.output / "conditioning.csv", "Table 1: condition numbers", table)
     series = {f"beta = {beta}": select(table, beta=beta) for beta in BETAS}
     panels = {title: (name, series) for name, title in MATRICES.items()}

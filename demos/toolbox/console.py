@@ -52,6 +52,38 @@ def say(text: object = "") -> None:
         print(text, flush=True)
 
 
+def on_rank_0[T](task: Callable[[], T]) -> T:
+    """Run `task` on rank 0 alone. Every rank gets its result, or raises. Collective."""
+    comm = MPI.COMM_WORLD
+    if comm.rank > 0:
+        result, failure = comm.bcast(None)
+        if failure is not None:
+            raise failure
+        return result
+    try:
+        result = task()
+    except BaseException as error:
+        # Not every error can be pickled. `run` ends quietly on a ValueError.
+        kind = ValueError if isinstance(error, ValueError) else RuntimeError
+        comm.bcast((None, kind(f"On rank 0: {error}")))
+        raise
+    comm.bcast((result, None))
+    return result
+
+
+def write(path: Path, writer: Callable[[], object]) -> None:
+    """Make the folder of `path`, and call `writer`, on rank 0 alone. Collective."""
+
+    def task() -> None:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            writer()
+        except OSError as error:
+            raise ValueError(f"Cannot write to path '{path}': {error}") from error
+
+    on_rank_0(task)
+
+
 def run(main: Callable[[Sequence[str]], object]) -> None:
     """Run a demo, and end with one message, not a traceback a rank, if the solver gives up."""
     try:

@@ -4,19 +4,17 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 
-from bpeg_dolfinx.io.files import make_room, writing
-from bpeg_dolfinx.io.output.samples import Samples, gather
+import bpeg_dolfinx as bpeg
+from toolbox import console
 from toolbox.measures import extremes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase
 
-Panels = dict[str, Samples]
+Panels = dict[str, bpeg.Samples]
 Bounds = tuple[float | None, float | None]
 
 
@@ -29,7 +27,7 @@ def collect(functions: Mapping[str, fem.Function], *, ranges: bool = True) -> Pa
     """
     panels = {}
     for title, u in functions.items():
-        samples, (low, high) = gather(u, normal=2), extremes(u)
+        samples, (low, high) = bpeg.gather(u, normal=2), extremes(u)
         if samples is not None:
             caption = f"{title}\nfrom {low + 0.0:.3g} to {high:.3g}" if ranges else title
             panels[caption] = samples
@@ -38,38 +36,34 @@ def collect(functions: Mapping[str, fem.Function], *, ranges: bool = True) -> Pa
 
 def save(path: Path, size: tuple[float, float], draw: Callable[["Figure"], object]) -> None:
     """Let `draw` fill a figure of `size` inches, and save it. Collective."""
-    with writing(MPI.COMM_WORLD, path):
-        if MPI.COMM_WORLD.rank == 0:
-            from matplotlib.figure import Figure
 
-            figure = Figure(figsize=size, layout="constrained")
-            draw(figure)
-            make_room(path.absolute())
-            figure.savefig(path, dpi=120, bbox_inches="tight")
+    def writer() -> None:
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=size, layout="constrained")
+        draw(figure)
+        figure.savefig(path, dpi=120, bbox_inches="tight")
+
+    console.write(path, writer)
 
 
 def maps(figure: "FigureBase", panels: Panels, bounds: Bounds, label: str = "u") -> None:
     """A row of colour maps on one scale. Values beyond the bounds are magenta and red."""
-    from bpeg_dolfinx.io.output.drawing import Scale, draw_flat
-
-    scale = Scale.of(*panels.values(), bounds=bounds)
     row = figure.subplots(1, len(panels), squeeze=False)[0]
     for axes, (title, samples) in zip(row, panels.items(), strict=True):
-        draw_flat(axes, samples, scale)
+        colours = bpeg.draw(axes, samples, bounds=bounds, alongside=panels.values())
         axes.set(xlabel="", ylabel="", xticks=[], yticks=[])
         axes.set_title(title, fontsize=11)
-    scale.colorbar(row[-1], cax=row[-1].inset_axes((1.04, 0, 0.05, 1)), label=label)
+    figure.colorbar(colours, cax=row[-1].inset_axes((1.04, 0, 0.05, 1)), label=label)
 
 
 def surfaces(figure: "FigureBase", panels: Panels, bounds: Bounds) -> None:
     """A row of surfaces on one scale, cut open along the middle so that the inside shows."""
-    from bpeg_dolfinx.io.output.drawing import Scale, draw_surface
-
-    scale = Scale.of(*panels.values(), bounds=bounds)
     row = figure.subplots(1, len(panels), squeeze=False, subplot_kw={"projection": "3d"})[0]
     for axes, (title, samples) in zip(row, panels.items(), strict=True):
         y = samples.points[..., 1]
-        draw_surface(axes, samples.select(y.max(axis=1) > np.mean(y) + 1e-9), scale)
+        half = samples.select(y.max(axis=1) > np.mean(y) + 1e-9)
+        colours = bpeg.draw(axes, half, bounds=bounds, alongside=panels.values())
         axes.view_init(elev=24, azim=-68)
         axes.set_title(title, y=0.92)
-    scale.colorbar(row, label="u", shrink=0.6)
+    figure.colorbar(colours, ax=row, label="u", shrink=0.6)

@@ -45,7 +45,15 @@ html_css_files = ["site.css"]
 html_copy_source = False
 html_use_index = html_domain_indices = False
 
-_RESULTS = {"ErrorEstimate", "Report", "Solution", "SystemSolution", "TaggedMesh", "TankSolution"}
+_RESULTS = {
+    "ErrorEstimate",
+    "Report",
+    "Samples",
+    "Solution",
+    "SystemSolution",
+    "TaggedMesh",
+    "TankSolution",
+}
 """Users are given these and never make one, so their arguments are not shown."""
 
 _MATHML = LatexToMathML(fancy_error=False)

@@ -61,6 +61,7 @@ class Scale:
         slack = _ROUNDING * size
         mappable = ScalarMappable(Normalize(first - slack * below, last + slack * above), colours)
         extend = ["neither", "min", "max", "both"][int(below) + 2 * int(above)]
+        mappable.cmap.colorbar_extend = extend  # type: ignore[assignment]
         if high - low <= _ROUNDING * size:
             low, high = _widened(low, high)
         return cls(low, high, bounds, mappable, extend)

@@ -1,6 +1,7 @@
 """Saves a picture of a function, without pyplot and without a display."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 from dolfinx import fem
 
@@ -10,9 +11,42 @@ from bpeg_dolfinx.io.output.samples import Samples, gather
 from bpeg_dolfinx.parallel.collective import largest, smallest
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
 _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+def draw(
+    axes: "Axes",
+    samples: Samples,
+    *,
+    bounds: tuple[float | None, float | None] = (None, None),
+    alongside: Iterable[Samples] = (),
+    **style: Any,
+) -> "ScalarMappable":
+    """Draw `samples` on matplotlib axes, and return the colours for `colorbar`. Not collective.
+
+    Args:
+        axes: With `projection="3d"`, a 2D function is drawn as a surface and not as a colour map.
+        samples: What `gather` returned on rank 0.
+        bounds: Dashed lines in 1D. Otherwise values below them are magenta, and above them red.
+        alongside: Other samples that the scale covers too, so that pictures can be compared.
+        style: In 1D only, options of `Axes.plot`, such as `label` and `color`.
+    """
+    # Imported late: matplotlib is slow to load, and only one rank needs it.
+    from bpeg_dolfinx.io.output import drawing
+
+    if not isinstance(samples, Samples):
+        raise TypeError("samples must be what gather returns on rank 0; draw on that rank only")
+    in_2d = drawing.draw_surface if axes.name == "3d" else drawing.draw_flat
+    paint: Any = (drawing.draw_line, in_2d, drawing.draw_in_space)[len(samples.labels) - 1]
+    if paint is drawing.draw_in_space and axes.name != "3d":
+        raise ValueError('axes must have projection="3d" for a curve or surface in space')
+    scale = drawing.Scale.of(samples, *alongside, bounds=bounds)
+    paint(axes, samples, scale, **style)
+    return scale.mappable
 
 
 def plot_field(
@@ -47,24 +81,20 @@ def plot_field(
 def _figure(
     samples: Samples, bounds: tuple[float | None, float | None], name: str, title: str
 ) -> "Figure":
-    # Imported late: matplotlib is slow to load, and only one rank needs it.
     from matplotlib.figure import Figure
 
-    from bpeg_dolfinx.io.output.drawing import Scale, aspect, draw_flat, draw_in_space, draw_line
+    from bpeg_dolfinx.io.output.drawing import aspect
 
     figure = Figure(figsize=(7, 5), layout="compressed")
     axes = figure.add_subplot(projection="3d" if len(samples.labels) == 3 else None)
-    scale = Scale.of(samples, bounds=bounds)
+    colours = draw(axes, samples, bounds=bounds)
     if len(samples.labels) == 1:
-        draw_line(axes, samples, scale)
         axes.set_ylabel(name)
     elif len(samples.labels) == 3:
-        draw_in_space(axes, samples, scale)
-        scale.colorbar(axes, label=name, aspect=30, shrink=0.8)
+        figure.colorbar(colours, ax=axes, label=name, aspect=30, shrink=0.8)
     else:
-        draw_flat(axes, samples, scale)
         side = "bottom" if aspect(samples) < 0.45 else "right"
-        scale.colorbar(axes, label=name, location=side, aspect=30)
+        figure.colorbar(colours, ax=axes, label=name, location=side, aspect=30)
     # Raised to clear the power of ten that matplotlib puts above the axis.
     axes.set_title(f"{title}; cut at {samples.plane}" if samples.plane else title, pad=16)
     return figure

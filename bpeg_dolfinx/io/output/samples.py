@@ -39,17 +39,21 @@ class Samples:
     plane: str = ""
 
     def select(self, cells: Mask) -> "Samples":
-        """Only those cells, for instance to look inside a surface."""
+        """The segments or triangles that a mask marks, for instance to look inside a surface."""
         return Samples(self.points[cells], self.values[cells], self.labels, self.plane)
 
 
 def gather(u: fem.Function, normal: int | None = None) -> Samples | None:
-    """Collect a scalar P1 or DG1 function on rank 0; other ranks get None. Collective.
+    """Collect a scalar P1, DG1 or DG0 function on rank 0, for `draw`; others get None. Collective.
 
     Args:
         u: The function. In 3D only a cut through the middle is collected.
         normal: The axis across that cut. By default, the one whose cut shows most of `u`'s range.
     """
+    if not isinstance(u, fem.Function):
+        raise TypeError(f"u must be a fem.Function, such as solution.u, not {type(u).__name__}")
+    if normal not in (None, 0, 1, 2):
+        raise ValueError(f"normal must be 0, 1, 2 or None, not {normal!r}")
     mesh = u.function_space.mesh
     comm, dim = mesh.comm, mesh.topology.dim
     if u.ufl_shape:

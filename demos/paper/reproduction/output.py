@@ -8,11 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mpi4py import MPI
-
 from toolbox import console, figures
-
-from bpeg_dolfinx.io.files import make_room, writing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,13 +67,14 @@ def show(path: Path, title: str, table: Table) -> Table:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     body = "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
     console.say(f"\n{title}\n{body}\nWrote {path}")
-    with writing(MPI.COMM_WORLD, path):
-        if MPI.COMM_WORLD.rank == 0:
-            make_room(path.absolute())
-            with path.open("w", newline="") as file:
-                writer = csv.DictWriter(file, names)
-                writer.writeheader()
-                writer.writerows(table)
+
+    def write_csv() -> None:
+        with path.open("w", newline="") as file:
+            writer = csv.DictWriter(file, names)
+            writer.writeheader()
+            writer.writerows(table)
+
+    console.write(path, write_csv)
     return table
 
 
