@@ -16,6 +16,8 @@ from support import COMM, unit_mesh
 import bpeg_dolfinx as bpeg
 from bpeg_dolfinx import monitor
 from bpeg_dolfinx.linear import blocks, recipes
+from bpeg_dolfinx.linear.given_options import given_for
+from bpeg_dolfinx.model.options import Options
 
 pytestmark = pytest.mark.ranks(1, 2)
 
@@ -117,6 +119,56 @@ def test_the_command_line_wins_and_is_kept(problem, database):
 def test_options_that_do_not_apply_do_no_harm(problem, options):
     solution = bpeg.solve(problem, petsc_options=options)
     assert support.distance(solution.u, bpeg.solve(problem).u) < 1e-8
+
+
+SCHUR = {"p1_pc_type": "fieldsplit", "p1_pc_fieldsplit_type": "schur"}
+
+
+@pytest.mark.parametrize("place", ["with it", "for all blocks", "in the database"])
+def test_an_option_of_a_subtype_reaches_petsc(database, capfd, place):
+    domain = unit_mesh(2, 4)
+    u, v = bpeg.Unknown(domain, "u"), bpeg.Unknown(domain, "v")
+    common = {"diffusion": 1.0, "bcs": [bpeg.Dirichlet(0.0)], "bounds": (0, None)}
+    system = bpeg.System(
+        [bpeg.Problem(domain, unknown=a, source=2 + b - a, **common) for a, b in ((u, v), (v, u))]
+    )
+    options = SCHUR | {"p1_ksp_view": None}
+    if place == "in the database":
+        database["bpeg_p1_pc_fieldsplit_schur_fact_type"] = "upper"
+    else:
+        options["p1_" * (place == "with it") + "pc_fieldsplit_schur_fact_type"] = "upper"
+    assert bpeg.solve(system, petsc_options=options)[u].boundary_flux() == pytest.approx(2)
+    assert ("factorization UPPER" in capfd.readouterr().out) == (COMM.rank == 0)
+
+
+@pytest.mark.parametrize(
+    ("chosen", "name", "value"),
+    [
+        ({"pc_fieldsplit_type": "schur"}, "pc_fieldsplit_schur_precondition", "selfp"),
+        ({"pc_fieldsplit_type": "gkb"}, "pc_fieldsplit_gkb_maxit", 5),
+        ({"pc_type": "fieldsplit"}, "pc_fieldsplit_0_fields", "0,1"),
+        ({"pc_hypre_type": "parasails"}, "pc_hypre_parasails_nlevels", 2),
+        ({"pc_hypre_boomeramg_smooth_type": "Euclid"}, "pc_hypre_boomeramg_eu_level", 1),
+        ({"pc_gamg_type": "classical"}, "pc_gamg_classical_type", "direct"),
+        ({"pc_mg_type": "multiplicative"}, "pc_mg_multiplicative_cycles", 2),
+        ({"pc_jacobi_type": "rowl1"}, "pc_jacobi_rowl1_scale", 0.5),
+        ({"ksp_type": "stcg"}, "ksp_cg_radius", 10),
+    ],
+    ids=str,
+)
+def test_an_option_that_another_unlocks_is_taken_unless_misspelt(problem, chosen, name, value):
+    if "hypre" in name and not PETSc.Sys.hasExternalPackage("hypre"):
+        pytest.skip("this PETSc has no hypre")
+    assert given_for("p1", Options(petsc_options=chosen | {name: value}))[name] == value
+    with pytest.raises(ValueError, match=f"no option '{name}x'"):
+        bpeg.solve(problem, petsc_options=chosen | {f"{name}x": value})
+
+
+@pytest.mark.parametrize("subtype", ["additive", "shur"])
+def test_an_option_without_its_subtype_is_refused(problem, subtype):
+    options = SCHUR | {"p1_pc_fieldsplit_type": subtype, "p1_pc_fieldsplit_schur_fact_type": "full"}
+    with pytest.raises(ValueError, match=r"'pc_fieldsplit_schur_fact_type'.*subtype"):
+        bpeg.solve(problem, petsc_options=options)
 
 
 def test_an_inner_option_that_multigrid_did_not_use_warns(problem):

@@ -1,5 +1,6 @@
 """The PETSc options that the user gave: whom they are for, and whether PETSc knows them."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
@@ -12,6 +13,8 @@ _BLOCKS = ("p1_", "dg0_", "patch_", "coupled_")
 _NESTED = {"mg_": ("gamg", "mg", "hmg", "ml"), "sub_": ("asm", "gasm", "bjacobi")}
 _OTHERS = ("mat_", "fieldsplit_", "redundant_", "telescope_", "hmg_", "pc_factor_mat_", "vec_")
 _FACTOR = ("lu", "ilu", "cholesky", "icc")
+_UNPROBED = re.compile(r"pc_fieldsplit_(\d+_fields|default)|pc_hypre_boomeramg_smooth_type")
+"""The first two are read only in a set-up. With the last, freeing a KSP without one crashes."""
 
 
 def prefix_of(options: Options) -> str:
@@ -29,15 +32,18 @@ def given_for(block: str, options: Options) -> Recipe:
         for name, value in PETSc.Options().getAll().items()
         if name.startswith(prefix)
     }
-    given = _for_block(block, options.petsc_options or {})
+    in_code = options.petsc_options or {}
+    by_block = [_for_block(b[:-1], in_code) | _for_block(b[:-1], database) for b in _BLOCKS]
     # With an empty prefix the database holds everybody's options, not only ours.
-    for name in given | (_for_block(block, database) if prefix else {}):
-        if not _known(name):
+    for name in _for_block(block, in_code) | (_for_block(block, database) if prefix else {}):
+        # A name for all blocks may belong to a type that only one of them was given.
+        if not any(_known(name, settings) for settings in by_block if name in settings):
             raise ValueError(
                 f"petsc_options: PETSc has no option {name!r} for a linear solver. Check its "
-                f"spelling; a name may start with one of {', '.join(_BLOCKS)}"
+                "spelling, and that any subtype it needs, such as a pc_fieldsplit_type, is set; "
+                f"a name may start with one of {', '.join(_BLOCKS)}"
             )
-    return given | _for_block(block, database)
+    return by_block[_BLOCKS.index(f"{block}_")]
 
 
 def only_watches(name: str) -> bool:
@@ -80,33 +86,44 @@ def _for_block(block: str, options: Mapping[str, object]) -> Recipe:
     return shared | {n.removeprefix(own): v for n, v in named.items() if n.startswith(own)}
 
 
-def _known(name: str) -> bool:
-    """Whether a KSP of the type that the name is for reads it, or we cannot tell before a solve."""
+def _known(name: str, settings: Recipe) -> bool:
+    """Whether a KSP reads this one of a block's settings, or we cannot tell before a solve.
+
+    The KSP is of the type that the name is for, or else of the type in the settings.
+    """
     kind, _, rest = name.partition("_")
     nested = "_ksp_" in name or "_pc_" in name
     if name.startswith((*_NESTED, *_OTHERS)) or (
         kind in ("ksp", "pc") and (nested or only_watches(name))
     ):
         return True
-    if name in ("ksp_type", "pc_type"):
+    if name in ("ksp_type", "pc_type") or _UNPROBED.fullmatch(name):
         return True
     family = rest.split("_")[0]
     types = vars(PETSc.KSP.Type if kind == "ksp" else PETSc.PC.Type).values()
-    meant = _FACTOR if family == "factor" else [family if family in types else "none"]
-    return any(
-        _reads(name, {f"{kind}_type": choice} if choice != "none" else {}) for choice in meant
-    )
+    meant = _FACTOR if family == "factor" else [family] if family in types else []
+    choices: list[Recipe] = [{f"{kind}_type": choice} for choice in meant] or [{}]
+    # Alone, an error is about the missing value, or about a type that this PETSc lacks.
+    if any(_reads(name, choice | {name: None}, on_error=True) for choice in choices):
+        return True
+    # Any of the others may unlock it, as a subtype does. Viewers are left out: they open files.
+    related = {
+        other: value
+        for other, value in settings.items()
+        if other.startswith(kind) and not only_watches(other) and not _UNPROBED.fullmatch(other)
+    }
+    return any(_reads(name, related | choice, on_error=False) for choice in [*choices, {}])
 
 
-def _reads(name: str, choice: Recipe) -> bool:
+def _reads(name: str, settings: Recipe, *, on_error: bool) -> bool:
+    """Whether a new KSP with these settings reads `name`; `on_error` if it fails before that."""
     prefix, ksp = "bpeg_spelling_", PETSc.KSP().create(PETSc.COMM_SELF)
     ksp.setOptionsPrefix(prefix)
     try:
-        with in_place(prefix, choice | {name: None}):
-            # An error is about the missing value, or about a type that this PETSc lacks.
+        with in_place(prefix, settings):
             with suppress(PETSc.Error):
                 ksp.setFromOptions()
                 return bool(read(prefix, [name]))
-            return True
+            return on_error or bool(read(prefix, [name]))
     finally:
         ksp.destroy()
