@@ -13,7 +13,7 @@ import meshio
 import numpy as np
 import pytest
 import support
-from mesh_files import ABAQUS, COMM, POINTS, TRIANGLES, holds, size, write
+from mesh_files import ABAQUS, COMM, POINTS, TRIANGLES, holds, msh2, size, write
 
 import bpeg_dolfinx as bpeg
 from bpeg_dolfinx import read_mesh
@@ -211,6 +211,21 @@ def test_the_advice_to_convert_works(folder, suffix):
     program, *arguments = str(caught.value).split("`")[1].split()
     subprocess.run([Path(sys.executable).with_name(program), *arguments], cwd=folder, check=True)
     assert size(read_mesh(folder / "part.vtu"))[1] == pytest.approx(1 / 6 if solid else 1)
+
+
+@pytest.mark.ranks(1)
+@pytest.mark.parametrize(
+    ("written", "name"),
+    [
+        ('"Plate" lower_dimensional_block', "Plate"),
+        ('"Hot plate"\t# the lid\r', "Hot plate"),
+        ('"2" pipe" block', '2" pipe'),
+        ("Hot plate ", "Hot plate"),
+    ],
+)
+def test_a_gmsh_name_ends_at_its_closing_quote(folder, written, name):
+    text = msh2(groups=[(2, 1, "NAME", TRIANGLES)]).decode().replace('"NAME"', written)
+    assert read_mesh(write(folder / "plate.msh", text)).groups[0] == (2, 1, name)
 
 
 def test_output_expands_the_home_folder(folder, monkeypatch):

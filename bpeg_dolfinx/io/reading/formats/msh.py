@@ -181,10 +181,11 @@ def _names(body: bytes, notes: list[str]) -> dict[tuple[int, int], str]:
     """The names of the physical groups, by dimension and number."""
     names = {}
     for line in body.strip().splitlines()[1:]:
-        match = re.fullmatch(rb'\s*(\d)\s+-?(\d+)\s+"?(.*?)"?\s*', line)
+        # A quoted name ends at its last quote. libMesh writes a word after that.
+        match = re.fullmatch(rb'\s*(\d)\s+-?(\d+)\s+(?:"(.*)"[^"]*|"?(.*?)"?\s*)', line)
         if match is None:
             raise ValueError(f"{line!r} in $PhysicalNames is not a dimension, number and name")
-        names[int(match[1]), int(match[2])] = access.decode_name(match[3], notes)
+        names[int(match[1]), int(match[2])] = access.decode_name(match[3] or match[4] or b"", notes)
     return names
 
 
