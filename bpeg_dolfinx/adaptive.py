@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh
 
 from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.io.reading.meshes import TaggedMesh, partitioner
-from bpeg_dolfinx.model.data import positive_number
+from bpeg_dolfinx.model.admissible import positive_number
 from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.model.system import System
 from bpeg_dolfinx.monitor import MonitorOption
@@ -99,9 +99,8 @@ def _solutions(
         if history[-1] <= tolerance:
             return
 
-        pending = [own for own in estimates if own.relative > tolerance]
-        shares = (own.cells.x.array[grid.owned] * (own.relative / own.total) for own in pending)
-        marked = _bulk(grid.comm, np.square(list(shares)).sum(axis=0))
+        shares = [estimate._shares for estimate in estimates if estimate.relative > tolerance]
+        marked = _bulk(grid.comm, np.sum(shares, axis=0))
         totals = np.array([own.total for own in estimates])
         first = np.where(totals > 0, totals, np.inf) if first is None else first
         progress.record(float((totals / first).sum()))

@@ -72,7 +72,7 @@ def boundary_facets(grid: Grid, where: Where) -> Indices:
     if where is None:
         return grid.exterior
     if not callable(where):
-        return select_facets(grid.mesh, where, name, grid.live if grid.partial else None)
+        return select_facets(grid.mesh, where, name, grid.present_cells if grid.partial else None)
     vertices = grid.side_vertices(grid.first[grid.exterior])
     x = np.pad(grid.x[:, vertices.ravel()], [(0, 3 - len(grid.x)), (0, 0)])
     with together(grid.comm):

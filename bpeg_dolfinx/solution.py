@@ -104,10 +104,6 @@ class Solution:
         """The outward flux through the boundary facets that `where` selects. Collective."""
         return self._through(probes.boundary_facets(self._grid, where))
 
-    @property
-    def _extremes(self) -> tuple[float, float]:
-        return self.report.min, self.report.max
-
     def _through(self, facets: Indices) -> float:
         through = self._balance.through
         if through is not None and (found := through(facets)) is not None:
@@ -165,7 +161,7 @@ class TankSolution:
     """
 
     def __init__(self, value: float, t: float | None) -> None:
-        self.value, self.t, self._since, self._extremes = value, t, t, (value, value)
+        self.value, self.t, self._since = value, t, t
         self._doubts: list[str] = []
 
     def _complete(self) -> None:

@@ -9,14 +9,12 @@ from petsc4py import PETSc
 from bpeg_dolfinx.balance.cells import Balanced
 from bpeg_dolfinx.core.totals import check_not_singular
 from bpeg_dolfinx.errors import ConvergenceError
-from bpeg_dolfinx.estimate.record import Recorder
-from bpeg_dolfinx.forms.fields import ZERO, entries_for
+from bpeg_dolfinx.estimate.record import record_of
 from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.linear import recipes
 from bpeg_dolfinx.linear.dg0_solver import grounding
 from bpeg_dolfinx.linear.ksp import LinearSolver
-from bpeg_dolfinx.model.data import positive_number
-from bpeg_dolfinx.model.members import Members
+from bpeg_dolfinx.model.admissible import positive_number
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.monitor import Monitor
@@ -25,8 +23,10 @@ from bpeg_dolfinx.paper.scheme import budget_and_flux
 from bpeg_dolfinx.parallel.collective import Floats, largest, max_norm, smallest, together
 from bpeg_dolfinx.parallel.threads import one_thread
 from bpeg_dolfinx.report import LazyBalance, Report
-from bpeg_dolfinx.sampling.snapshots import Discretisation, Snapshot
+from bpeg_dolfinx.sampling.discretisation import Discretisation
+from bpeg_dolfinx.sampling.snapshot import DIRICHLET, U0, ZERO, Snapshot
 from bpeg_dolfinx.solution import Solution
+from bpeg_dolfinx.solving.resolved import ResolvedSystem
 
 
 @one_thread()
@@ -54,7 +54,7 @@ def standard_eg(
     at = _with_values(equations, at, grid.vertices.extend(u1), u0)
 
     values = grid.at_corners(u1) + u0
-    budget, flux = budget_and_flux(equations, at, scales.consumed(u1, at))
+    budget, flux = budget_and_flux(equations, at, scales.consumed(u1))
     balanced = Balanced(u0, flux, budget.imbalance(grid, flux)[1])
     report = Report(
         min=smallest(grid.comm, values),
@@ -69,7 +69,7 @@ def standard_eg(
         gamma=float(gamma),
         balance=LazyBalance(balanced),
     )
-    record = Recorder(discretisation, options.rtol, alone=True)(at, None)
+    record = record_of(equations, at, scales.materials, options.rtol, alone=True, steady=True)
     return Solution(grid, grid.vertices.extend(u1), u0, LazyBalance(balanced), report, record)
 
 
@@ -92,7 +92,7 @@ def _set_up(problem: Problem, **given: Any) -> tuple[Options, SplitEquations, Sn
         options, gamma = Options(**given), positive_number("gamma", given["gamma"])
     if problem._terms.nonlinear_source is not None:
         raise ValueError("standard_eg does not take a problem with a nonlinear_source")
-    discretisation = Discretisation(Members(problem).problems[0], options.quadrature_degree)
+    discretisation = Discretisation(ResolvedSystem(problem).problems[0], options.quadrature_degree)
     snapshot = discretisation.snapshot()
     equations = SplitEquations(discretisation, gamma, options.beta, options.length_scale)
     at = _with_values(equations, snapshot, ZERO, ZERO)
@@ -106,7 +106,7 @@ def _blocks(equations: SplitEquations, at: Snapshot) -> list[list[PETSc.Mat]]:
 
 
 def _with_values(equations: SplitEquations, at: Snapshot, u1: Floats, u0: Floats) -> Snapshot:
-    return {**at, **entries_for(equations.unknown, u1, (-np.inf, np.inf)), "u0": u0}
+    return {**at, **equations.variable.entries(u1, (-np.inf, np.inf)), U0: u0}
 
 
 def _solve(equations: SplitEquations, at: Snapshot, linear: LinearSolver) -> tuple[Floats, Floats]:
@@ -131,7 +131,7 @@ def _solve(equations: SplitEquations, at: Snapshot, linear: LinearSolver) -> tup
 
     u = np.zeros(scale.size)
     u1, u0 = np.split(u, [fixed.size])
-    u1[fixed] = at["dirichlet"]
+    u1[fixed] = at[DIRICHLET]
     history: list[float] = []
     while len(history) <= 10:
         values = grid.vertices.extend(u1.copy()), grid.cells.extend(u0.copy())

@@ -1,14 +1,15 @@
 """The public solver for steady problems."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bpeg_dolfinx.model.admissible import check_within
-from bpeg_dolfinx.model.data import Data, real_number
+from bpeg_dolfinx.core.state import WarmStart
+from bpeg_dolfinx.model.admissible import check_within, real_number
+from bpeg_dolfinx.model.data import Data
 from bpeg_dolfinx.model.fixed import FixedArguments
-from bpeg_dolfinx.model.members import Members
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.model.system import System
@@ -16,13 +17,13 @@ from bpeg_dolfinx.monitor import MonitorOption
 from bpeg_dolfinx.parallel.collective import largest, smallest, together
 from bpeg_dolfinx.parallel.interrupts import held_back
 from bpeg_dolfinx.parallel.threads import one_thread
-from bpeg_dolfinx.sampling.snapshots import Snapshot, boundary_values
+from bpeg_dolfinx.sampling.snapshot import Snapshot
 from bpeg_dolfinx.sampling.starts import corner_samples, start_datum, vertex_means
 from bpeg_dolfinx.solution import Solution
-from bpeg_dolfinx.solving.member import Start
-from bpeg_dolfinx.solving.solve import Solve
-from bpeg_dolfinx.solving.tanks import Solved, tank_value
-from bpeg_dolfinx.topology.grid import Grid
+from bpeg_dolfinx.solving.field_solver import FieldSolver
+from bpeg_dolfinx.solving.resolved import ResolvedSystem
+from bpeg_dolfinx.solving.system_solver import SystemSolver
+from bpeg_dolfinx.solving.tanks import tank_value
 
 
 class Solver(FixedArguments):
@@ -96,13 +97,13 @@ class Solver(FixedArguments):
             for name, value in locals().items()
             if name not in ("self", "problem", "mean")
         }
-        members = self._members = Members(problem)
+        members = self._members = ResolvedSystem(problem)
         with together(members.mesh.comm):
             options = Options(**given)
             self._means = members.each("mean", mean)[: len(members.problems)]
             for k in range(len(self._means)):
                 self._read_mean(k)
-        self._solve = Solve(members, options, [None] * len(self._means))
+        self._solve = SystemSolver(members, options, [None] * len(self._means))
 
     @one_thread()
     def solve(self, *, initial_guess: Any = None) -> Any:
@@ -121,29 +122,22 @@ class Solver(FixedArguments):
             with together(comm):
                 guesses = self._members.each("initial_guess", initial_guess)
                 means = [self._read_mean(k) for k in range(count)]
-                values = [tank_value("initial_guess", own or 0.0) for own in guesses[count:]]
+                values = [
+                    np.nan if g is None else tank_value("initial_guess", g) for g in guesses[count:]
+                ]
 
-            def fields(last: Solved | None) -> Solved:
-                snapshots, intervals, starts = [], [], []
-                for k, mean in enumerate(means):
-                    with self._members.naming(k):
-                        snapshots.append(solve.discretisations[k].snapshot())
-                        seen = (
-                            (np.inf, -np.inf)
-                            if mean is None
-                            else solve.members[k].around((mean, mean))
-                        )
-                        intervals.append(solve.members[k].interval(snapshots[k], seen))
-                        guess = mean if guesses[k] is None else guesses[k]
-                        hull, grid = (
-                            solve.members[k].hull(intervals[k]),
-                            solve.discretisations[k].grid,
-                        )
-                        starts.append(_start(grid, guess, snapshots[k], hull))
-                return solve(snapshots, intervals, starts, means=means, last=last)
+            def read(k: int) -> tuple[Snapshot, WarmStart]:
+                member, mean = solve.members[k], means[k]
+                at = member.discretisation.snapshot()
+                seen = (np.inf, -np.inf) if mean is None else member.hull((mean, mean), -1)
+                guess = mean if guesses[k] is None else guesses[k]
+                return at, _start(member, guess, at, member.interval(at, seen))
 
-            solved, tanks = solve.tanks.settle(fields, np.array(values))
-        return solve.result([*(solution for solution, _ in solved), *tanks])
+            fields = partial(solve, read, means=means)
+            ends, tanks = (
+                solve.tanks.settle(fields, np.array(values)) if solve.tanks else (fields(), [])
+            )
+        return solve.result([*(end.solution for end in ends), *tanks])
 
     def _read_mean(self, k: int) -> float | None:
         if self._means[k] is None:
@@ -156,22 +150,25 @@ class Solver(FixedArguments):
 
 
 def _start(
-    grid: Grid, guess: Data | Solution | None, snapshot: Snapshot, interval: tuple[float, float]
-) -> Start:
+    member: FieldSolver, guess: Data | Solution | None, at: Snapshot, interval: tuple[float, float]
+) -> WarmStart:
+    given, grid = member.discretisation, member.discretisation.grid
     if guess is None:
-        # A constant that the boundary suggests, which is exact if the solution is constant.
-        values = boundary_values(snapshot)
+        # A state at rest that the boundary suggests, which is exact if the solution is one.
+        materials = given.materials(at)
+        values = given.boundary.values(at, materials.in_cells)
         ends = [smallest(grid.comm, values), largest(grid.comm, values)]
         if not np.isfinite(ends).all():
             ends = list(interval) if np.isfinite(interval).all() else [0.0]
-        return Start(np.full(grid.vertices.owned, np.mean(ends)))
+        u = np.full(grid.vertices.owned, np.mean(ends) * materials.partition)
+        return WarmStart(u, interval=interval)
     if isinstance(guess, Solution):
         start_datum("initial_guess", guess.u, grid.mesh)
         if grid.cut is None and guess._grid.cut is None:
-            return Start(guess._u1[: grid.vertices.owned], u0=guess._u0)
+            return WarmStart(guess._u1[: grid.vertices.owned], u0=guess._u0, interval=interval)
         guess = guess.u
     datum = start_datum("initial_guess", guess, grid.mesh)
-    return Start(vertex_means(grid, corner_samples(grid, datum)))
+    return WarmStart(vertex_means(grid, corner_samples(grid, datum)), interval=interval)
 
 
 def solve(problem: Problem | System, *, initial_guess: Any = None, **options: Any) -> Any:

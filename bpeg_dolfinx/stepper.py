@@ -10,15 +10,15 @@ from dolfinx import fem
 
 from bpeg_dolfinx.errors import warn
 from bpeg_dolfinx.io.files import PathLike
-from bpeg_dolfinx.model.data import positive_number, real_number
+from bpeg_dolfinx.model.admissible import positive_number, real_number
 from bpeg_dolfinx.model.fixed import FixedArguments
-from bpeg_dolfinx.model.members import Members
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.model.system import System
 from bpeg_dolfinx.parallel.collective import together
 from bpeg_dolfinx.parallel.interrupts import held_back
 from bpeg_dolfinx.parallel.threads import one_thread
+from bpeg_dolfinx.solving.resolved import ResolvedSystem
 from bpeg_dolfinx.stepping.checkpoint import Checkpoints
 from bpeg_dolfinx.stepping.control import Control
 from bpeg_dolfinx.stepping.history import round_off
@@ -79,7 +79,7 @@ class TimeStepper(FixedArguments):
         defer_flux: bool | None = None,
         **solver_options: Any,
     ) -> None:
-        members = Members(problem)
+        members = ResolvedSystem(problem)
         with together(members.mesh.comm):
             self.dt = dt
             if scheme not in SCHEMES:
@@ -106,7 +106,9 @@ class TimeStepper(FixedArguments):
         self._history, self._comm = self._steps.start, self._steps.solver.grid.comm
         del self._steps.start
         self._last: Step | None = None
-        self._control = None if tolerance is None else Control(self._steps, tolerance, options.rtol)
+        self._control = (
+            None if tolerance is None else Control(self._steps, tolerance, options.rtol, self.t)
+        )
 
     @property
     def t(self) -> float:
@@ -201,7 +203,7 @@ class TimeStepper(FixedArguments):
 
     def _run(self, t_end: float, times: set[float] | None) -> Iterator[Any]:
         if self._last is not None:  # The data may have been changed. A resumed run keeps its own.
-            self._history = replace(self._history, outlook=None)
+            self._history = replace(self._history, data_ranges=None)
         with progress(self._comm, self.t, t_end, show=self._show_progress) as show:
             for stop in sorted({*(times or ()), t_end}):
                 for solution in self._steps_to(stop, t_end):

@@ -103,8 +103,9 @@ from mpi4py import MPI
 bar = mesh.create_unit_interval(MPI.COMM_SELF, 8)
 data = {"diffusion": 1.0, "reaction": 1.0, "source": 10.0, "bounds": (0, 20)}
 for decay in (None, 1.0, lambda x: np.ones(x.shape[1])):
-    report = bpeg.solve(bpeg.Problem(bar, decay=decay, **data)).report
-    print(report.min, report.max, report.nonlinear_iterations > 0)
+    solution = bpeg.solve(bpeg.Problem(bar, decay=decay, **data))
+    report, guaranteed = solution.report, solution.error_estimate().guaranteed
+    print(report.min, report.max, report.nonlinear_iterations > 0, guaranteed)
 """
 
 
@@ -126,7 +127,8 @@ def test_the_recipe_for_a_new_term_in_the_map_of_the_code(tmp_path):
     )
     found = [ast.literal_eval(line.replace(" ", ",")) for line in run.stdout.splitlines()]
     # u + u^3 = 10
-    assert np.allclose(found, [(10, 10, False), (2, 2, True), (2, 2, True)], 1e-9), run.stderr
+    expected = [(10, 10, False, True), (2, 2, True, False), (2, 2, True, False)]
+    assert np.allclose(found, expected, 1e-9), run.stderr
 
 
 def test_no_modules_import_each_other():
@@ -145,4 +147,6 @@ def test_no_modules_import_each_other():
         }
         for module, path in files.items()
     }
+    forms = {name for name in files if name.startswith("bpeg_dolfinx.forms")}
+    assert not [name for name in files if ".model." in name and imports[name] & forms]
     assert len(list(TopologicalSorter(imports).static_order())) == len(files) > 100

@@ -7,9 +7,8 @@ import numpy as np
 from bpeg_dolfinx.balance.cells import AIM, Balanced, Budget, CellSystem, balance
 from bpeg_dolfinx.balance.guess import mean_flux
 from bpeg_dolfinx.balance.patches import alike, equilibrate
-from bpeg_dolfinx.core.state import Limited
+from bpeg_dolfinx.core.state import StepOneResult
 from bpeg_dolfinx.forms.equations import Equations
-from bpeg_dolfinx.forms.fields import names_of
 from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.linear.dg0_solver import DG0Solver
 from bpeg_dolfinx.linear.ksp import LinearSolver
@@ -44,7 +43,8 @@ class StepTwo:
         self._boundary = equations.discretisation.boundary
         self._interfaces = equations.discretisation.interfaces
         self._given = np.append(
-            np.setdiff1d(self._grid.exterior, self._boundary.walls), self._interfaces.facets
+            np.setdiff1d(self._grid.exterior, self._boundary.dirichlet_facets),
+            self._interfaces.facets,
         )
         self.patches, self.cells = (
             LinearSolver(self._grid.comm, block, options, monitor) for block in ("patch", "dg0")
@@ -52,7 +52,7 @@ class StepTwo:
         self._system, self._pinched = Memo[CellSystem](), Memo[bool]()
         self._weights = Memo[tuple[Floats, Floats, tuple[Floats, Floats] | None]]()
 
-    def __call__(self, limited: Limited) -> Balanced:
+    def __call__(self, limited: StepOneResult) -> Balanced:
         grid, scales = self._grid, limited.scales
         self._monitor.restart_clock()
         with held_back(grid.comm), one_thread():
@@ -66,16 +66,16 @@ class StepTwo:
             flux = self._on_patches(limited, defect, None)
             del defect
             flux += natural
-            consumed = scales.consumed(limited.u, limited.at)
+            consumed = scales.consumed(limited.u)
             budget = Budget(net, consumed, limited.least, partial(self._at_rest, limited))
             system = partial(self._system, [scales], partial(self._laplacian, scales))
             balanced = balance(grid, budget, flux, system, self._monitor)
             return Balanced(balanced.u0 / GAMMA, balanced.facet_flux, balanced.error)
 
     @one_thread()
-    def through(self, limited: Limited, facets: Indices) -> float | None:
+    def through(self, limited: StepOneResult, facets: Indices) -> float | None:
         """The total through some boundary facets; `None` if that needs the whole flux."""
-        grid, walls = self._grid, self._boundary.walls
+        grid, walls = self._grid, self._boundary.dirichlet_facets
         found: Floats = np.zeros(0)
         is_wall = np.isin(facets, walls)
         if anywhere(grid.comm, is_wall):
@@ -100,25 +100,25 @@ class StepTwo:
         """Whether one of its solvers has given way to LU."""
         return self.patches.rescued or self.cells.rescued
 
-    def _negligible(self, limited: Limited) -> Floats:
+    def _negligible(self, limited: StepOneResult) -> Floats:
         """The defect at each vertex that is not worth a correction."""
         size = max_norm(self._grid.comm, limited.u)
         return 0.05 * AIM * np.minimum(limited.scale, size * limited.diagonal)
 
-    def _at_rest(self, limited: Limited) -> float:
+    def _at_rest(self, limited: StepOneResult) -> float:
         """A share of the terms that cancel in a flux, as gravity and pressure do at rest.
 
         Their round-off stays in a closed region, since no flux can carry it out.
         """
-        grid, own = self._grid, self._equations.discretisation
-        if not own.regions.closed.any():
+        grid = self._grid
+        if not self._equations.discretisation.regions.closed.any():
             return 0.0
-        remainder = limited.at[names_of(own.terms.unknown.count())[2]]
-        differences = np.ptp(grid.at_corners(limited.u), axis=0) * grid.live
+        remainder = limited.at[self._equations.variable.remainder]
+        differences = np.ptp(grid.at_corners(limited.u), axis=0) * grid.present_cells
         digits = grid.patch_max(differences) + np.abs(remainder[: grid.vertices.owned])
         return _CANCELLED * largest(grid.comm, limited.diagonal * digits)
 
-    def _defect(self, limited: Limited) -> Floats:
+    def _defect(self, limited: StepOneResult) -> Floats:
         """What each corner of each owned cell has to give out, before the limiter's transfers."""
         known = limited.corners
         corners = self._equations.residual(limited.at) if known is None else known.copy()
@@ -126,13 +126,15 @@ class StepTwo:
             corners += self._equations.at_outlets(limited.at)[0]
         return np.negative(corners, out=corners)
 
-    def _on_patches(self, limited: Limited, defect: Floats, only: Mask | None) -> Floats:
+    def _on_patches(self, limited: StepOneResult, defect: Floats, only: Mask | None) -> Floats:
         """The flux through interior and Dirichlet facets, or those with `only` these vertices."""
         grid, (weights, shares, conductors) = self._grid, self._weights_of(limited.scales)
         limited.returned.add_transfers(limited.row, defect)
         cells = None if only is None else grid.cells_around(only)
         cell_flux = partial(self._equations.cell_flux, limited.at)
-        flux = mean_flux(grid, cell_flux, shares, self._boundary.walls, self._given, defect, cells)
+        flux = mean_flux(
+            grid, cell_flux, shares, self._boundary.dirichlet_facets, self._given, defect, cells
+        )
         active = grid.patch_max(np.abs(defect)) > self._negligible(limited)
         active = active if only is None else active & only
         equilibrate(grid, self.patches, defect, active, weights, conductors, flux)
@@ -142,7 +144,7 @@ class StepTwo:
         def compute() -> tuple[Floats, Floats, tuple[Floats, Floats] | None]:
             grid, (weights, shares) = self._grid, scales.facet_weights()
             if grid.partial:  # Nothing is to be carried there, but the solver needs a matrix.
-                outside = ~grid.live[grid.neighbours()[0]]
+                outside = ~grid.present_cells[grid.neighbours()[0]]
                 weights[outside] = largest(grid.comm, weights[~outside])
             weights[self._given] = 0.0
             return (
@@ -153,7 +155,7 @@ class StepTwo:
 
         return self._weights([scales], compute)
 
-    def _has_pinches(self, limited: Limited) -> bool:
+    def _has_pinches(self, limited: StepOneResult) -> bool:
         """Whether the diffusion alone would pinch a vertex. Other terms only make that rarer."""
         grid, scales = self._grid, limited.scales
 
@@ -165,11 +167,12 @@ class StepTwo:
                 k = scales.conductors()[0]
                 suspect, conductors = suspect | (grid.patch_max(k) > grid.patch_min(k)), (k, 0 * k)
             return equilibrate(
-                grid, self.patches, None, suspect & grid.alive, weights, conductors, None
+                grid, self.patches, None, suspect & grid.present_vertices, weights, conductors, None
             )
 
-        varies = "diffusion" in self._equations.discretisation.direct
-        return self._pinched([scales if varies else limited.at["diffusion"]], compute)
+        diffusion = self._equations.discretisation.cells["diffusion"]
+        inputs = [scales if diffusion.solution_dependent else diffusion.mean(limited.at)]
+        return self._pinched(inputs, compute)
 
     def _laplacian(self, scales: Scales) -> CellSystem:
         """`A00` as the penalty alone makes it, for what the patches cannot carry."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from bpeg_dolfinx.core.jacobian import Jacobian
 from bpeg_dolfinx.core.model import Model, Residual
-from bpeg_dolfinx.core.obstacle import Iterate, ObstacleProblem
-from bpeg_dolfinx.parallel.collective import TINY, Floats, anywhere, row_maxima
+from bpeg_dolfinx.core.obstacle import Iterate
+from bpeg_dolfinx.parallel.collective import TINY, Floats, Mask, anywhere, row_maxima
 from bpeg_dolfinx.topology.grid import corner_sums
 
 EPSILON, _ROUND_OFF = 2e-16, 8e-15
@@ -37,6 +37,7 @@ class Accuracy:
 
     Args:
         u: The values at which the slopes in the `jacobian` hold.
+        to_balance: The closed parts that have no given mean.
         rtol, balance: The tolerances, relative to `sizes` and to `scale`.
     """
 
@@ -46,7 +47,7 @@ class Accuracy:
         jacobian: Jacobian,
         u: Floats,
         residual: Residual,
-        problem: ObstacleProblem,
+        to_balance: Mask,
         rtol: float,
         balance: float,
     ) -> None:
@@ -56,12 +57,12 @@ class Accuracy:
         self.least = _BEYOND_DIGITS * row_maxima(grid.comm, self._products)
         for (k, j), rows in jacobian.couplings.items():
             self._products[k] += rows * magnitudes[j] / 2
-        self._to_balance = problem.totals.to_balance if problem.totals else model.closed
+        self._to_balance = to_balance
         self.totals, self.noise = np.zeros((2, *model.closed.shape))
         terms, self.floor = [], np.full(u.shape, TINY)
         for k, scales in enumerate(jacobian.scales):
-            inside = np.abs(scales.consumed(u[k], residual.at[k], coupled=len(u) > 1))
-            if (stored := scales.stored(residual.at[k])) is not None:
+            inside = np.abs(scales.consumed(u[k], coupled=len(u) > 1))
+            if (stored := scales.stored) is not None:
                 self.floor[k] += 4 * EPSILON * model.equations[k].grid.patch_max(np.abs(stored))
             net, through = corner_sums(residual.corners[k]) if residual.corners else (0.0, 0.0)
             terms.append(through + 2 * inside)

@@ -55,7 +55,7 @@ class ActiveSet:
         direct = (
             matrix.stiffness > DIFFUSIVE if multiplier is None else not anywhere(comm, multiplier)
         )
-        tolerance = _enough(iterate.error) if direct else _ROUGH
+        tolerance = linear_tolerance(iterate.error) if direct else _ROUGH
         errors, changes, idle = Progress(0.9), Progress(1.0), 0
         local = self.new_solver is not None and window.suits(problem)
         start = window.plateaus(problem, iterate) if local and multiplier is None else iterate
@@ -82,7 +82,7 @@ class ActiveSet:
             floor = _ROUGH if changed else min(error * problem.rtol, _ROUGH) * bool(rings)
             if rings and matrix.stiffness > DIFFUSIVE and not matrix.small:
                 floor = max(floor, _ROUGH / 10)  # GMRES would take long over more
-            tolerance = max(_enough(error), floor)
+            tolerance = max(linear_tolerance(error), floor)
         raise ConvergenceError(
             f"The Newton (active-set) iteration reached max_inner_iterations={self.max_iterations} "
             f"with a relative error of {error * problem.rtol:.1e}, not {problem.rtol:.1e}. "
@@ -181,6 +181,6 @@ def _accurate(problem: ObstacleProblem, iterate: Iterate, noise: float) -> bool:
     return error <= max(problem.rtol * iterate.size, 1e-6 * matrix.norm(iterate.x))
 
 
-def _enough(error: float) -> float:
+def linear_tolerance(error: float) -> float:
     """The linear tolerance that should take the residual down to what is tolerated."""
     return min(max(0.3 / (error or 1.0), 1e-13), 0.1)

@@ -24,7 +24,7 @@ class Kernel:
     def __init__(self, grid: Grid, scales: Scales, *others: Scales) -> None:
         size, (cells, rows) = (
             reduce(np.fmax, (own.size for own in others), scales.size),
-            scales.walls,
+            scales.natural_cells,
         )
         self.size, self.wall_cells = size, cells
         self.wall_shape = rows / rows.max(axis=0)

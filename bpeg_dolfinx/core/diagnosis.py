@@ -106,6 +106,19 @@ def check_not_run_away(model: Model, first: Residual, last: Residual) -> None:
         )
 
 
+def check_regions(model: Model, tasks: Sequence[Task], unreturned: Floats) -> None:
+    """Raise if the limiter leaves mass between interfaces, where no flux could carry it off."""
+    for equations, task, mass in zip(model.equations, tasks, unreturned, strict=True):
+        regions, (a, b) = equations.discretisation.regions, task.interval
+        joined = equations.discretisation.interfaces.joints
+        if joined and (regions.closed & (regions.vertices.sums(np.abs(mass))[0] > 0)).any():
+            raise NoRoomError(
+                f"The bounds ({a:g}, {b:g}) cannot hold the mass of a region behind an interface, "
+                "which has no Dirichlet facet. Widen the bounds: they hold for every material, on "
+                "either side of a ratio"
+            )
+
+
 def check_totals(
     model: Model,
     tasks: Sequence[Task],

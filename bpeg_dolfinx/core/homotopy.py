@@ -7,6 +7,7 @@ import numpy as np
 
 from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.parallel.collective import TINY, Floats
+from bpeg_dolfinx.sampling.snapshot import STRENGTH, VISCOSITY, Entry
 
 _STRIDE = 0.3
 """The relative step that the shift aims at, as in pseudo-time stepping."""
@@ -54,7 +55,6 @@ class Homotopy:
 
     Attributes:
         sizes: Of the unknowns, as a column.
-        easable: Whether a margin would change anything.
         shift: The share of the diagonal that keeps the Jacobian definite. It changes only the path.
         margin: Within this share of its size from a bound, a term that is no polynomial is replaced
             by its chord. A root then has a slope there.
@@ -65,18 +65,17 @@ class Homotopy:
     """
 
     sizes: Floats
-    easable: bool
     shift: float = 1.0
     margin: float = 0.0
     viscosities: Sequence[float] = ()
     strength: float = 1.0
     slowed: bool = False
 
-    def entries(self, unknown: int) -> dict[str, Floats]:
+    def entries(self, unknown: int) -> dict[Entry, Floats]:
         """What it changes in an unknown's snapshot, beside the margin."""
-        found = {"strength": np.array(self.strength)} if self.strength < 1 else {}
+        found = {STRENGTH: np.full((1, 1), self.strength)} if self.strength < 1 else {}
         if self.margin and self.viscosities[unknown]:
-            found["viscosity"] = np.full((1, 1), self.viscosities[unknown] * self.margin**0.5)
+            found[VISCOSITY] = np.full((1, 1), self.viscosities[unknown] * self.margin**0.5)
         return found
 
     def eased(self, viscosities: Sequence[float]) -> "Homotopy":

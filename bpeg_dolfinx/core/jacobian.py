@@ -1,9 +1,11 @@
 """The model's derivative at one state, and what goes with it. Everything here is collective."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from itertools import compress
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,10 +17,9 @@ from bpeg_dolfinx.core.shift import shift_of
 from bpeg_dolfinx.core.state import Task
 from bpeg_dolfinx.core.totals import check_not_singular
 from bpeg_dolfinx.forms.equations import Equations
-from bpeg_dolfinx.forms.fields import ZERO, entries_for
 from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.linear.blocks import Blocks
-from bpeg_dolfinx.linear.p1_matrix import Joints, P1Matrix
+from bpeg_dolfinx.linear.p1_matrix import InterfaceInfo, P1Matrix
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.parallel.collective import (
     TINY,
@@ -27,10 +28,13 @@ from bpeg_dolfinx.parallel.collective import (
     largest,
     row_maxima,
 )
-from bpeg_dolfinx.sampling.snapshots import Snapshot
+from bpeg_dolfinx.sampling.snapshot import NO_BLEND, NOTHING, STRENGTH, THETA, Snapshot
 
 _APPEARING = 1e-12
 """An unknown counts as no smaller than this share of what the others are about to make of it."""
+
+_ROUND_OFF = 1e-13
+"""A row's sum below this share of its magnitudes is zero."""
 
 Couplings = dict[tuple[int, int], Floats]
 
@@ -43,14 +47,20 @@ class Jacobian:
         pivots, couplings: The magnitudes of the diagonal entries without the shift, and of the
             rows in the blocks `(equation, unknown)` off the diagonal.
         definite: False if a growing source may have made the matrix indefinite.
+        returns: `None` in one for a plain step, which has no shift either.
     """
 
     matrix: P1Matrix
-    scales: Sequence[Scales]
-    returns: Sequence[MassReturn]
+    get_scales: Callable[[], Sequence[Scales]]
+    returns: Sequence[MassReturn] | None
     pivots: Floats
     couplings: Couplings
     definite: bool
+
+    @property
+    def scales(self) -> Sequence[Scales]:
+        """They cost an assembly, so they are made when they are first needed."""
+        return self.get_scales()
 
 
 class Jacobians:
@@ -63,65 +73,83 @@ class Jacobians:
         self._blocks: dict[bool, Blocks] = {}
         self._returns = Memo[list[MassReturn]]()
 
+    def near(self, last: Jacobian, residual: Residual) -> Jacobian:
+        """For a plain step from close to the `last` state. The matrix keeps its measures."""
+        self._fill(residual.at, False)[0].matrix()
+        scales = cache(lambda: list(map(Scales, self._model.equations, residual.at)))
+        return replace(last, matrix=copy(last.matrix), get_scales=scales)
+
     def __call__(
-        self, residual: Residual, tasks: Sequence[Task], homotopy: Homotopy | None
+        self, residual: Residual, tasks: Sequence[Task], homotopy: Homotopy | None, *, plain: bool
     ) -> Jacobian:
-        """At the state of this residual."""
-        assemble, first = (
-            partial(self._assemble, residual, tasks, homotopy),
-            self._model.equations[0],
-        )
+        """At this residual's state. A `plain` one has no aids, unless its rows call for them."""
+        assemble, at = partial(self._assemble, residual, tasks, homotopy, plain), residual.at[0]
         if homotopy is not None:
             return assemble(False)
-        inputs, blended = first.jacobian_inputs(residual.at[0]), first.fields.blended
+        inputs, blended = self._model.equations[0].jacobian_inputs(at), at[THETA] is not NO_BLEND
         return self._kept[blended](inputs, partial(assemble, blended))
 
     def _assemble(
-        self, residual: Residual, tasks: Sequence[Task], homotopy: Homotopy | None, blended: bool
+        self,
+        residual: Residual,
+        tasks: Sequence[Task],
+        homotopy: Homotopy | None,
+        plain: bool,
+        blended: bool,
     ) -> Jacobian:
         model, grid, at, n = self._model, self._grid, residual.at, len(tasks)
         each = model.equations
-        scales = [Scales(equations, own) for equations, own in zip(each, at, strict=True)]
+        scales = cache(lambda: list(map(Scales, each, at)))
         if homotopy is None and not each[0].discretisation.transient:
-            check_not_singular(model.parts, scales[0], tasks[0].mean is not None)
-        blocks, couplings = self._fill(at, blended)
+            check_not_singular(model.parts, scales()[0], tasks[0].mean is not None)
+        blocks, sums = self._fill(at, blended)
         petsc, vector = blocks.matrix(), blocks.vectors[0]
         petsc.getDiagonal(vector)
         pivots = vector.array_r.reshape(-1, n).T.copy()
-        rows = np.array([couplings.pop((k, k)) for k in range(n)])
-        shift, definite = shift_of(model, residual, tasks, scales, pivots, rows, homotopy)
-        if anywhere(grid.comm, shift):
-            vector.array[:] = shift.T.ravel()
-            petsc.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
+        row_sums, rows = np.array([sums.pop((k, k)) for k in range(n)]).swapaxes(0, 1)
+        couplings, definite, returns = {place: both[1] for place, both in sums.items()}, True, None
+        # Any diagonal of the usual size will do where an unknown is absent.
+        shift: Floats | float = 0.0
+        if grid.cut is not None:
+            usual = row_maxima(grid.comm, rows)
+            shift = (model.dirichlet & ~model.walls) * np.where(usual > 0, usual, 1.0)
+        # Rows that sum to less than zero are those of a source that grows, among others.
+        if plain and not anywhere(grid.comm, ~(row_sums > -_ROUND_OFF * rows) & ~model.dirichlet):
+            row_sums = row_sums * (row_sums > _ROUND_OFF * rows)
+        else:
+            added, definite = shift_of(model, residual, tasks, scales(), pivots, rows, homotopy)
+            row_sums, shift = np.array([scale.row_sums for scale in scales()]), shift + added
+            if anywhere(grid.comm, added):
+                vector.array[:] = added.T.ravel()
+                petsc.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
+            if homotopy is None:
+                returns = [MassReturn(grid, each[0].discretisation.regions, scales)]
+            else:
+                make = partial(self._mass_returns, at, tasks, homotopy.sizes)
+                returns = self._returns([tasks], make)
         # Convection, or a source that grows with u, can cancel a diagonal entry.
         diagonal = np.maximum((rows + shift) / 4, np.abs(pivots + shift))
 
         def exact(k: int, du: Floats) -> Floats:
-            return each[k].grid.add_corners(each[k].action(at[k], du)) + shift[k] * du
+            added = np.broadcast_to(shift, diagonal.shape)[k] * du
+            return each[k].grid.add_corners(each[k].action(at[k], du)) + added
 
-        row_sums = np.array([own.row_sums for own in scales]) + shift
-        sizes = self._sizes(residual, tasks, diagonal, couplings) if n > 1 else np.ones((1, 1))
-        transport = _Transport(each, at, scales, blocks)
         matrix = P1Matrix(
             grid,
             petsc,
             blocks.vectors,
             diagonal,
-            row_sums,
+            row_sums + shift,
             model.dirichlet,
-            sizes,
+            self._sizes(residual, tasks, diagonal, couplings) if n > 1 else np.ones((1, 1)),
             exact,
-            transport,
-            _joints(each, scales) if grid.cut is not None else None,
+            _Transport(each, at, scales, blocks),
+            _interfaces(each, scales) if grid.cut is not None else None,
         )
-        if homotopy is None:
-            returns = [MassReturn(grid, each[0].discretisation.regions, lambda: scales)]
-        else:
-            returns = self._returns([tasks], partial(self._mass_returns, at, tasks, homotopy.sizes))
         return Jacobian(matrix, scales, returns, np.abs(pivots), couplings, definite)
 
     def _fill(self, at: Sequence[Snapshot], blended: bool) -> tuple[Blocks, Couplings]:
-        """The blocks, and the sizes of their rows."""
+        """The blocks, and the sums of their rows and of their magnitudes."""
         forms, unknowns = {}, [equations.unknown for equations in self._model.equations]
         for k, equations in enumerate(self._model.equations):
             others = [j for j, u in enumerate(unknowns) if u in equations.discretisation.others]
@@ -162,22 +190,28 @@ class Jacobians:
         ]
 
 
-def _joints(each: Sequence[Equations], scales: Sequence[Scales]) -> Joints:
+def _interfaces(each: Sequence[Equations], scales: Callable[[], Sequence[Scales]]) -> InterfaceInfo:
     ones = np.ones(each[0].grid.vertices.owned)
-    return Joints(
-        [own.grid for own in each],
-        np.array([own.discretisation.interfaces.vertices for own in each]),
-        np.array([own.discretisation.interfaces.tied for own in each]),
-        lambda: np.array([ones if own.levels is None else own.levels for own in scales]),
+    return InterfaceInfo(
+        [equations.grid for equations in each],
+        np.array([equations.discretisation.interfaces.vertices for equations in each]),
+        np.array([equations.discretisation.interfaces.tied for equations in each]),
+        lambda: np.array([ones * scale.materials.partition for scale in scales()]),
     )
 
 
 def _uniform_scales(equations: Equations, at: Snapshot, task: Task, size: float) -> list[Scales]:
     """In the middle of the range; and on each bound, with a chord across a steep sink."""
-    (a, b), unknown = task.interval, equations.unknown
-    middle = (a + b) / 2 if b - a < np.inf else min(max(0.0, a + size / 2), b - size / 2)
-    at = {**at, **entries_for(unknown, ZERO, task.interval, (0.25, size))}
-    return [Scales(equations, equations.uniform(at, u)) for u in (middle, a, b) if np.isfinite(u)]
+    (a, b), grid, states = task.limits or task.interval, equations.grid, []
+    finite, half = (
+        np.isfinite(task.interval),
+        size / 2 * equations.discretisation.materials(at).partition,
+    )
+    middle = (a + b) / 2 if finite.all() else a + half if finite[0] else b - half
+    for u in (middle, *compress((a, b), finite)):
+        values = grid.vertices.extend(np.full(grid.vertices.owned, u))
+        states.append({**at, **equations.variable.entries(values, task.interval, (0.25, size))})
+    return [Scales(equations, state) for state in states]
 
 
 @dataclass(frozen=True)
@@ -186,18 +220,18 @@ class _Transport:
 
     equations: Sequence[Equations]
     at: Sequence[Snapshot]
-    scales: Sequence[Scales]
+    scales: Callable[[], Sequence[Scales]]
     blocks: Blocks
 
     def anisotropy(self) -> float:
-        return self.scales[0].anisotropy()
+        return self.scales()[0].anisotropy()
 
     def fourier_number(self) -> float:
-        return max(own.fourier_number() for own in self.scales)
+        return max(own.fourier_number() for own in self.scales())
 
     def matrix(self) -> PETSc.Mat:
-        k = int(np.argmax([own.fourier_number() for own in self.scales]))
-        equations, at = self.equations[k], {**self.at[k], "strength": ZERO}
+        k = int(np.argmax([own.fourier_number() for own in self.scales()]))
+        equations, at = self.equations[k], {**self.at[k], STRENGTH: NOTHING}
         form = equations.jacobian(at, equations.unknown)
         assert form is not None
         return self.blocks.repeated(form)

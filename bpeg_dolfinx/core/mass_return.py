@@ -145,7 +145,7 @@ class Returned:
         """The mass that the rings could not give."""
         return self._sum(lambda sign, own: sign * own.rest)
 
-    @property
+    @cached_property
     def unreturned(self) -> Floats:
         """That, and the mass that they were not asked for."""
         return self.rest + self.multiplier * ~self.applies

@@ -10,10 +10,9 @@ from bpeg_dolfinx.core.band import Kernel
 from bpeg_dolfinx.core.homotopy import Homotopy
 from bpeg_dolfinx.core.state import State, Task
 from bpeg_dolfinx.forms.equations import Equations
-from bpeg_dolfinx.forms.fields import ZERO, entries_for
 from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.parallel.collective import Floats, largest, max_norm, row_maxima, smallest
-from bpeg_dolfinx.sampling.snapshots import Snapshot
+from bpeg_dolfinx.sampling.snapshot import NOTHING, STRENGTH, ZERO, Snapshot
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,9 @@ class Model:
         self.equations, self.grid = equations, equations[0].grid
         own = [each.discretisation for each in equations]
         self.walls = np.array([each.boundary.fixed for each in own])
-        self.dirichlet = np.array([each.boundary.fixed | ~each.grid.alive for each in own])
+        self.dirichlet = np.array(
+            [each.boundary.fixed | ~each.grid.present_vertices for each in own]
+        )
         self.parts = max((each.parts for each in own), key=lambda parts: parts.count)
         self.closed = np.array([np.resize(each.parts.closed, self.parts.count) for each in own])
         returning = (each.regions.vertices.spread(each.regions.closed | open_parts) for each in own)
@@ -54,7 +55,9 @@ class Model:
     @cached_property
     def weights(self) -> Floats:
         """The integral of each hat function, where its unknown lives."""
-        return np.array([own.grid.vertex_measure * own.grid.alive for own in self.equations])
+        return np.array(
+            [own.grid.vertex_measure * own.grid.present_vertices for own in self.equations]
+        )
 
     def at(self, state: State, tasks: Sequence[Task], eased: Homotopy | None) -> list[Snapshot]:
         """Each equation's data with the unknowns in it: of the true problem, or an `eased` one."""
@@ -63,11 +66,11 @@ class Model:
             margin = (eased.margin, eased.sizes[k, 0]) if eased and eased.margin else (0.0, 0.0)
             remainder = ZERO if state.remainder is None else extend(state.remainder[k])
             values, unknown = extend(state.u[k]), equations.unknown
-            entries[unknown] = entries_for(unknown, values, task.interval, margin, remainder)
+            entries[unknown] = values, task.interval, margin, remainder
         for k, (equations, task) in enumerate(zip(self.equations, tasks, strict=True)):
             at = {**task.snapshot, **(eased.entries(k) if eased else {})}
-            for unknown in (equations.unknown, *equations.discretisation.others):
-                at |= entries.get(unknown, {})
+            for unknown, variable in equations.variables.items():
+                at |= variable.entries(*entries[unknown]) if unknown in entries else {}
             found.append(at)
         return found
 
@@ -81,19 +84,31 @@ class Model:
 
     def homotopy(self, first: Residual, tasks: Sequence[Task]) -> Homotopy | None:
         """The one to start with, from this residual; a linear form has none."""
-        each = list(zip(self.equations, first.at, strict=True))
-        if len(each) == 1 and self.equations[0].is_linear(first.at[0]):
+        if len(tasks) == 1 and self.equations[0].is_linear(first.at[0]):
             return None
-        sizes = row_maxima(self.grid.comm, np.abs(first.state.u))
+        sizes = self.sizes(first.state.u, tasks)
         for k in np.flatnonzero(sizes == 0).tolist():
             span = tasks[k].interval[1] - tasks[k].interval[0]
             sizes[k] = span if span < np.inf else self._response(first, k)
-        easable = any(e.has_chords(at) or e.discretisation.nonlinear_flux for e, at in each)
-        return Homotopy(sizes, easable)
+        return Homotopy(sizes)
+
+    def sizes(self, u: Floats, tasks: Sequence[Task]) -> Floats:
+        """How far each unknown gets from its nearer bound, whatever its offset; as a column."""
+        ends = np.array([task.interval for task in tasks]).T[:, :, None]
+        ends[0, np.isinf(ends).all(axis=0)] = 0.0
+        present = self.walls | ~self.dirichlet
+        return np.minimum(
+            *(row_maxima(self.grid.comm, np.where(present, abs(u - end), 0)) for end in ends)
+        )
+
+    def easable(self, residual: Residual) -> bool:
+        """Whether a margin would change anything."""
+        each = zip(self.equations, residual.at, strict=True)
+        return any(e.has_chords(at) or e.discretisation.nonlinear_flux for e, at in each)
 
     def _response(self, first: Residual, k: int) -> float:
         """About how far the data moves a vertex of an unknown that is zero."""
-        scales = Scales(self.equations[k], {**first.at[k], "strength": ZERO})
+        scales = Scales(self.equations[k], {**first.at[k], STRENGTH: NOTHING})
         degree = Kernel(self.equations[k].grid, scales).degree
         response = first.at_vertices[k] / np.where(degree > 0, degree, np.inf)
         return max_norm(self.grid.comm, response) or 1.0

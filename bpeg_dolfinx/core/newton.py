@@ -1,4 +1,8 @@
-"""Step 1: Newton's method for any number of unknowns. Each of its steps is an obstacle problem.
+"""Step 1: Newton's method within the limits, for any number of unknowns.
+
+A nonlinear form starts with plain steps: a matrix, a solve and a residual. They go on while no
+limit is crossed and the residual contracts, and are judged once, at the end. Otherwise the same
+loop builds its aids: the shift, the obstacle problem, the line search and the homotopy.
 
 For a linear form the matrix is kept, and further iterations are iterative refinement: they find
 the digits that the matrix's round-off hides, and those that `u` cannot store.
@@ -11,14 +15,17 @@ import numpy as np
 
 from bpeg_dolfinx.core import diagnosis
 from bpeg_dolfinx.core.accuracy import EPSILON, Accuracy
+from bpeg_dolfinx.core.active_set import linear_tolerance
 from bpeg_dolfinx.core.homotopy import CLOSE, Homotopy, Outcome
 from bpeg_dolfinx.core.jacobian import Jacobian, Jacobians
 from bpeg_dolfinx.core.line_search import line_search
+from bpeg_dolfinx.core.mass_return import MassReturn, Returned
 from bpeg_dolfinx.core.model import Model, Residual
-from bpeg_dolfinx.core.obstacle import Iterate, ObstacleProblem, Reach
-from bpeg_dolfinx.core.state import Limited, Limits, State, Task
+from bpeg_dolfinx.core.obstacle import Iterate, ObstacleProblem, ReturnRadius
+from bpeg_dolfinx.core.state import Limits, State, StepOneResult, Task
 from bpeg_dolfinx.core.totals import Totals
 from bpeg_dolfinx.errors import ConvergenceError
+from bpeg_dolfinx.linear.p1_matrix import P1Matrix
 from bpeg_dolfinx.linear.p1_solver import P1Solver
 from bpeg_dolfinx.monitor import Monitor
 from bpeg_dolfinx.parallel.collective import TINY, Floats, anywhere, max_norm, row_maxima
@@ -36,6 +43,9 @@ _WELL_CONDITIONED = 300.0
 _DWARFS = 50.0
 """Mass that has not returned is more than the iteration's error once it is this much larger."""
 
+_CONTRACTS = 0.5
+"""A plain step has to bring the residual down by this factor."""
+
 _FULL_STEPS = 3
 """A system takes full steps until this many in a row have been idle. Its reactions have no energy,
 and the line search, which looks for the least one, could take a sliver of every step for ever."""
@@ -47,7 +57,10 @@ has failed; and after which Newton's method has, if its steps are round-off too.
 
 @dataclass(frozen=True)
 class Newton:
-    """What is built once. `inner` solves an obstacle problem from a guess at `rho`, by `solver`."""
+    """What is built once. `inner` solves an obstacle problem from a guess at `rho`, by `solver`.
+
+    Without `plain_steps`, every step is such a problem, as in the paper.
+    """
 
     model: Model
     jacobians: Jacobians
@@ -55,11 +68,12 @@ class Newton:
     solver: P1Solver
     monitor: Monitor
     max_iterations: int
+    plain_steps: bool
 
     @np.errstate(invalid="ignore", over="ignore", divide="ignore")
     def __call__(
         self, tasks: Sequence[Task], start: State, rtol: float, balance: float
-    ) -> list[Limited]:
+    ) -> list[StepOneResult]:
         """Solve, or raise. What is returned is finite, and meets each closed part's balance.
 
         Args:
@@ -76,11 +90,11 @@ class _Iteration:
     Attributes:
         homotopy: `None` for a linear form, which needs none.
         residual: That of the homotopy's problem, at the present state.
-        reach: How far the limiter's mass is returned. It grows only when that mass is what remains
-            to be settled: far from the solution, it is mostly the linearisation's error.
+        return_radius: How far the limiter's mass is returned. It grows only when that mass is what
+            remains: far from the solution, it is mostly the linearisation's error.
         accuracy, errors: The last iteration's measure, and each unknown's error by it.
         updates: The relative steps so far.
-        searches: Whether the line search is on.
+        plain, searches: Whether the steps are still plain; and if not, whether they are searched.
         budget: The iterations that are left.
     """
 
@@ -95,13 +109,21 @@ class _Iteration:
         self.first_homotopy = self.homotopy = self.model.homotopy(self.residual, tasks)
         self.linear = self.homotopy is None
         was_active = start.multiplier is not None and anywhere(self.comm, start.multiplier)
-        self.reach = Reach.FIRST_RING if self.linear or was_active else Reach.NOWHERE
+        self.return_radius = (
+            ReturnRadius.FIRST_RING if self.linear or was_active else ReturnRadius.NOWHERE
+        )
+        has_mean = any(task.mean is not None for task in tasks)
+        self.plain = newton.plain_steps and not (self.linear or was_active or has_mean)
         self.searches = len(tasks) == 1
+        self.means = np.full(self.model.closed.shape, np.nan)
+        for means, task in zip(self.means, tasks, strict=True):
+            means[:] = means if task.mean is None else task.mean
         self.accuracy: Accuracy | None = None
+        self.jacobian: Jacobian | None = None
         self.errors: Floats = np.full(len(tasks), np.inf)
         self.progress, self.updates, self.budget = Progress(), list[float](), newton.max_iterations
 
-    def run(self) -> list[Limited]:
+    def run(self) -> list[StepOneResult]:
         while self.linear or self.budget > 0:
             self.budget -= 1
             if (results := self._iterate()) is not None:
@@ -110,40 +132,59 @@ class _Iteration:
                 raise self._failure("has stalled")
         raise self._failure(f"reached max_nonlinear_iterations={self.newton.max_iterations}")
 
-    def _iterate(self) -> list[Limited] | None:
-        """Linearise, solve within the limits, search the line, and judge."""
-        newton, old = self.newton, self.residual
-        jacobian = newton.jacobians(old, self.tasks, self.homotopy)
+    def _iterate(self) -> list[StepOneResult] | None:
+        """Linearise, step, and judge."""
+        newton, old, length = self.newton, self.residual, 1.0
+        if self.plain and self.jacobian and self._last_update < CLOSE:
+            jacobian = newton.jacobians.near(self.jacobian, old)
+        else:
+            jacobian = newton.jacobians(old, self.tasks, self.homotopy, plain=self.plain)
+        self.jacobian = jacobian if self.plain else None
         if max_norm(self.comm, jacobian.pivots + old.at_vertices) == np.inf:
             raise diagnosis.not_finite(self.model, old, at_start=not self.updates)
-        problem = self._obstacle_problem(jacobian)
         # An indefinite matrix is better shifted than factorised, unless the solution is near.
         newton.solver.rescues = jacobian.definite or self._last_update < CLOSE
-        try:
-            step = newton.inner(problem, old.state.multiplier)
-        except ConvergenceError as error:
-            if self.linear:
-                raise
-            self._retreat(jacobian, str(error))
-            return None
-        length = self._move(problem, step)
-
+        if jacobian.returns is None:
+            if (step := self._plain_step(jacobian.matrix)) is None:
+                return None
+        else:
+            problem = self._obstacle_problem(jacobian, jacobian.returns)
+            try:
+                step = newton.inner(problem, old.state.multiplier)
+            except ConvergenceError as error:
+                if self.linear:
+                    raise
+                self._retreat(jacobian, str(error))
+                return None
+            finally:
+                self.plain = False
+            length = self._move(problem, step)
         true = self._true_residual()
         around = true.state if self.linear else old.state
-        accuracy = Accuracy(self.model, jacobian, around.u, true, problem, self.rtol, self.balance)
+        closed = self.model.closed & np.isnan(self.means)
+        accuracy = Accuracy(self.model, jacobian, around.u, true, closed, self.rtol, self.balance)
         done = self._converged(accuracy, true, step)
-        if self._needs_more_reach(accuracy, jacobian, step, done):
-            self.reach = Reach.ALL_RINGS if done else Reach(self.reach + 1)
+        if self._needs_wider_return(accuracy, jacobian, step, done):
+            self.return_radius = (
+                ReturnRadius.ALL_RINGS if done else ReturnRadius(self.return_radius + 1)
+            )
             self.progress = Progress()
         elif done and (self.homotopy is None or self.homotopy.strength == 1):
             return self._results(accuracy, jacobian, true, step)
 
+        if self.progress.idle > _REFINEMENTS and self.return_radius == ReturnRadius.ALL_RINGS:
+            diagnosis.check_regions(self.model, self.tasks, step.unreturned)
         if self.homotopy is None:
             self._refine()
             return None
-        eased = self.errors if true is self.residual else accuracy.errors(self.residual, step)
+        eased = (
+            self.errors
+            if true is self.residual
+            else accuracy.errors(self.residual, step, forgiving=True)
+        )
         share, idle = float(eased.max() / self.error), self.progress.idle
-        outcome = Outcome(accuracy.sizes, self._last_update, length, share, idle, jacobian.scales)
+        sizes = self.model.sizes(self.residual.state.u, self.tasks)
+        outcome = Outcome(sizes, self._last_update, length, share, idle, jacobian.scales)
         self._follow(self.homotopy, outcome)
         return None
 
@@ -155,14 +196,48 @@ class _Iteration:
     def _last_update(self) -> float:
         return self.updates[-1] if self.updates else 1.0
 
-    def _obstacle_problem(self, jacobian: Jacobian) -> ObstacleProblem:
-        model, matrix, state, last = self.model, jacobian.matrix, self.residual.state, self.accuracy
+    def _aims(self, matrix: P1Matrix) -> tuple[float, float]:
+        """The relative accuracy of this step, and of the last one."""
         final = max(min(self.rtol, self.balance / min(matrix.stiffness, _MARGIN)), EPSILON)
-        aim = final if self.linear else max(min(_LOOSEST, _FORCING * self._last_update**2), final)
-        totals, (below, above) = None, self.limits.gaps(state)
+        forced = max(min(_LOOSEST, _FORCING * self._last_update**2), final)
+        return final if self.linear else forced, final
+
+    def _plain_step(self, matrix: P1Matrix) -> Iterate | None:
+        """Take the full step if that works, and return it if it is worth judging."""
+        old, weights = self.residual, ~matrix.dirichlet / matrix.diagonal
+        (aim, final), before = self._aims(matrix), matrix.norm(old.at_vertices * weights)
+        self.plain, self.budget = False, self.budget + 1
+        rtol = linear_tolerance(before / (aim * (matrix.norm(old.state.u) or before) + TINY))
+        try:
+            x = self.newton.solver.solve(
+                matrix, matrix.dirichlet, -old.at_vertices * ~matrix.dirichlet, rtol
+            )[0]
+        except ConvergenceError:
+            return None
+        u = self.limits.project(free := old.state.u + x)
+        if not matrix.norm(u - free) <= final * (size := matrix.norm(u)):
+            return None
+        new = self._at(State(u, nothing := np.zeros(u.shape)))
+        after = matrix.norm(new.at_vertices * weights)
+        if not after <= max(_CONTRACTS * before, final * size):
+            return None
+        self.residual, self.budget = new, self.budget - 1
+        self.newton.monitor("newton", after / (size or 1.0))
+        if after > final * size:
+            self.plain = True
+            self._record(x, row_maxima(self.comm, np.abs(u)))
+            return None
+        limiter = Returned(nothing, np.False_, ())
+        return Iterate(x, limiter, new.at_vertices, new.at_vertices, size, nothing, 0.0)
+
+    def _obstacle_problem(
+        self, jacobian: Jacobian, returns: Sequence[MassReturn]
+    ) -> ObstacleProblem:
+        model, matrix, state, last = self.model, jacobian.matrix, self.residual.state, self.accuracy
+        totals, (below, above), (aim, final) = None, self.limits.gaps(state), self._aims(matrix)
         if model.closed.any():
-            means, noise = [task.mean for task in self.tasks], last.noise if last else 0.0
-            totals = Totals.of(model.parts, model.closed, model.weights, means, matrix, noise)
+            noise = last.noise if last else 0.0
+            totals = Totals.of(model.parts, model.closed, model.weights, self.means, matrix, noise)
         return ObstacleProblem(
             matrix=matrix,
             scales=jacobian.scales,
@@ -170,9 +245,9 @@ class _Iteration:
             residual=self.residual.at_vertices,
             below=below,
             above=above,
-            returns=jacobian.returns,
+            returns=returns,
             returning=model.returning,
-            reach=self.reach,
+            return_radius=self.return_radius,
             totals=totals,
             rtol=aim,
             allowed=self.balance * last.scale * (aim / final) if last else np.inf,
@@ -216,32 +291,37 @@ class _Iteration:
             raise diagnosis.not_finite(self.model, true, at_start=False)
         return true
 
+    def _record(self, x: Floats, sizes: Floats) -> float:
+        """Note a step, and return what is left to change if the iteration is quadratic."""
+        change = row_maxima(self.comm, np.abs(x))
+        update = float((change / np.maximum(sizes, change + TINY)).max())
+        left = update**3 / max([self.rtol, *self.updates[-1:]]) ** 2
+        self.updates.append(update)
+        if not self.linear or len(self.updates) > 1:
+            self.newton.monitor("refinement" if self.linear else "nonlinear", update)
+        return left
+
     def _converged(self, accuracy: Accuracy, true: Residual, step: Iterate) -> bool:
         """Record this iteration, and say whether both the residual and `u` have settled."""
         passed_before = self.error <= 1
         self.accuracy, self.errors = accuracy, accuracy.errors(true, step)
-        change = row_maxima(self.comm, np.abs(step.x))
-        update = float((change / np.maximum(accuracy.sizes, change + TINY)).max())
-        # What is left to change, if the iteration converges quadratically.
-        left = update**3 / max([self.rtol, *self.updates[-1:]]) ** 2
+        left = self._record(step.x, accuracy.sizes)
         self.progress.record(self.error)
-        self.updates.append(update)
-        if not self.linear or len(self.updates) > 1:
-            self.newton.monitor("refinement" if self.linear else "nonlinear", update)
         if self.error <= 1:
             return self.linear or passed_before or left <= self.rtol
         stalled = self.progress.idle >= _AT_ROUND_OFF
         return stalled and bool(accuracy.errors(true, step, forgiving=True).max() <= 1)
 
-    def _needs_more_reach(
+    def _needs_wider_return(
         self, accuracy: Accuracy, jacobian: Jacobian, step: Iterate, done: bool
     ) -> bool:
-        if self.reach == Reach.ALL_RINGS or not anywhere(self.comm, step.multiplier):
+        if self.return_radius == ReturnRadius.ALL_RINGS or not anywhere(self.comm, step.multiplier):
             return False
         if not (done or self.linear or self._last_update < CLOSE):
             return False
+        settled = done or self.progress.idle >= _AT_ROUND_OFF
         rest = step.returned.unreturned * self.model.returning / accuracy.tolerance
-        if max_norm(self.comm, rest) <= (1 if done else max(_DWARFS * self.error, 1)):
+        if max_norm(self.comm, rest) <= (1 if settled else max(_DWARFS * self.error, 1)):
             return False
         return diagnosis.has_room(self.model, self.tasks, self.residual, jacobian, accuracy)
 
@@ -274,11 +354,11 @@ class _Iteration:
 
     def _start_again(self, present: Homotopy) -> bool:
         """With an eased problem, unless that has been done or would be the same."""
-        if present.margin or not present.easable:
+        if present.margin or not self.model.easable(self.residual):
             return False
         assert self.first_homotopy is not None
         eased = self.first_homotopy.eased(self.model.viscosities(self.residual))
-        self.homotopy, self.reach, self.progress = eased, Reach.NOWHERE, Progress()
+        self.homotopy, self.return_radius, self.progress = eased, ReturnRadius.NOWHERE, Progress()
         self.residual, self.accuracy = self._at(self.first_state), None
         return True
 
@@ -290,16 +370,17 @@ class _Iteration:
 
     def _results(
         self, accuracy: Accuracy, jacobian: Jacobian, true: Residual, step: Iterate
-    ) -> list[Limited]:
+    ) -> list[StepOneResult]:
         if self.error > 1 and not self.model.equations[0].discretisation.transient:
             first = self.model.residual(self.first_state, self.tasks)
             diagnosis.check_not_run_away(self.model, first, true)
+        diagnosis.check_regions(self.model, self.tasks, step.unreturned)
         diagnosis.check_totals(self.model, self.tasks, true, jacobian, accuracy, linear=self.linear)
         for scales in jacobian.scales:
             scales.check()
         u, unreturned = self.limits.rounded(true.state), step.unreturned
         return [
-            Limited(
+            StepOneResult(
                 task=task,
                 u=u[k],
                 unreturned=unreturned[k],

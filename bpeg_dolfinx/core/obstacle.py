@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,7 @@ _CANCELS = 1e-2
 """`u + x` counts as no smaller than this share of `x`, whose round-off it inherits."""
 
 
-class Reach(IntEnum):
+class ReturnRadius(IntEnum):
     """How far the limiter's mass is returned."""
 
     NOWHERE, FIRST_RING, ALL_RINGS = range(3)
@@ -45,7 +46,7 @@ class Iterate:
     def multiplier(self) -> Floats:
         return self.returned.multiplier
 
-    @property
+    @cached_property
     def unreturned(self) -> Floats:
         """The limiter's mass that stays; what is below the tolerance is only the solver's error."""
         rest = self.returned.unreturned
@@ -67,8 +68,8 @@ class ObstacleProblem:
 
     Attributes:
         matrix, scales, residual: `A`, the sizes of its terms, and `R`, all at `u`.
-        returns, returning, reach: Each unknown's return of mass, the vertices that it is for, and
-            how far it goes.
+        returns, returning, return_radius: Each unknown's return of mass, the vertices that it is
+            for, and how far it goes.
         totals: The closed parts' balances, if there are such parts.
         rtol, least_size: The accuracy of `u + x`, relative to its largest value or to that size.
         allowed, floor: The most and the least that a vertex may keep of the residual.
@@ -82,7 +83,7 @@ class ObstacleProblem:
     above: Floats
     returns: Sequence[MassReturn | ReturnWithin]
     returning: Mask
-    reach: Reach
+    return_radius: ReturnRadius
     totals: Totals | None
     rtol: float
     allowed: Floats | float
@@ -123,7 +124,7 @@ class ObstacleProblem:
 
         def profile() -> Floats:
             shape, size = 1.0 * ~self.dirichlet, (iterate.size or 1.0) * self.matrix.sizes
-            size = size * self.matrix.levels
+            size = size * self.matrix.partition
             for room in (x - self.below, self.above - x):
                 shape *= np.where(np.isfinite(room), room / size, 1.0)
             return self.matrix.untied(shape) * size
@@ -135,14 +136,16 @@ class ObstacleProblem:
 
     def _returned(self, x: Floats, multiplier: Floats, tolerance: Floats) -> Returned:
         comm, found = self.matrix.grid.comm, []
-        if self.reach == Reach.NOWHERE or not anywhere(comm, multiplier):
+        if self.return_radius == ReturnRadius.NOWHERE or not anywhere(comm, multiplier):
             return Returned(multiplier, np.False_, ())
         for k, mass_return in enumerate(self.returns):
             for sign, limit in ((1, self.below), (-1, self.above)):
                 rho = np.maximum(sign * multiplier[k], 0.0) * self.returning[k]
                 if anywhere(comm, rho):
                     room = np.maximum(sign * (x[k] - limit[k]), 0.0)
-                    least = tolerance[k] / 4 if self.reach == Reach.ALL_RINGS else None
+                    least = (
+                        tolerance[k] / 4 if self.return_radius == ReturnRadius.ALL_RINGS else None
+                    )
                     found.append((k, sign, mass_return.rings(sign, rho, room, least)))
         return Returned(multiplier, self.returning, tuple(found))
 

@@ -34,9 +34,6 @@ def shift_of(
     grid, parts, shift, definite = model.grid, model.parts, np.zeros(pivots.shape), True
     comm, volume = grid.comm, grid.measure[grid.owned]
     for k, (task, own) in enumerate(zip(tasks, scales, strict=True)):
-        absent = ~model.equations[k].grid.alive
-        if grid.cut is not None:  # Any diagonal of the usual size will do for those.
-            shift[k] += absent * (largest(comm, rows[k]) or 1.0)
         if task.mean is None and homotopy is None:
             continue
         mass = model.weights[k]
@@ -50,11 +47,11 @@ def shift_of(
         shift[k] += homotopy.shift * growth * mass
         definite &= growth == 0 or homotopy.shift == 1
         # A dry vertex that draws the more water the wetter it gets: Newton's step would dry it.
-        if "diffusion" in model.equations[k].discretisation.direct:
+        if "diffusion" in model.equations[k].discretisation.solution_dependent:
             shift[k] += 2 * np.maximum(-pivots[k] - growth * mass, 0.0)
         # A part or a row that does not set its unknown. Step as if u changed by its own size.
         if task.mean is None and model.closed[k].any():
-            live = (grid.measure * model.equations[k].grid.live)[grid.owned]
+            live = (grid.measure * model.equations[k].grid.present_cells)[grid.owned]
             taken = own.absorption + homotopy.shift * growth * live
             supplied = np.abs(residual.corners[k].sum(axis=0))
             taken, supplied, measure = parts.cells.sums(taken, supplied, live)
@@ -62,5 +59,7 @@ def shift_of(
             unset = model.closed[k] & (taken <= _UNSET * supplied / size)
             shift[k] += parts.vertices.spread(unset * (pace - taken) / (measure + TINY)) * mass
         pace = max_norm(comm, residual.at_vertices[k] * ~model.dirichlet[k]) / size
-        shift[k] += (pace or 1.0) * ((rows[k] <= _EMPTY * pace) & ~absent)
+        shift[k] += (pace or 1.0) * (
+            (rows[k] <= _EMPTY * pace) & model.equations[k].grid.present_vertices
+        )
     return shift, definite

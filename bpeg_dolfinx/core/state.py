@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -10,7 +11,8 @@ import numpy as np
 from bpeg_dolfinx.core.mass_return import Returned
 from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, row_maxima
-from bpeg_dolfinx.sampling.snapshots import Snapshot
+from bpeg_dolfinx.sampling.materials import NO_RANGE, DataRange
+from bpeg_dolfinx.sampling.snapshot import DIRICHLET, Snapshot
 
 _ROUND_OFF = 2e-15
 """A limit acts only from this far beyond it, in digits that `u` does not keep. Otherwise a uniform
@@ -21,6 +23,41 @@ _LINEAR = 1e-8
 
 _CANCELLED = 1e-10
 """What is left below this fraction of a change is the solver's error, and we go on from zero."""
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """Where an unknown stands: at first, and after each solve or step. A tank's `u` is uniform.
+
+    Attributes:
+        u, multiplier: The P1 part and `rho`, at the owned vertices.
+        u0: The DG0 part with its ghosts; `None` means below round-off.
+        interval: Its bounds, as given or as derived so far.
+        lumped, theta: Whether the vertex rule is on, which then stays so; and the share of finite
+            volumes that it ended with.
+        span, data_range: The values that it has had, and those that the data has accounted for.
+        materials: By which those are measured, once it has been solved for.
+        time_levels: The last ones, the latest first; none if it is steady within each step.
+        solution: What the user gets. There is none if it is still to be solved for.
+        overshoots: Whether that is beyond the `data_range`.
+        distant: The mass that was returned beyond the second ring, as a share of the range.
+        noise: About the error of what passes a wall at each owned vertex. Only tanks need it.
+    """
+
+    u: Floats
+    multiplier: Floats | None = None
+    u0: Floats | None = None
+    interval: tuple[float, float] = (np.inf, -np.inf)
+    lumped: bool = False
+    theta: Floats | None = None
+    span: DataRange = NO_RANGE
+    data_range: DataRange = NO_RANGE
+    materials: Any = None
+    time_levels: tuple[Any, ...] = ()
+    solution: Any = None
+    overshoots: bool = False
+    distant: float = 0.0
+    noise: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -57,7 +94,7 @@ class State:
 
 
 @dataclass(frozen=True)
-class Limited:
+class StepOneResult:
     """One unknown's outcome, with what step 2 needs to know of it. The matrix is no part of that.
 
     Attributes:
@@ -97,7 +134,7 @@ class Limits:
                 own[:] = task.limits or own
         self.lower, self.upper = ends[:, 0], ends[:, 1]
         # The data has been checked; this only takes off round-off such as that of sin(pi).
-        given = np.concatenate([t.snapshot["dirichlet"].clip(*t.interval) for t in tasks])
+        given = np.concatenate([t.snapshot[DIRICHLET].clip(*t.interval) for t in tasks])
         self._given = np.zeros(np.count_nonzero(dirichlet))
         self._given[walls[dirichlet]] = given
 

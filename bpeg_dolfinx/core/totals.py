@@ -4,7 +4,7 @@ A part is closed if it has no Dirichlet facet, and floating if nothing else fixe
 Everything here is collective.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +15,7 @@ from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.linear.ksp import FRAGILE_CONDITION
 from bpeg_dolfinx.linear.p1_matrix import P1Matrix
 from bpeg_dolfinx.parallel.collective import TINY, Floats, Mask, anywhere
-from bpeg_dolfinx.sampling.snapshots import Snapshot
+from bpeg_dolfinx.sampling.snapshot import Snapshot
 from bpeg_dolfinx.topology.parts import Labels, Parts
 
 _CANCELS = 1e-11
@@ -48,21 +48,15 @@ class Totals:
         parts: Parts,
         closed: Mask,
         weights: Floats,
-        given: Sequence[Floats | None],
+        means: Floats,
         matrix: P1Matrix,
         noise: Floats | float,
     ) -> "Totals":
-        """With each unknown's `given` means."""
-        means = np.array([np.full(parts.count, np.nan) if own is None else own for own in given])
         absorbed, size = (
             parts.vertices.sums(*v) for v in (matrix.row_sums, matrix.diagonal * (weights > 0))
         )
         singular = closed & (~np.isnan(means) | (FRAGILE_CONDITION * np.abs(absorbed) < size))
         return Totals(parts.vertices, weights, closed, means, noise, bool(singular.any()))
-
-    @property
-    def to_balance(self) -> Mask:
-        return self.closed & np.isnan(self.means)
 
     def correction(
         self,
@@ -122,7 +116,7 @@ def check_not_singular(parts: Parts, scales: Scales, has_mean: bool = False) -> 
 
 
 def fix_mean(equations: Equations, snapshot: Snapshot, mean: float) -> tuple[Floats, Floats]:
-    """A source that balances to round-off, and the mean of each part that floats."""
+    """What to take off the source so that it balances, and the mean of each part that floats."""
     grid, parts, at = (
         equations.grid,
         equations.discretisation.parts,
@@ -137,7 +131,7 @@ def fix_mean(equations: Equations, snapshot: Snapshot, mean: float) -> tuple[Flo
     corners = equations.residual(at)
     lost = corners.sum(axis=0)
     net, size, measure = parts.cells.sums(
-        -lost, np.abs(lost), (grid.measure * grid.live)[grid.owned]
+        -lost, np.abs(lost), (grid.measure * grid.present_cells)[grid.owned]
     )
     noise = 1e-14 * parts.cells.sums(np.abs(corners).sum(axis=0))[0]
     share = (floating & (np.abs(net) > noise)) * np.abs(net) / np.where(size > 0, size, 1.0)
@@ -152,4 +146,4 @@ def fix_mean(equations: Equations, snapshot: Snapshot, mean: float) -> tuple[Flo
         warn(f"The {message}. That is taken off the source, evenly", UserWarning)
     offset = parts.cells.spread((share > 0) * net / (measure + TINY))
     offset = offset if parts.count == 1 else grid.cells.extend(offset)
-    return snapshot["source"] - offset, np.where(floating, mean, np.nan)
+    return offset[None], np.where(floating, mean, np.nan)

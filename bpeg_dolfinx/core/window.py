@@ -12,7 +12,7 @@ from math import ceil
 import numpy as np
 
 from bpeg_dolfinx.core.mass_return import MassReturn
-from bpeg_dolfinx.core.obstacle import Iterate, ObstacleProblem, Reach
+from bpeg_dolfinx.core.obstacle import Iterate, ObstacleProblem, ReturnRadius
 from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.linear.p1_matrix import DIFFUSIVE
 from bpeg_dolfinx.linear.recipes import CONVECTIVE
@@ -37,8 +37,8 @@ def suits(problem: ObstacleProblem) -> bool:
     if (
         matrix.petsc.size[0] < _SMALL_MESH
         or len(problem.u) > 1
-        or matrix.joints
-        or problem.reach == Reach.ALL_RINGS
+        or matrix.interfaces
+        or problem.return_radius == ReturnRadius.ALL_RINGS
     ):
         return False
     singular = totals is not None and totals.nearly_singular

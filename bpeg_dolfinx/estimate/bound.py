@@ -33,7 +33,8 @@ class ErrorEstimate:
 
     Attributes:
         total: The error in the energy norm.
-        relative: That over the solution's norm; 0 for a solution that is exactly constant.
+        relative: That over the norm of the solution less its least or its greatest value, with each
+            material in its own units; 0 for a solution that is exactly constant.
         cells: Each cell's part, in DG0. Their squares add up to that of `total`.
         guaranteed: Whether `total` is a proved upper bound. If not, printing this says why.
     """
@@ -43,6 +44,7 @@ class ErrorEstimate:
     cells: fem.Function = field(repr=False)
     guaranteed: bool
     _doubt: str = field(default="", repr=False)
+    _shares: Floats | float = field(default=0.0, repr=False)  # Of the square of `relative`
 
     def __str__(self) -> str:
         figures = f"{self.total:.3g} in the energy norm, or {self.relative:.3g} of the solution"
@@ -61,13 +63,15 @@ class ErrorEstimate:
 
 def estimate(record: Record, u1: Floats, u0: Floats | None, facet_flux: Floats) -> ErrorEstimate:
     """Of the continuous part, given the flux that balances `u1 + u0`. Collective."""
-    grid, restored = record.grid, Restored(record, u1, u0)
+    grid, restored = record.materials.grid, Restored(record, u1, u0)
     weights, u, w = Weights(restored), restored.u, restored.weight
     flux, taken = flux_in_cells(grid, facet_flux), withheld(restored, weights, facet_flux)
     K, gap = weights.diffusion, mismatch(restored, flux - taken)
     residual = -(restored.loss("cell") + ufl.div(w * flux)) / w
     imbalance = ufl.div(w * taken) / w
-    mean, *squares, energy = _on_cells(
+    materials = record.materials
+    ends = (np.full(grid.vertices.owned, e) for e in materials.range_of(u1[: grid.vertices.owned]))
+    mean, *squares, conducted, above, below = _on_cells(
         restored,
         w * residual,
         w * ufl.dot(gap, ufl.inv(K) * gap),
@@ -75,11 +79,14 @@ def estimate(record: Record, u1: Floats, u0: Floats | None, facet_flux: Floats) 
         w * imbalance**2,
         w * (residual + imbalance) ** 2,
         weights.reaction * restored.u0**2,
-        w * ufl.dot(K * ufl.grad(u), ufl.grad(u)) + weights.reaction * u**2,
+        w * ufl.dot(K * ufl.grad(u), ufl.grad(u)),
+        *(weights.reaction * (u - restored.cellwise(grid.at_corners(e)[0])) ** 2 for e in ends),
     )
     gap, residual, imbalance, both, shift = (np.abs(own, out=own) for own in squares)
 
-    h, measure, live = (_owned(grid, own) for own in (grid.cell_size, grid.measure, grid.live))
+    h, measure, live = (
+        _owned(grid, own) for own in (grid.cell_size, grid.measure, grid.present_cells)
+    )
     k, mu = _owned(grid, weights.least), _owned(grid, weights.uptake)
     mu = np.maximum(mu, TINY**0.5 * k)
     by_poincare = (np.sqrt(gap) + h / np.pi * np.sqrt(residual / k)) ** 2 + imbalance / mu
@@ -92,16 +99,23 @@ def estimate(record: Record, u1: Floats, u0: Floats | None, facet_flux: Floats) 
     # About the energy of the error that the solver's tolerance leaves.
     noise = (record.rtol * max_norm(grid.comm, u1)) ** 2 * measure
     noise *= _owned(grid, weights.mean) / h**2 + mu
-    sums = errors, energy, unbalanced + walls.unbalanced, noise
-    total, norm, unbalanced, noise = np.sqrt(reduce(grid.comm, [v[live > 0].sum() for v in sums]))
+    # In the units of the fullest material, and measured from the nearer end of its range.
+    units = materials.units
+    sums = errors, unbalanced + walls.unbalanced, noise
+    sums += tuple(v / units for v in (errors, noise, conducted + above, conducted + below))
+    total, unbalanced, noise, error, least, *norms = np.sqrt(
+        reduce(grid.comm, [v[live > 0].sum() for v in sums])
+    )
+
     doubt = record.doubt or weights.doubt or jump or _warped(grid)
     if unbalanced > _UNBALANCED * total + noise:
         doubt = doubt or "the data varies too much within a cell for its quadrature"
-    if not doubt and total > noise:
-        errors, total = errors * (1 + unbalanced / total) ** 2, total + unbalanced
-    relative = 0.0 if max(total, norm) <= noise else total / max(norm, noise, TINY)
-    cells = grid.spaces.function(grid.spaces.dg0, "error", grid.cells.extend(np.sqrt(errors)))
-    return ErrorEstimate(float(total), float(relative), cells, not doubt, doubt)
+    factor = 1 + unbalanced / total if not doubt and total > noise else 1.0
+    exact = max(error, min(norms)) <= least
+    scale = 0.0 if exact else factor / max(min(norms), least, TINY)
+    cells = grid.spaces.function(grid.spaces.dg0, "error", grid.cells.extend(factor * errors**0.5))
+    total, relative = float(factor * total), float(scale * error)
+    return ErrorEstimate(total, relative, cells, not doubt, doubt, scale**2 * errors / units)
 
 
 def _owned(grid: Grid, values: Floats) -> Floats:
@@ -115,7 +129,7 @@ def _on_cells(restored: Restored, *integrands: Expr) -> Floats:
     form = sum(integrand * v[k] for k, integrand in enumerate(integrands)) * restored.dx
     integrals = np.zeros((len(integrands), grid.cells.owned))
     Assembler(restored.compiled(form), grid).add_integrals(integrals)
-    return np.where(_owned(grid, grid.live), integrals, 0.0) if grid.partial else integrals
+    return np.where(_owned(grid, grid.present_cells), integrals, 0.0) if grid.partial else integrals
 
 
 def _warped(grid: Grid) -> str:

@@ -26,7 +26,7 @@ it removes. Any value gives a bound."""
 
 def withheld(restored: Restored, weights: Weights, facet_flux: Floats) -> Expr:
     """What to take off the balanced flux, towards the mean of the cells' own. Collective."""
-    grid, cell = restored.grid, restored.grid.cell
+    grid, cell, record = restored.grid, restored.grid.cell, restored.record
     if not anywhere(grid.comm, weights.uptake):
         return ufl.zero(len(grid.x))
 
@@ -36,9 +36,12 @@ def withheld(restored: Restored, weights: Weights, facet_flux: Floats) -> Expr:
     a, b = grid.neighbours()
     k, held = agreed(weights.mean), agreed(weights.uptake * grid.cell_size**2 / weights.mean)
     if grid.partial:
-        k, held = np.where(grid.live, k, np.inf), np.where(grid.live, held, np.inf)
+        k, held = (
+            np.where(grid.present_cells, k, np.inf),
+            np.where(grid.present_cells, held, np.inf),
+        )
     share = 1 - _EVEN / (_EVEN + np.minimum(held[a], held[b]))
-    share[restored.record.given] = 0.0
+    share[np.setdiff1d(record.unset, record.natural)] = share[record.interfaces] = 0.0
 
     middles = np.eye(cell.corners)[cell.on_side].mean(axis=1)
     own = restored.samples(physics.flux(restored.u, restored.data), middles)

@@ -7,14 +7,15 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import create_submesh
 
-from bpeg_dolfinx.estimate.kept import Formula
-from bpeg_dolfinx.estimate.record import LIFTING_DEGREE, Wall, probed, probes
+from bpeg_dolfinx.estimate.record import LIFTING_DEGREE, probed, probes
 from bpeg_dolfinx.estimate.restored import Restored
 from bpeg_dolfinx.estimate.walls import robin_coefficient
 from bpeg_dolfinx.estimate.weights import Weights
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, max_norm
 from bpeg_dolfinx.sampling.quadrature import chosen_degree
+from bpeg_dolfinx.sampling.sampler import Place
+from bpeg_dolfinx.sampling.snapshot import Term
 from bpeg_dolfinx.topology.cell import Cell
 
 _EQUISPACED = basix.LagrangeVariant.equispaced
@@ -30,9 +31,9 @@ def lifted(restored: Restored, weights: Weights) -> tuple[Floats | float, str]:
     if grid.dim == 1 or not walls:
         return 0.0, ""
     nodes, between = probes(grid.cell.facet)
-    facets = np.concatenate([wall.facets for wall in walls])
+    facets = grid.facets.take(np.concatenate([place.sides for place, _ in walls]))
     data, vertices = (
-        np.hstack([_data(restored, wall) for wall in walls]),
+        np.hstack([_data(restored, *wall) for wall in walls]),
         grid.facet_vertices(facets),
     )
     gap = data - np.vstack([nodes, between]) @ restored.u.x.array[vertices]
@@ -54,13 +55,11 @@ def lifted(restored: Restored, weights: Weights) -> tuple[Floats | float, str]:
     return _energy(restored, weights, facets[uneven], own[:, uneven]), doubt
 
 
-def _data(restored: Restored, wall: Wall) -> Floats:
-    grid, kept = restored.grid, wall.data["value"]
-    if isinstance(kept, Formula):
-        values = probed(grid, Datum("value", kept.restored(grid), grid.mesh), wall.facets)
-    else:
-        values = kept.values
-    return np.broadcast_to(values, (sum(map(len, probes(grid.cell.facet))), wall.facets.size))
+def _data(restored: Restored, place: Place, kept: Term | Floats) -> Floats:
+    grid = restored.grid
+    if not isinstance(kept, np.ndarray):
+        kept = probed(Datum("value", kept.in_form(restored.fields), grid.mesh), place)
+    return np.broadcast_to(kept, (sum(map(len, probes(grid.cell.facet))), np.size(place.sides)))
 
 
 def _interpolation(facet: Cell) -> Floats:
@@ -74,7 +73,7 @@ def _energy(restored: Restored, weights: Weights, facets: Indices, gap: Floats) 
     """Of the Lagrange function that is `gap` at the nodes on these facets, and otherwise zero."""
     grid, cell, vertices = restored.grid, restored.grid.cell, restored.grid.facet_vertices(facets)
     around = grid.cells_around(grid.on_sides(grid.first[facets]))
-    around = around[np.broadcast_to(grid.live, grid.cells.local)[around]].astype(np.int32)
+    around = around[np.broadcast_to(grid.present_cells, grid.cells.local)[around]].astype(np.int32)
     layer, to_parent, *_ = create_submesh(grid.mesh, grid.dim, around)
     element = basix.ufl.element("Lagrange", cell.type, LIFTING_DEGREE, _EQUISPACED)
     space = fem.functionspace(layer, element)

@@ -5,13 +5,13 @@ from functools import reduce
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.estimate.restored import Restored
 from bpeg_dolfinx.estimate.weights import Weights
 from bpeg_dolfinx.model.constants import Constant
 from bpeg_dolfinx.parallel.collective import TINY, Floats, anywhere
+from bpeg_dolfinx.topology.assembler import assembled
 from bpeg_dolfinx.topology.raviart_thomas import facet_values, on_own_facet
 
 
@@ -79,9 +79,6 @@ def _on_each(restored: Restored, integrands: list[Expr]) -> list[Floats]:
     )
     form, integrals = restored.compiled(chosen * on_own_facet(grid) * restored.data.ds), []
     for which.value in range(len(integrands)):
-        vector = grid.spaces.function(grid.spaces.flux, "vector").x
-        fem.assemble_vector(vector.array, form)
-        vector.scatter_reverse(la.InsertMode.add)
-        vector.scatter_forward()
-        integrals.append(facet_values(grid, vector.array, restored.record.natural))
+        tested = assembled(form, grid, grid.spaces.flux)
+        integrals.append(facet_values(grid, tested, restored.record.natural))
     return integrals

@@ -5,6 +5,7 @@ import ufl
 from ufl.algorithms.analysis import extract_type
 
 from bpeg_dolfinx.estimate.restored import Restored
+from bpeg_dolfinx.model.dependence import holds_unknown
 from bpeg_dolfinx.parallel.collective import TINY, Floats, anywhere, largest
 from bpeg_dolfinx.sampling.quadrature import rule
 
@@ -37,7 +38,7 @@ class Weights:
         # diffusion of its own there, and the indicator takes one of that size.
         singular = least <= _SINGULAR * self.mean
         added = np.where(singular, self.uptake * h**2 + _SINGULAR * largest(grid.comm, mean), 0.0)
-        fades = singular | restored.record.holds_unknown("diffusion")
+        fades = singular | holds_unknown(restored.written["diffusion"])
         added += fades * (self.mean - least)
         if not isinstance(data.velocity, ufl.classes.Zero):
             b = restored.samples(data.velocity / restored.weight, grid.cell.centre)
@@ -50,7 +51,7 @@ class Weights:
             self.diffusion += restored.cellwise(self.least - least) * isotropic
 
         self.doubt = ""
-        if anywhere(grid.comm, (singular & grid.live)[grid.owned]):
+        if anywhere(grid.comm, (singular & grid.present_cells)[grid.owned]):
             self.doubt = "the diffusion is singular, or jumps within a cell"
         elif not restored.record.doubt and (self._misses(restored, samples) or _jumps(restored)):
             self.doubt = "the diffusion varies too much within a cell"
@@ -58,9 +59,9 @@ class Weights:
     def _misses(self, restored: Restored, samples: Floats) -> bool:
         grid, quadrature = restored.grid, rule(restored.grid.cell, restored.degree)
         ours = quadrature.mean(samples[..., : len(quadrature.weights), :])
-        missed = np.abs(ours - restored.record.at["diffusion"][..., 0, :])
+        missed = np.abs(ours - restored.record.mean_diffusion[..., 0, :])
         missed = missed.max(axis=tuple(range(missed.ndim - 1))) > _MISSED * self.mean
-        return anywhere(grid.comm, (missed & grid.live)[grid.owned])
+        return anywhere(grid.comm, (missed & grid.present_cells)[grid.owned])
 
 
 def _jumps(restored: Restored) -> bool:
@@ -68,7 +69,7 @@ def _jumps(restored: Restored) -> bool:
     grid, found = restored.grid, False
     for branch in sorted(extract_type(restored.data.diffusion, ufl.classes.Conditional), key=str):
         sides = restored.samples(ufl.conditional(branch.ufl_operands[0], 1.0, 0.0))
-        found |= anywhere(grid.comm, ((np.ptp(sides, axis=0) > 0) & grid.live)[grid.owned])
+        found |= anywhere(grid.comm, ((np.ptp(sides, axis=0) > 0) & grid.present_cells)[grid.owned])
     return found
 
 

@@ -2,32 +2,41 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.forms import residual as physics
-from bpeg_dolfinx.forms.binding import Binding
-from bpeg_dolfinx.forms.fields import ZERO, Fields, names_of
+from bpeg_dolfinx.forms.measures import OUTLETS
+from bpeg_dolfinx.forms.scheme import Scheme
 from bpeg_dolfinx.memo import Memo
-from bpeg_dolfinx.model.admissible import check_not_negative
+from bpeg_dolfinx.model.admissible import check_not_negative, check_positive
 from bpeg_dolfinx.model.constants import Constant
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.model.unknown import Unknown
-from bpeg_dolfinx.parallel.collective import TINY, Floats, Indices
-from bpeg_dolfinx.parallel.compiling import compiled
-from bpeg_dolfinx.sampling.quadrature import near_corners
-from bpeg_dolfinx.sampling.sampler import Sampler
-from bpeg_dolfinx.sampling.snapshots import CHECKS, Discretisation, Snapshot
-from bpeg_dolfinx.topology.assembler import Assembler
+from bpeg_dolfinx.parallel.collective import Floats, Indices
+from bpeg_dolfinx.parallel.compiling import compiled, compiled_form
+from bpeg_dolfinx.sampling.coefficient import Coefficient
+from bpeg_dolfinx.sampling.discretisation import Discretisation
+from bpeg_dolfinx.sampling.sampler import Place, Sampler
+from bpeg_dolfinx.sampling.snapshot import (
+    LUMPING,
+    NO_BLEND,
+    ONE,
+    THETA,
+    ZERO,
+    Entry,
+    Snapshot,
+    Variable,
+)
+from bpeg_dolfinx.topology.assembler import Assembler, assembled
 from bpeg_dolfinx.topology.raviart_thomas import facet_values, on_own_facet
-
-_ONE = np.ones(1)
 
 
 class Equations:
@@ -37,7 +46,10 @@ class Equations:
     unknowns, among them the remainders: digits below their round-off, which enter through the
     derivative. Residuals are tested with each owned cell's own hat functions, `(corners, cells)`:
     their sums around the vertices are the P1 equations. `kinds` keeps only the terms in a "cell",
-    on a "wall" or at an "outlet".
+    on a "wall", at an "outlet" or on an "interface".
+
+    Attributes:
+        variables, variable: The entries of all the unknowns in the form, and of its own.
     """
 
     _enriched = False
@@ -45,33 +57,38 @@ class Equations:
     def __init__(self, discretisation: Discretisation) -> None:
         self.discretisation, self.grid = discretisation, discretisation.grid
         self.unknown = discretisation.terms.unknown
-        self.fields = Fields(discretisation, enriched=self._enriched)
-        self._u, _, self._du = self.fields.of(self.unknown)
-        self._values, _, self._remainder = names_of(self.unknown.count())
-        self._remainders = [names_of(other.count())[2] for other in discretisation.others]
-        self._binding = Binding(discretisation, self.fields)
+        self.variable = Variable(self.grid)
+        self.variables = {self.unknown: self.variable} | {
+            other: Variable(discretisation.grids[other], broken=self._enriched)
+            for other in discretisation.others
+        }
+        self.scheme = Scheme(discretisation, self.variables)
+        self.fields = self.scheme.fields
         self._made: tuple[object, dict[object, Any]] = None, {}
-        self._levels: dict[str, Memo[Floats]] = defaultdict(Memo)
+        self._variant = False, False
+        self._uniform: dict[str, Memo[Floats]] = defaultdict(Memo)
 
     def uniform(self, at: Snapshot, value: float) -> Snapshot:
         """The same with this constant for its own unknown."""
-        return {**at, self._values: np.full(1, value), self._remainder: ZERO}
+        return {**at, self.variable.values: np.full(1, value), self.variable.remainder: ZERO}
 
     def residual(self, at: Snapshot, *kinds: str) -> Floats:
         """`R(u + remainder; phi)`."""
-        self.fields.load(at)
+        self._load(at)
         values = self._by_kind("residual", self._tested, kinds)
-        if any(at[name] is not ZERO for name in self._remainders):
-            return values + self._by_kind("remainders", self._along_all_remainders, kinds)
-        return values if at[self._remainder] is ZERO else values + self._along_own(at, kinds)
+        for variable in self._with_remainders(at):
+            values += self._along(variable, kinds)
+        return values
 
     def action(self, at: Snapshot, du: Floats, *kinds: str) -> Floats:
         """`R'(u)[du; phi]`. Unlike a product with the matrix, it works from differences of `du`."""
-        return self._along_own({**at, self._remainder: self.grid.vertices.extend(du).copy()}, kinds)
+        self._load({**at, self.variable.remainder: self.grid.vertices.extend(du).copy()})
+        return self._along(self.variable, kinds)
 
     def row_sums(self, at: Snapshot, *kinds: str) -> Floats:
         """`R'(u)[1; phi]`."""
-        return self._along_own({**at, self._remainder: _ONE}, kinds)
+        self._load({**at, self.variable.remainder: ONE})
+        return self._along(self.variable, kinds)
 
     def uptakes(self, at: Snapshot) -> Floats:
         """`R'(u)[phi; 1]` inside the cells: what each takes out of each corner's value."""
@@ -79,65 +96,52 @@ class Equations:
         def make() -> ufl.Form:
             return self._derivative(self._form(Constant(self.grid.mesh, 1.0)), self._hats())
 
-        self.fields.load(at)
+        self._load(at)
         return self._by_kind("uptakes", make, ("cell",))
 
-    def sample(self, at: Snapshot, name: str, facets: str | None = None) -> Floats:
-        """A datum that holds an unknown, checked: in the middle of the cells, or of facets.
-
-        Those are named as in the `Boundary`, or are the interfaces' "barriers".
-        """
-        grid, given = self.grid, self.discretisation.direct[name]
+    def sample(self, at: Snapshot, coefficient: Coefficient, place: Place | None = None) -> Floats:
+        """A datum that holds an unknown, checked, in its own place or in another."""
 
         def make() -> Sampler:
-            datum = Datum(name, self._binding.expression(given, self._u), grid.mesh, given.shapes)
-            sides = self._sides(facets) if facets else None
-            middle = (grid.cell.facet if facets else grid.cell).centre
-            return Sampler(grid, datum, middle, sides, CHECKS.get(name))
+            given, check = coefficient.datum, coefficient.datum.role.check
+            term = self.scheme.bound(coefficient.in_form(self.fields), self._u)
+            # Such a ratio may be 0 where the unknown is.
+            check = check_not_negative if check is check_positive else check
+            return (place or coefficient.place).sampler(
+                Datum(given.name, term, self.grid.mesh), check
+            )
 
-        self.fields.load(at)
-        return self._once((name, facets), make, any_blend=True)()
+        self._load(at)
+        return self._once((coefficient, place), make, any_blend=True)()
 
-    def _sides(self, name: str) -> Indices:
-        own = self.discretisation
-        if name == "barriers":
-            return np.concatenate([joint.first for joint in own.interfaces.barriers])
-        return self.grid.first[getattr(own.boundary, name)]
+    def mean(self, at: Snapshot, role: str) -> Floats:
+        """That of a datum on each cell, or its value in the middle if it holds an unknown."""
+        if role in self.discretisation.solution_dependent:
+            return self.sample(at, self.discretisation.cells[role])[..., 0, :]
+        return self.discretisation.mean(at, role)[..., 0, :]
 
-    def at_interface(self, at: Snapshot, k: int, name: str) -> Floats:
-        """An interface's datum that holds an unknown, checked, at its first cells' corners."""
-        grid, joint = self.grid, self.discretisation.interfaces.joints[k]
-
-        def make() -> Sampler:
-            given = joint.given.data[name]
-            datum = Datum(given.name, self._binding.expression(given, self._u), grid.mesh)
-            return Sampler(grid, datum, near_corners(grid), None, check_not_negative, joint.cells)
-
-        self.fields.load(at)
-        return self._once((name, k), make, any_blend=True)()
-
-    def value_and_slope(self, at: Snapshot, datum: Datum) -> tuple[Expr, Expr]:
-        """A datum that holds an unknown and its derivative, as UFL until the next call."""
-        self.fields.load({**at, **dict.fromkeys((self._remainder, *self._remainders), _ONE)})
-        value = self._binding.expression(datum, self._u)
-        unknowns, _, ones = zip(*map(self.fields.of, datum.unknowns), strict=True)
-        return value, self._derivative(value, ones, unknowns)
+    def value_and_slope(
+        self, at: Snapshot, coefficient: Coefficient, fixed: dict[Unknown, Expr]
+    ) -> tuple[Expr, Expr]:
+        """A datum, with some unknowns `fixed`, and its derivative: UFL until the next call."""
+        self._load({**at, **{variable.remainder: ONE for variable in self.variables.values()}})
+        value = self.scheme.bound(ufl.replace(coefficient.in_form(self.fields), fixed), self._u)
+        return value, sum(self._by(v, value) for v in self.variables.values())
 
     def is_linear(self, at: Snapshot) -> bool:
         """Whether the derivative is the same at every `u`."""
-        if "nonlinear_source" in self.discretisation.direct:
-            return False
-        return self._values not in self._names_in_jacobian(at)
+        given = "nonlinear_source" in self.discretisation.cells
+        return not given and self.variable.values not in self._entries_in_jacobian(at)
 
     def has_chords(self, at: Snapshot) -> bool:
         """Whether the unknowns' margins change anything."""
-        self.fields.load(at)
+        self._load(at)
         self._data()
-        return self._binding.has_chords
+        return self.scheme.has_chords
 
     def jacobian_inputs(self, at: Snapshot) -> list[object]:
         """The derivative stays the same while these do."""
-        return [*(at[name] for name in self._names_in_jacobian(at)), self.fields.lumped]
+        return [*(at[entry] for entry in self._entries_in_jacobian(at)), self._variant[0]]
 
     def jacobian(self, at: Snapshot, unknown: Unknown) -> Assembler | None:
         """`R'(u)[phi_j; phi_i]` with respect to an unknown, to assemble before the next call."""
@@ -146,7 +150,7 @@ class Equations:
             form = self._jacobian(unknown)
             return self._assembler(form) if form.integrals() or unknown is self.unknown else None
 
-        self.fields.load(at)
+        self._load(at)
         return self._once(("matrix", unknown.count()), make)
 
     def cell_flux(self, at: Snapshot, cells: slice | Indices) -> Floats:
@@ -155,7 +159,7 @@ class Equations:
 
         def make() -> Assembler:
             q = physics.flux(self._u, self._data())
-            q = expand_derivatives(q + ufl.derivative(q, self._u, self._du))
+            q = expand_derivatives(q + self._by(self.variable, q))
             varies = ufl.algorithms.estimate_total_polynomial_degree(q) > 0
             reference = grid.cell.reference(
                 np.eye(grid.cell.corners) if varies else grid.cell.centre
@@ -163,22 +167,20 @@ class Equations:
             made = compiled(grid.comm, partial(fem.Expression, q, reference, grid.comm))
             return Assembler(made, grid)
 
-        self.fields.load(at)
+        self._load(at)
         if isinstance(cells, slice):
             cells = np.arange(*cells.indices(grid.cells.local))
         flux = self._once("cell flux", make).values(cells.astype(np.int32))
-        return np.where(grid.live[cells], flux, 0.0) if grid.partial else flux
+        return np.where(grid.present_cells[cells], flux, 0.0) if grid.partial else flux
 
     def facet_flux(self, at: Snapshot) -> Floats:
         """The flux through the facets for which the form gives one, and zero on the others."""
-        self.fields.load(at)
+        self._load(at)
         flux = np.zeros(self.grid.first.size)
         if (facets := self._facets()) is not None:
             flux[facets] = self._on_facets(facets)
-            if any(at[name] is not ZERO for name in self._remainders):
-                flux[facets] += self._on_facets(facets, *self._all_remainders())
-            elif at[self._remainder] is not ZERO:
-                flux[facets] += self._on_facets(facets, self._u, self._du)
+            for variable in self._with_remainders(at):
+                flux[facets] += self._on_facets(facets, variable)
         if self.discretisation.boundary.has_natural:
             self._match_step_one(at, flux)
         if (outlets := self.discretisation.outlets) is not None:
@@ -189,61 +191,67 @@ class Equations:
         """What moving the outlets' term to their facets adds to the residual; and their flux."""
         outlets, delivered = self.discretisation.outlets, self.residual(at, "outlet")
         assert outlets is not None
-        velocity = self.sample(at, "velocity", "carrying")[..., 0, :]
+        velocity = self.sample(at, self.discretisation.cells["velocity"], outlets.place)[..., 0, :]
         corners, flux = outlets.spread(delivered, velocity)
         return corners - delivered, flux
 
-    def level_residual(self, at: Snapshot, u: Floats | float) -> Floats:
-        """The residual of lumped finite volumes at each corner, if its cell had that one value."""
+    def uniform_residual(self, at: Snapshot, u: Floats | float) -> Floats:
+        """The residual of lumped finite volumes at each corner, if its cell had that one value.
+
+        The interfaces are left out.
+        """
         grid, once = self.grid, partial(self._once, any_blend=True)
-        self.fields.load(at)
-        level = once("level", lambda: grid.spaces.function(grid.spaces.dg0, "level"))
+        self._load(at)
+        value = once("value", lambda: grid.spaces.function(grid.spaces.dg0, "value"))
 
         def make() -> ufl.Form:
-            data = self._binding.data(level, finite_volumes=True)
-            return expand_derivatives(physics.residual(level, self._hats(), data))
+            data = replace(self.scheme.data(value, lumped=True, theta=ufl.as_ufl(1)), laws=())
+            return expand_derivatives(physics.residual(value, self._hats(), data))
 
-        def assembled(values: Floats | float, name: str, form: ufl.Form) -> Floats:
-            level.x.array[:] = values
+        def tested(values: Floats | float, name: str, form: ufl.Form) -> Floats:
+            value.x.array[:] = values
             return self._by_kind(name, lambda: form, (), any_blend=True)
 
-        def kept(value: float, name: str, form: ufl.Form) -> Floats:
-            inputs = [at[n] for n in once((name, "inputs"), lambda: self.fields.names_in(form))]
-            return self._levels[name](inputs, partial(assembled, value, name, form))
+        def kept(constant: float, name: str, form: ufl.Form) -> Floats:
+            inputs = [at[e] for e in once((name, "inputs"), lambda: self.fields.entries_in(form))]
+            return self._uniform[name](inputs, partial(tested, constant, name, form))
 
-        form = once("level form", make)
-        linear = self.is_linear(at)
+        form, linear = once("uniform form", make), self.is_linear(at)
         if isinstance(u, float) and (self.discretisation.transient or not linear):
-            return assembled(u, "levels", form)
+            return tested(u, "uniform", form)
         corners = np.full((1, 1), u) if isinstance(u, float) else grid.at_corners(u)
         if not linear:
-            return np.array([assembled(row, "levels", form)[k] for k, row in enumerate(corners)])
-        slope = once("slope form", lambda: self._derivative(form, level, level))
-        return kept(0.0, "levels", form) + kept(1.0, "slopes", slope) * corners[:, grid.owned]
+            return np.array([tested(row, "uniform", form)[k] for k, row in enumerate(corners)])
+        slope = once("slope form", lambda: self._derivative(form, value, value))
+        return kept(0.0, "uniform", form) + kept(1.0, "slopes", slope) * corners[:, grid.owned]
 
     def curvature(self, at: Snapshot) -> Floats:
-        """The discrete Laplacian of `u`, at the owned vertices."""
+        """The Laplacian of `u`, tested with the hat functions."""
 
         def make() -> ufl.Form:
-            return -ufl.dot(ufl.grad(self._u), ufl.grad(self._hats())) * self.fields.dx(degree=2)
+            dx = self.scheme.measures.dx(degree=2)
+            return -ufl.dot(ufl.grad(self._u), ufl.grad(self._hats())) * dx
 
+        self._load(at)
+        return self._by_kind("curvature", make, (), any_blend=True)
+
+    def _load(self, at: Snapshot) -> None:
         self.fields.load(at)
-        corners = self._by_kind("curvature", make, (), any_blend=True)
-        return self.grid.add_corners(corners) / (self.grid.add_corners(self.grid.volume) + TINY)
+        self._variant = bool(at.get(LUMPING)), at.get(THETA, NO_BLEND) is not NO_BLEND
 
-    def _along_own(self, at: Snapshot, kinds: tuple[str, ...]) -> Floats:
-        self.fields.load(at)
-        return self._by_kind("action", lambda: self._derivative(self._tested(), self._du), kinds)
+    @property
+    def _u(self) -> Expr:
+        return self.fields[self.variable.values]
 
-    def _all_remainders(self) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
-        """The unknowns' Functions, and their remainders."""
-        unknowns = (self.unknown, *self.discretisation.others)
-        values, _, remainders = zip(*map(self.fields.of, unknowns), strict=True)
-        return values, remainders
+    def _with_remainders(self, at: Snapshot) -> list[Variable]:
+        return [v for v in self.variables.values() if at[v.remainder] is not ZERO]
 
-    def _along_all_remainders(self) -> ufl.Form:
-        values, remainders = self._all_remainders()
-        return self._derivative(self._tested(), remainders, values)
+    def _by(self, variable: Variable, form: ufl.Form) -> ufl.Form:
+        """The derivative along its remainder."""
+        return self._derivative(form, self.fields[variable.remainder], self.fields[variable.values])
+
+    def _along(self, variable: Variable, kinds: tuple[str, ...]) -> Floats:
+        return self._by_kind(variable, lambda: self._by(variable, self._tested()), kinds)
 
     def _match_step_one(self, at: Snapshot, flux: Floats) -> None:
         """Give the natural facets the very round-off that step 1 saw, which a closed part needs."""
@@ -268,17 +276,16 @@ class Equations:
         given = own.boundary.has_natural or own.interfaces.joints
         return np.append(own.boundary.natural, own.interfaces.facets) if given else None
 
-    def _on_facets(
-        self, facets: Indices | slice, of: Expr = None, direction: Expr = None
-    ) -> Floats:
-        """The facet fluxes, or their derivative."""
-        form = self._once(
-            ("facets", type(of)),
-            lambda: self._compile(self._facet_form(on_own_facet(self.grid)), of, direction),
-        )
-        if form is None:
+    def _on_facets(self, facets: Indices | slice, along: Variable | None = None) -> Floats:
+        """The facet fluxes, or their derivative along a remainder."""
+
+        def make() -> fem.Form | None:
+            form = self._facet_form(on_own_facet(self.grid))
+            return self._compile(form if along is None else self._by(along, form))
+
+        if (form := self._once(("facets", along), make)) is None:
             return np.zeros(self.grid.first.size)[facets]
-        return facet_values(self.grid, self._assemble(form, self.grid.spaces.flux), facets)
+        return facet_values(self.grid, assembled(form, self.grid, self.grid.spaces.flux), facets)
 
     def _tested(self) -> ufl.Form:
         return self._once("tested", lambda: expand_derivatives(self._form(self._hats())))
@@ -287,26 +294,31 @@ class Equations:
         def make() -> ufl.Form:
             w = ufl.TrialFunction(self.discretisation.grids[unknown].spaces.p1)
             v = ufl.TestFunction(self.grid.spaces.p1)
-            return self._derivative(self._form(v), w, self.fields.of(unknown)[0])
+            return self._derivative(self._form(v), w, self.fields[self.variables[unknown].values])
 
         return self._once(("jacobian", unknown.count()), make)
 
-    def _names_in_jacobian(self, at: Snapshot) -> list[str]:
-        self.fields.load(at)
-        return self._once("names", lambda: self.fields.names_in(self._jacobian(self.unknown)))
+    def _entries_in_jacobian(self, at: Snapshot) -> list[Entry]:
+        self._load(at)
+        return self._once("entries", lambda: self.fields.entries_in(self._jacobian(self.unknown)))
 
     def _hats(self) -> Expr:
         return ufl.TestFunction(self.grid.spaces.dg1)
 
     def _data(self) -> physics.Data:
-        return self._once("data", lambda: self._binding.data(self._solution()))
+        def make() -> physics.Data:
+            (lumped, blended), theta = self._variant, int(self.discretisation.finite_volumes)
+            theta = self.fields[THETA] if blended else ufl.as_ufl(theta)
+            return self.scheme.data(self._solution(), lumped=lumped, theta=theta)
+
+        return self._once("data", make)
 
     def _solution(self) -> Expr:
         return self._u
 
     def _by_kind(
         self,
-        name: str,
+        name: object,
         form: Callable[[], ufl.Form],
         kinds: tuple[str, ...],
         any_blend: bool = False,
@@ -322,8 +334,8 @@ class Equations:
         for kind, part in self._once(name, make, any_blend).items():
             if kinds and kind not in kinds:
                 continue
-            if kind == "facet":  # Only these reach the cells of other ranks
-                vector = self._assemble(part.compiled, grid.spaces.dg1)
+            if kind == "interface":  # Only these reach the cells of other ranks
+                vector = assembled(part.compiled, grid, grid.spaces.dg1)
                 tested += vector.reshape(-1, grid.cell.corners)[grid.owned].T
             else:
                 part.add_integrals(tested)
@@ -331,44 +343,29 @@ class Equations:
 
     def _kind(self, integral: ufl.Integral) -> str:
         if integral.integral_type() != "cell":
-            return "wall" if integral.integral_type() == "exterior_facet" else "facet"
-        return "outlet" if integral.subdomain_id() == self.fields.outlet_subdomain else "cell"
+            return "wall" if integral.integral_type() == "exterior_facet" else "interface"
+        return "outlet" if integral.subdomain_id() == OUTLETS else "cell"
 
     def _derivative(self, form: ufl.Form, direction: Expr, of: Expr | None = None) -> ufl.Form:
         form = ufl.derivative(form, self._u if of is None else of, direction)
         return expand_derivatives(form)
 
-    def _compile(
-        self, form: ufl.Form, of: Expr | None = None, direction: Expr = None
-    ) -> fem.Form | None:
-        """The form, or its derivative with respect to `of`."""
-        form = expand_derivatives(form) if of is None else self._derivative(form, direction, of)
-        return self._fem_form(form) if form.integrals() else None
-
-    def _fem_form(self, form: ufl.Form) -> fem.Form:
-        maps = self.fields.entity_maps
-        return compiled(
-            self.grid.comm,
-            lambda given: fem.form(form, form_compiler_options=given, entity_maps=maps),
+    def _compile(self, form: ufl.Form) -> fem.Form | None:
+        form = expand_derivatives(form)
+        return (
+            compiled_form(self.grid.comm, form, self.fields.entity_maps)
+            if form.integrals()
+            else None
         )
 
     def _assembler(self, form: ufl.Form) -> Assembler:
-        return Assembler(self._fem_form(form), self.grid)
+        return Assembler(compiled_form(self.grid.comm, form, self.fields.entity_maps), self.grid)
 
     def _once[T](self, name: object, make: Callable[[], T], any_blend: bool = False) -> T:
         """What `make` gives for the fields as they are, which `any_blend` shares with others."""
-        fields = self.fields
-        if self._made[0] is not fields.layout:
-            self._made = fields.layout, {}
-        made = self._made[1]
-        key = name if any_blend else (name, fields.lumped, fields.blended)
+        if self._made[0] is not self.fields.layout:
+            self._made = self.fields.layout, {}
+        made, key = self._made[1], (name, None if any_blend else self._variant)
         if key not in made:
             made[key] = make()
         return made[key]
-
-    def _assemble(self, form: fem.Form, space: fem.FunctionSpace) -> Floats:
-        vector = self.grid.spaces.function(space, "vector").x
-        fem.assemble_vector(vector.array, form)
-        vector.scatter_reverse(la.InsertMode.add)
-        vector.scatter_forward()
-        return vector.array

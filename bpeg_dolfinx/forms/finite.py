@@ -1,40 +1,64 @@
-"""Finding the datum that makes a residual or its derivative NaN or infinite."""
+"""Finding the datum that is NaN or infinite, or has such a derivative. All of it is collective."""
+
+from dataclasses import replace
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from bpeg_dolfinx.forms.equations import Equations
+from bpeg_dolfinx.model.constants import Number
 from bpeg_dolfinx.model.data import Datum
-from bpeg_dolfinx.sampling.quadrature import rule
-from bpeg_dolfinx.sampling.sampler import Sampler
-from bpeg_dolfinx.sampling.snapshots import Snapshot
+from bpeg_dolfinx.model.dependence import needing_bounds
+from bpeg_dolfinx.sampling.coefficient import Coefficient
+from bpeg_dolfinx.sampling.quadrature import equal_weights, rule
+from bpeg_dolfinx.sampling.snapshot import HUGE, Snapshot
 
 _DEGREE = 6
 """That of the points at which we look, beside the corners."""
 
 
 def first_not_finite(equations: Equations, at: Snapshot) -> str | None:
-    """Which datum that holds an unknown is not finite, or has such a derivative, and where.
-
-    Collective.
-    """
-    grid, own = equations.grid, equations.discretisation
-    walls = {id(datum): c.facets for c in own.boundary.direct for datum in c.data.values()}
-    wells = {id(well.rate): well.cells for well in own.wells}
-    laws = {id(joint.data.get("flux")) for joint in own.terms.interfaces}
+    """Which datum that holds an unknown is not finite, or has such a derivative, and where."""
     for k, prefix in enumerate(("", "the derivative of ")):
-        for datum in own.unsampled:
-            if not datum.unknowns or datum.points is not None or id(datum) in laws:
-                continue
-            term = ufl.as_ufl(equations.value_and_slope(at, datum)[k])
-            sides = grid.first[walls[id(datum)]] if id(datum) in walls else None
-            cell = grid.cell if sides is None else grid.cell.facet
-            points = np.vstack([rule(cell, _DEGREE).points, np.eye(cell.corners)])
-            try:
-                given = Datum(prefix + datum.name, term, grid.mesh, (term.ufl_shape,))
-                Sampler(grid, given, points, sides, cells=wells.get(id(datum)))()
-            except ValueError as error:
-                return str(error).replace(
-                    "must be finite, but has NaN or infinite values", "is NaN or infinite"
-                )
+        for c in _with_values(equations):
+            term = equations.value_and_slope(at, c, {})[k]
+            if place := _where_not_finite(c, ufl.as_ufl(term)):
+                return f"{prefix}{c.datum.name} is NaN or infinite{place}"
     return None
+
+
+def check_absent_unknowns(equations: Equations, at: Snapshot) -> None:
+    """Refuse a datum such as `1 / w`, where `w` is absent. Zero times that is taken for zero."""
+    for c in _with_values(equations):
+        for other in needing_bounds(c.datum.expression):
+            if other is equations.unknown or not (grid := equations.variables[other].grid).partial:
+                continue
+            term = equations.value_and_slope(at, c, {other: Number(grid.mesh, 0.0)})[0]
+            size = ufl.inner(term, term)
+            present = grid.spaces.function(grid.spaces.dg0, "present", grid.present_cells)
+            infinite = ufl.conditional(ufl.And(size > HUGE, present < 1), size, 0)
+            if place := _where_not_finite(c, infinite):
+                raise ValueError(
+                    f"{c.datum.name} is infinite{place}, where {other.name!r} does not live and "
+                    "reads as 0. Give it another value there, with ufl.conditional"
+                )
+
+
+def _with_values(equations: Equations) -> list[Coefficient]:
+    """Those that hold an unknown, and can be evaluated anywhere within a cell."""
+    found = equations.discretisation.coefficients
+    return [
+        c for c in found if c.solution_dependent and c.datum.points is None and c.role != "flux"
+    ]
+
+
+def _where_not_finite(coefficient: Coefficient, term: Expr) -> str:
+    grid, place = coefficient.grid, coefficient.place
+    cell = grid.cell if place.sides is None else grid.cell.facet
+    points = equal_weights(np.vstack([rule(cell, _DEGREE).points, np.eye(cell.corners)]))
+    try:
+        replace(place, rule=points).sampler(Datum("", term, grid.mesh))()
+    except ValueError as error:
+        return str(error).partition("infinite values")[2] or " everywhere"
+    return ""

@@ -9,7 +9,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.forms.conductance import conductance
-from bpeg_dolfinx.model.unknown import Beyond
+from bpeg_dolfinx.model.unknown import OtherSide
 
 _STIFFER = 1e5
 """Equilibrium conducts this many times better than the worse of the two cells."""
@@ -26,14 +26,21 @@ class Side:
     reaction: Expr
 
     def on(self, side: str) -> tuple[Expr, Expr, Expr]:
-        """`u`, its flux from "+" to "-", and the cell's conductance, on that side."""
+        """`u`, its flux from "+" to "-", and the cell's conductance, on that side.
+
+        A computed flow follows an interface only in the mean. It carries nothing across where the
+        two sides disagree on its direction.
+        """
         mesh = ufl.domain.extract_unique_domain(self.u)
         normal = ufl.FacetNormal(mesh)
         slopes = ufl.JacobianInverse(mesh) * normal
         height = 1 / ufl.sqrt(dot(slopes, slopes))
-        k, speed = dot(normal, self.diffusion * normal), abs(dot(self.velocity, normal))
-        through = dot(self.flux, normal) * (1 if side == "+" else -1)
-        return self.u(side), through(side), conductance(k, speed, self.reaction, height)(side)
+        k, speed = dot(normal, self.diffusion * normal), dot(self.velocity, normal)
+        through = dot(self.flux, normal)(side)
+        if not isinstance(speed, ufl.classes.Zero):
+            through -= conditional(speed("+") * speed("-") < 0, 0, (speed * self.u)(side))
+        conducts = conductance(k, abs(speed), self.reaction, height)
+        return self.u(side), through * (1 if side == "+" else -1), conducts(side)
 
 
 @dataclass(frozen=True)
@@ -87,14 +94,14 @@ def vertex_weight(weight: Expr, position: Expr) -> Expr:
 
 
 def _on_first_side(expression: Expr, u: Expr) -> Expr:
-    """Restricted to "+", but for a `Beyond`, which is `u` on the other side."""
+    """Restricted to "+", but for an `OtherSide`, which is `u` on the other side."""
 
     @cache
     def restricted(node: Expr) -> Expr:
         c = ufl.classes
-        if isinstance(node, Beyond):
+        if isinstance(node, OtherSide):
             return u("-")
-        if isinstance(node, c.Grad) and isinstance(node.ufl_operands[0], Beyond):
+        if isinstance(node, c.Grad) and isinstance(node.ufl_operands[0], OtherSide):
             return ufl.grad(u)("-")
         if isinstance(node, c.Coefficient | c.Grad | c.GeometricQuantity):
             return node("+")

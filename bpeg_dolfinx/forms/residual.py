@@ -6,7 +6,7 @@ the patches test it with each cell's own hat functions, and the paper's scheme p
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import ufl
@@ -17,14 +17,16 @@ from bpeg_dolfinx.forms import finite_volumes
 from bpeg_dolfinx.forms.finite_volumes import Edges
 from bpeg_dolfinx.forms.interfaces import Law, Side, crossing, vertex_weight
 
+ZERO = ufl.zero()
+
 
 @dataclass(frozen=True)
 class Exchange:
     """Robin and Neumann data, which is zero on the facets that it is not for."""
 
-    coefficient: Expr
-    ambient: Expr
-    inflow: Expr
+    coefficient: Expr = ZERO
+    ambient: Expr = ZERO
+    inflow: Expr = ZERO
 
     def outflow(self, u: Expr) -> Expr:
         return self.coefficient * (u - self.ambient) - self.inflow
@@ -58,12 +60,12 @@ class Blend:
         nodal: The capacity and a sampled reaction, weighted for the vertex rule.
     """
 
-    theta: Expr
-    flux: Expr
-    mass: Expr
-    nodal: Mapping[str, Expr]
-    edges: Edges | None
-    outlet: Outlet | None
+    theta: Expr = ZERO
+    flux: Expr = ZERO
+    mass: Expr = ZERO
+    nodal: Mapping[str, Expr] = field(default_factory=dict)
+    edges: Edges | None = None
+    outlet: Outlet | None = None
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ class Data:
         weight: 1, `2 pi r` or `4 pi r^2`.
         diffusion, extra_flux: A scalar or a matrix, and a vector. Unless they depend on an unknown,
             their means on each cell.
+        at_points: Those of the two that vary within a box, at the points of the flux's quadrature.
         velocity: Times the weight. Unless it depends on `u`, it has a continuous normal
             component.
         lumped: The weighted sources, less reactions and what is stored, that are integrated at the
@@ -92,28 +95,29 @@ class Data:
 
     mesh: ufl.Mesh
     weight: Expr
+    dx: Callable[[str], ufl.Measure]
+    ds: ufl.Measure
+    carried: Expr
+    exchanges: Sequence[Exchange]
     diffusion: Expr
     velocity: Expr
     extra_flux: Expr
-    reaction: Expr
-    source: Expr
-    nonlinear_source: Expr
-    lumped: Expr
-    capacity: Expr
-    rate: Expr
-    old: Expr
-    storage: Expr
-    stored: Expr
-    carried: Expr
-    exchanges: Sequence[Exchange]
-    wells: Sequence[Well]
-    laws: Sequence[Law]
-    position: Expr
     mean_velocity: Expr
-    mean_reaction: Expr
-    blend: Blend
-    dx: Callable[[str], ufl.Measure]
-    ds: ufl.Measure
+    reaction: Expr = ZERO
+    source: Expr = ZERO
+    nonlinear_source: Expr = ZERO
+    lumped: Expr = ZERO
+    capacity: Expr = ZERO
+    rate: Expr = ZERO
+    old: Expr = ZERO
+    storage: Expr = ZERO
+    stored: Expr = ZERO
+    mean_reaction: Expr = ZERO
+    at_points: Mapping[str, Expr] = field(default_factory=dict)
+    wells: Sequence[Well] = ()
+    laws: Sequence[Law] = ()
+    position: Expr = None
+    blend: Blend = field(default_factory=Blend)
 
 
 def residual(u: Expr, v: Expr, data: Data) -> ufl.Form:
@@ -130,7 +134,7 @@ def residual(u: Expr, v: Expr, data: Data) -> ufl.Form:
         )
 
     form = (
-        -dot(_galerkin_flux(u, data), grad(v)) * dx("flux")
+        -dot(_galerkin_flux(u, replace(data, **data.at_points)), grad(v)) * dx("flux")
         - dot(_edge_flux(u, data), grad(v)) * dx("edges")
         + div(data.velocity * u) * upwind * dx("flux")
         + blended("capacity", data.capacity, data.rate * (u - data.old))

@@ -11,10 +11,9 @@ import numpy as np
 from bpeg_dolfinx.forms.conductance import conductance
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.parallel.collective import TINY, Floats, Indices, Mask, largest
-from bpeg_dolfinx.sampling.snapshots import Snapshot
+from bpeg_dolfinx.sampling.materials import Materials
+from bpeg_dolfinx.sampling.snapshot import LUMPING, MEAN_REACTION, RATE, STORED, Snapshot
 from bpeg_dolfinx.topology.grid import blocks, corner_sums
-
-_NOTHING = np.zeros((1, 1, 1))
 
 _CANCELLING = 1e-3
 """The slope of a flux, such as a drift that diffusion cancels, counts with this share among the
@@ -37,85 +36,61 @@ class Scales:
         uptake: What the terms inside each owned cell take out of a constant 1.
         absorption: The same with what leaves through the cell's natural facets.
         transport: The sum of the magnitudes of the row sums of each owned cell's matrix.
-        walls: The owned cells with natural facets, and the same magnitudes for those facets'
-            matrices, corner by corner.
+        natural_cells: The owned cells with natural facets, and the same magnitudes for those
+            facets' matrices, corner by corner.
     """
 
     def __init__(self, equations: Equations, at: Snapshot) -> None:
-        grid, own = equations.grid, equations.discretisation
-        self._grid, self._reaction = grid, at["mean_reaction"][0]
-        sampled = {"diffusion": at["diffusion"], "velocity": at.get("mean_velocity", _NOTHING)}
-        self._means = {name: values[..., 0, :] for name, values in sampled.items()}
-        self._unsampled = {
-            name: partial(equations.sample, at, name)
-            for name in ("diffusion", "reaction", "velocity")
-            if name in own.direct
-        }
-        self._own, self._at = own, at
-        self._at_interface = partial(equations.at_interface, at)
-        self._nonlinear, sums = bool(own.direct), equations.row_sums(at, "cell")
-        self._cancels = own.drift or "diffusion" in own.direct or "extra_flux" in own.data
+        grid, discretisation = equations.grid, equations.discretisation
+        self._equations, self._grid, self._at = equations, grid, at
+        self._reaction, written = at[MEAN_REACTION][0], discretisation.solution_dependent
+        self._nonlinear, sums = bool(written), equations.row_sums(at, "cell")
+        drift = discretisation.drift
+        self._cancels = drift or "diffusion" in written or "extra_flux" in discretisation.cells
         self.uptake, self.transport = corner_sums(sums)
-        self.absorption = self.uptake
-        self._at_corners = None
-        if equations.fields.lumped or own.drift:
+        self.absorption, self._at_corners = self.uptake, None
+        if at.get(LUMPING) or drift:
             # SUPG spreads a corner's slope, which may be a root's, over all rows of its cell.
-            supg = own.terms.velocity is not None and not own.finite_volumes
+            supg = "velocity" in discretisation.cells and not discretisation.finite_volumes
             self._at_corners = equations.uptakes(at) if supg else sums.copy()
-        self.walls: tuple[Indices, Floats] = np.zeros(0, dtype=int), sums[:, :0].copy()
-        if own.boundary.has_natural:
+        self.natural_cells: tuple[Indices, Floats] = np.zeros(0, dtype=int), sums[:, :0].copy()
+        if discretisation.boundary.has_natural:
             walls = equations.row_sums(at, "wall", "outlet")
             cells = np.flatnonzero(walls.any(axis=0))
-            self.walls = cells, np.abs(walls[:, cells])
+            self.natural_cells = cells, np.abs(walls[:, cells])
             self.absorption = self.uptake + walls.sum(axis=0)
             sums += walls
         self.row_sums = grid.add_corners(sums)
 
-    def stored(self, at: Snapshot) -> Floats | None:
+    @cached_property
+    def stored(self) -> Floats | None:
         """A storage's term in each owned cell, which may be far above its slope's."""
-        if "stored" not in at:
+        if STORED not in (at := self._at):
             return None
-        grid = self._grid
-        weight = grid.measure if at["lumping"] else grid.volume
-        return (at["rate"][0] * at["stored"].mean(axis=0) * weight)[grid.owned]
+        weight = self._grid.measure if at[LUMPING] else self._grid.volume
+        return (at[RATE][0] * at[STORED].mean(axis=0) * weight)[self._grid.owned]
 
     def check(self) -> None:
-        """Refuse a diffusion or a reaction that holds an unknown, and is negative here."""
-        for name in list(self._unsampled):
-            self._mean(name)
-        for k, joint in enumerate(self._own.interfaces.joints):
-            for key, datum in joint.given.data.items():
-                if datum.unknowns and key != "flux":
-                    self._at_interface(k, key)
+        """Refuse data that holds an unknown and is negative here, where it must not be."""
+        for c in self._equations.discretisation.coefficients:
+            if c.solution_dependent and c.datum.role.check and c.place.sides is None:
+                self._diffusion if c.role == "diffusion" else self._equations.sample(self._at, c)
 
     @cached_property
-    def levels(self) -> Floats | None:
-        """About what each owned vertex holds in equilibrium with the fullest, across interfaces."""
-        own, ratios = self._own, self._own.ratios(self._at)
-        if not ratios:
-            return None
-        for k, joint in enumerate(own.interfaces.joints):
-            if ratios[k] is None and "ratio" in joint.given.data:
-                ratios[k] = self._at_interface(k, "ratio")
-        levels = self._grid.patch_max(own.interfaces.levels(own.regions, ratios)[0])
-        return np.where(self._grid.alive, levels, 1.0)
+    def materials(self) -> Materials:
+        """With the ratios as they are here."""
+        evaluate = partial(self._equations.sample, self._at)
+        return self._equations.discretisation.materials(self._at, evaluate)
 
-    def _mean(self, name: str) -> Floats:
-        """Most of Newton's iterations never ask for the data that holds an unknown."""
-        if name in self._unsampled:
-            self._means[name] = self._unsampled[name]()[..., 0, :]
-            del self._unsampled[name]
-        return self._means[name]
-
-    @property
+    @cached_property
     def _diffusion(self) -> Floats:
-        return self._mean("diffusion")
+        return self._equations.mean(self._at, "diffusion")
 
     @cached_property
     def _speed(self) -> Floats:
-        return np.linalg.norm(self._mean("velocity"), axis=0)
+        return np.linalg.norm(np.atleast_2d(self._equations.mean(self._at, "velocity")), axis=0)
 
-    def consumed(self, u: Floats, at: Snapshot, *, coupled: bool = False) -> Floats:
+    def consumed(self, u: Floats, *, coupled: bool = False) -> Floats:
         """About the largest term in each owned cell that goes with `u`.
 
         What `coupled` unknowns exchange is left out, so that their totals hold however fast it is.
@@ -131,7 +106,7 @@ class Scales:
             # A flux's slopes differ in sign from corner to corner, and a reaction's do not.
             opposed = (self.transport - np.abs(self.uptake)) * grid.cell_means(np.abs(u))
             slopes = np.minimum(np.abs(slopes), opposed)
-        if (slow := self.stored(at)) is None:
+        if (slow := self.stored) is None:
             if share == 1:
                 return slopes
             slow = (self._reaction * grid.measure)[grid.owned] * grid.cell_means(u)
@@ -222,7 +197,7 @@ class Scales:
         if K.ndim > 1:
             sizes = np.linalg.eigvalsh(np.moveaxis(K, -1, 0))
             singular = sizes[:, -grid.dim] <= 1e-15 * sizes[:, -1]
-        return np.broadcast_to(singular & grid.live, grid.cells.local)[grid.owned] & (
+        return np.broadcast_to(singular & grid.present_cells, grid.cells.local)[grid.owned] & (
             self.transport == 0
         )
 

@@ -1,33 +1,17 @@
 """Terms that depend on a solution, evaluated only within its bounds."""
 
 from collections.abc import Callable
-from functools import lru_cache
 
-import numpy as np
 import ufl
-from dolfinx import fem
 from ufl import conditional
 from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
 from bpeg_dolfinx.model.unknown import Unknown
-from bpeg_dolfinx.parallel.collective import TINY, Floats
-
-_HUGE = 1e300
-
-_NARROW = 1e-12
-"""Across a margin below this, the chord of a term that is not zero on the bound is round-off."""
+from bpeg_dolfinx.sampling.snapshot import HUGE
 
 Values = dict[Unknown, Expr]
-
-
-@lru_cache
-def with_margins(bounds: tuple[float, float], margin: float, size: float) -> Floats:
-    """The bounds, the points this share of `size` inside them, and whether that is `_NARROW`."""
-    a, b = max(bounds[0], -_HUGE), min(bounds[1], _HUGE)
-    low, high = (max(min(margin * size, (b - a) / 4), 1e-15 * abs(v), TINY) for v in (a, b))
-    return np.array([a, b, a + low, b - high, margin < _NARROW])
 
 
 class WithinBounds:
@@ -41,7 +25,7 @@ class WithinBounds:
         u: The unknown's value.
     """
 
-    def __init__(self, limits: fem.Constant, u: Expr) -> None:
+    def __init__(self, limits: Expr, u: Expr) -> None:
         self._a, self._b, self._low, self._high, self._narrow = limits
         self._u, self._below = u, u < self._low
         self.bound = conditional(self._below, self._a, self._b)
@@ -52,7 +36,7 @@ class WithinBounds:
     def needs_chord(self, start: Expr) -> Expr:
         """Not if the margin is narrow and the term, which is `start` on the bound, has a size."""
         size = abs(start) if start.ufl_shape == () else ufl.inner(start, start)
-        smooth = ufl.And(self._narrow > 0, ufl.And(size > 0, size < _HUGE))
+        smooth = ufl.And(self._narrow > 0, ufl.And(size > 0, size < HUGE))
         return ufl.And(ufl.Or(self._below, self._u > self._high), ufl.Not(smooth))
 
     def argument(self, start: Expr) -> Expr:
@@ -69,7 +53,7 @@ class WithinBounds:
         share = conditional(self._below, (u - a) / (self._low - a), (b - u) / (b - self._high))
         if start.ufl_shape == ():
             # A term such as u log u has no value on the bound itself.
-            start = conditional(abs(start) < _HUGE, start, value)
+            start = conditional(abs(start) < HUGE, start, value)
         # Round-off, or a Dirichlet vertex under a small gamma, can take u beyond the bound.
         return conditional(needed, start + ufl.max_value(share, -1) * (value - start), value)
 

@@ -44,7 +44,7 @@ class Blocks:
             self._values[:] = 0.0
 
     def assemble(self, equation: int, unknown: int, form: Assembler) -> Floats:
-        """Put a form into one block, and return the sum of the magnitudes in each of its rows."""
+        """Put a form into one block, and return the sums of its rows, and of their magnitudes."""
         return self._place(equation, unknown, self._entries(form), self._values)
 
     def matrix(self) -> PETSc.Mat:
@@ -86,6 +86,6 @@ class Blocks:
         return la.matrix_csr(pattern)
 
     def _place(self, equation: int, unknown: int, entries: Floats, values: Floats) -> Floats:
-        sizes, block = np.empty(self._rows.size - 1), (self.n, equation, unknown)
-        kernels.place_block(sizes.size, self._rows, entries, *block, values, sizes)
-        return sizes
+        sums, block = np.empty((2, self._rows.size - 1)), (self.n, equation, unknown)
+        kernels.place_block(sums.shape[1], self._rows, entries, *block, values, sums)
+        return sums

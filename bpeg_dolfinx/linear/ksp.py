@@ -171,13 +171,13 @@ class LinearSolver:
             )
         x, b = self._vectors
         np.divide(rhs, size, out=b.array)
-        if "ksp_rtol" not in self._given:
-            self.ksp.setTolerances(rtol=rtol)
-        self.ksp.setConvergenceHistory(min(self.ksp.max_it + 2, _LONGEST_HISTORY), reset=True)
+        if iterates := self._method != "preonly" or product is not None:
+            self.ksp.setTolerances(rtol=None if "ksp_rtol" in self._given else rtol)
+            self.ksp.setConvergenceHistory(min(self.ksp.max_it + 2, _LONGEST_HISTORY), reset=True)
         failure = self._run(product, symmetric)
         if self._block != "patch":
             self._monitor.counts["linear"] += self.ksp.getIterationNumber()
-        history = self.ksp.getConvergenceHistory()
+        history = self.ksp.getConvergenceHistory() if iterates else ()
         if failure in _STAGNATED and self._recipe == recipes.DIRECT and not self._customised:
             # Nothing would do better, and every caller goes on to measure its own residual.
             failure = None

@@ -46,19 +46,19 @@ class Transport(Protocol):
 
 
 @dataclass(frozen=True)
-class Joints:
+class InterfaceInfo:
     """What the solvers need to know of a grid with cuts.
 
     Attributes:
         grids, vertices, tied: Each unknown's grid, its vertices on interfaces, and those of them
             that are in equilibrium.
-        levels: Gives a vector that is about at rest at the interfaces, as 1 is without them.
+        partition: Gives a vector that is about at rest at the interfaces, as 1 is without them.
     """
 
     grids: Sequence[Grid]
     vertices: Mask
     tied: Mask
-    levels: Callable[[], Floats]
+    partition: Callable[[], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,17 +84,17 @@ class P1Matrix:
     sizes: Floats
     exact: Callable[[int, Floats], Floats]
     transport: Transport
-    joints: Joints | None = None
+    interfaces: InterfaceInfo | None = None
 
     @cached_property
-    def levels(self) -> Floats | float:
-        return self.joints.levels() if self.joints else 1.0
+    def partition(self) -> Floats | float:
+        return self.interfaces.partition() if self.interfaces else 1.0
 
     def untied(self, u: Floats) -> Floats:
         """With one value on both sides of an equilibrium, whose stiff tie then does not show."""
-        if self.joints is None:
+        if self.interfaces is None:
             return u
-        each = zip(self.joints.grids, u, self.joints.tied, strict=True)
+        each = zip(self.interfaces.grids, u, self.interfaces.tied, strict=True)
         return np.array([grid.mean_of_copies(own, tied) for grid, own, tied in each])
 
     def multiply(self, u: Floats, *, transpose: bool = False) -> Floats:
@@ -164,9 +164,13 @@ class P1Matrix:
     def skewness(self) -> float:
         """About the largest asymmetry of a row of a diagonal block, over its diagonal."""
         comm, skewness = self.grid.comm, 0.0
-        plain = ~self.dirichlet if self.joints is None else ~(self.dirichlet | self.joints.vertices)
+        plain = (
+            ~self.dirichlet
+            if self.interfaces is None
+            else ~(self.dirichlet | self.interfaces.vertices)
+        )
         for k, own in enumerate(np.eye(len(self.sizes))[:, :, None]):
-            own = own if self.joints is None else own * plain
+            own = own if self.interfaces is None else own * plain
             probe = own * np.random.default_rng(comm.rank).random(self.diagonal.shape[1])
             skew = (self.multiply(probe) - self.multiply(probe, transpose=True))[k]
             skewness = max(skewness, max_norm(comm, (skew / self.diagonal[k])[plain[k]]))
@@ -181,8 +185,10 @@ class P1Matrix:
     @cached_property
     def recipe(self) -> recipes.Recipe:
         """The default options of an iterative solver."""
-        if self.joints and (len(self.sizes) > 1 or anywhere(self.grid.comm, self.joints.vertices)):
-            return recipes.for_joints(self.transport.fourier_number(), self.skewness)
+        if self.interfaces and (
+            len(self.sizes) > 1 or anywhere(self.grid.comm, self.interfaces.vertices)
+        ):
+            return recipes.for_interfaces(self.transport.fourier_number(), self.skewness)
         if len(self.sizes) > 1:
             return recipes.for_coupled(self.transport.fourier_number(), lambda: self.skewness)
         contrast = (self._extremes[1] / self._extremes[0]).item()

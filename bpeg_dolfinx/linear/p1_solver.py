@@ -1,5 +1,6 @@
 """Linear solves with the P1 block, while some vertices stand still."""
 
+from functools import partial
 from weakref import ref
 
 from mpi4py import MPI
@@ -10,6 +11,7 @@ from petsc4py import PETSc
 from bpeg_dolfinx.linear import recipes
 from bpeg_dolfinx.linear.ksp import DIAGONAL_BOOST, LinearSolver, Product
 from bpeg_dolfinx.linear.p1_matrix import P1Matrix
+from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
 from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, largest, smallest
@@ -37,6 +39,7 @@ class P1Solver:
         self._masked: PETSc.Mat | None = None
         self._source: tuple[ref[P1Matrix], Mask, Floats | None] | None = None
         self._shape: Floats | None = None
+        self._scaled = Memo[None]()
 
     def solve(
         self,
@@ -85,37 +88,41 @@ class P1Solver:
         return physical(d), max(reduction, min(rounding, 1e-3))
 
     def _mask(self, matrix: P1Matrix, fixed: Mask, extra: Floats | None) -> None:
-        self._source = None
-        masked = self._masked = self._masked or matrix.petsc.duplicate()
+        self._source, masked = None, self._masked or matrix.petsc.duplicate()
+        if self._masked is None:
+            self._masked, self._vectors = masked, [masked.createVecLeft() for _ in range(3)]
+        self._scaled([matrix.diagonal, fixed, extra], partial(self._scale, matrix, fixed, extra))
+        matrix.petsc.copy(masked, _SAME)
+        masked.diagonalScale(*self._vectors[:2])
+        masked.setDiagonal(self._vectors[2], PETSc.InsertMode.ADD_VALUES)
+        self._source = ref(matrix), fixed.copy(), extra
+
+    def _scale(self, matrix: P1Matrix, fixed: Mask, extra: Floats | None) -> None:
+        """Choose the solver, the factors of the rows and columns, and what the diagonal gains."""
         self._sizes = matrix.sizes
         if matrix.small and self.linear.ours_to_choose:
-            self.linear.set_matrix(masked, recipes.for_small(self._comm.size), similar=True)
+            self.linear.set_matrix(self._masked, recipes.for_small(self._comm.size), similar=True)
         else:
             # Multigrid's coarse functions are constants, so those have to be at rest.
-            self._sizes = matrix.sizes * matrix.levels
-            self._prepare_iterative(matrix, masked)
-        matrix.petsc.copy(masked, _SAME)
-        left, right = matrix.vectors
-        rows, columns = (v.array.reshape(fixed.T.shape).T for v in (left, right))
-        rows[:], columns[:] = ~fixed / matrix.units, ~fixed * self._sizes
-        masked.diagonalScale(left, right)
+            self._sizes = matrix.sizes * matrix.partition
+            self._prepare_iterative(matrix, self._masked)
         # A closed part can be singular to round-off; its level is the total balance's to fix.
-        boost = DIAGONAL_BOOST * (matrix.fragile or self._closed)
-        added = boost * matrix.diagonal + (0.0 if extra is None else extra)
-        rows[:] = np.where(fixed, matrix.diagonal, added) * (self._sizes / matrix.units)
-        masked.setDiagonal(left, PETSc.InsertMode.ADD_VALUES)
-        self._source = ref(matrix), fixed.copy(), extra
+        added = DIAGONAL_BOOST * (matrix.fragile or self._closed) * matrix.diagonal
+        added = np.where(fixed, matrix.diagonal, added if extra is None else added + extra)
+        factors = ~fixed / matrix.units, ~fixed * self._sizes, added * (self._sizes / matrix.units)
+        for vector, values in zip(self._vectors, factors, strict=True):
+            vector.array_w[:] = values.T.ravel()
 
     def _prepare_iterative(self, matrix: P1Matrix, masked: PETSc.Mat) -> None:
         coupled = similar = len(matrix.sizes) > 1
         for option in (PETSc.Mat.Option.SYMMETRIC, PETSc.Mat.Option.SPD):
-            masked.setOption(option, not (coupled or matrix.joints) and matrix.skewness == 0)
+            masked.setOption(option, not (coupled or matrix.interfaces) and matrix.skewness == 0)
         if self._shape is not None and not coupled:
             change = matrix.diagonal / self._shape
             similar = largest(self._comm, change) < _SIMILAR * smallest(self._comm, change)
         self._shape = self._shape if similar else matrix.diagonal
         fresh = self.linear.set_matrix(masked, matrix.recipe, similar=similar)
-        if fresh and coupled and not matrix.joints and self.linear.coarsens:
+        if fresh and coupled and not matrix.interfaces and self.linear.coarsens:
             # A fast reaction ties the unknowns together, so they need the same coarse functions.
             model = matrix.transport.matrix()
             model.copy(masked, _SAME)

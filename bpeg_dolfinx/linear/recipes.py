@@ -112,7 +112,7 @@ def for_coupled(fourier: float, skewness: Callable[[], float]) -> Recipe:
     return _GMRES | _multigrid(math.inf) | smoother
 
 
-def for_joints(fourier: float, skewness: float) -> Recipe:
+def for_interfaces(fourier: float, skewness: float) -> Recipe:
     """With interfaces. ILU moves the two sides of one together, which a point smoother cannot."""
     if fourier <= _ILU_FOURIER or skewness > CONVECTIVE:
         return _GMRES | _ILU

@@ -1,17 +1,42 @@
 """What values the data may take. Each check is local, and takes points on the last axes."""
 
+import math
+from numbers import Real
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
 from bpeg_dolfinx.errors import brief
-from bpeg_dolfinx.model.data import real_number
 from bpeg_dolfinx.parallel.collective import Floats
 
 Bounds = tuple[float | None, float | None]
 
 ROUND_OFF = 1e-12
 """Data may miss a bound, or symmetry, by this fraction of its size: sin(pi) is not 0."""
+
+
+def real_number(name: str, value: object) -> float:
+    """`value` as a float, or an error that names the argument."""
+    if isinstance(value, fem.Constant) and value.ufl_shape == ():
+        value = value.value
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(
+            f"{name} must be a real number or a scalar fem.Constant, not {brief(repr(value))}"
+        )
+    if math.isnan(value):
+        raise ValueError(f"{name} is NaN")
+    return float(value)
+
+
+def positive_number(name: str, value: object) -> float:
+    """`value` as a positive, finite float, or an error that names the argument."""
+    number = real_number(name, value)
+    if not 0 < number < np.inf:
+        raise ValueError(f"{name} must be positive and finite, not {number:g}")
+    return number
 
 
 def check_positive(name: str, values: Floats) -> None:
@@ -68,7 +93,7 @@ def as_interval(bounds: Bounds) -> tuple[float, float]:
 def check_within(name: str, low: float, high: float, bounds: Bounds, advice: str = "") -> None:
     """Data that spans `[low, high]` has to respect the bounds, up to round-off."""
     a, b = as_interval(bounds)
-    slack = ROUND_OFF * max((abs(v) for v in (low, high, a, b) if np.isfinite(v)), default=0.0)
+    slack = ROUND_OFF * max((abs(v) for v in (low, high, a, b) if math.isfinite(v)), default=0.0)
     if low < a - slack or high > b + slack:
         worst = low if low < a - slack else high
         raise ValueError(f"{name} reaches {worst:.15g}, outside the bounds {bounds}{advice}")

@@ -1,7 +1,6 @@
 """One coefficient or boundary value, in whichever way the user gave it."""
 
 from collections.abc import Callable, Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,10 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants, ext
 from ufl.algorithms.transformer import strip_variables
 from ufl.core.expr import Expr
 
-from bpeg_dolfinx.errors import brief
 from bpeg_dolfinx.model.constants import Number, with_constants
 from bpeg_dolfinx.model.dependence import is_polynomial
-from bpeg_dolfinx.model.unknown import Beyond, Flux, Unknown
+from bpeg_dolfinx.model.roles import ROLES
+from bpeg_dolfinx.model.unknown import Flux, OtherSide, Unknown
 from bpeg_dolfinx.parallel.collective import Floats
 
 Data = Any
@@ -26,29 +25,6 @@ Shape = tuple[int, ...]
 
 _CALLABLE_DEGREE = 3
 _KINDS = "a number, fem.Constant, fem.Function, UFL expression or a callable that returns numbers"
-
-
-def real_number(name: str, value: object) -> float:
-    """`value` as a float, or an error that names the argument."""
-    if isinstance(value, fem.Constant) and value.ufl_shape == ():
-        value = value.value
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(
-            f"{name} must be a real number or a scalar fem.Constant, not {brief(repr(value))}"
-        )
-    if np.isnan(float(value)):
-        raise ValueError(f"{name} is NaN")
-    return float(value)
-
-
-def positive_number(name: str, value: object) -> float:
-    """`value` as a positive, finite float, or an error that names the argument."""
-    number = real_number(name, value)
-    if not 0 < number < np.inf:
-        raise ValueError(f"{name} must be positive and finite, not {number:g}")
-    return number
 
 
 def substituted(value: Any, symbols: Mapping[Expr, Expr]) -> Any:
@@ -68,9 +44,8 @@ class Datum:
 
     Args:
         name, value, mesh: What it is called, and what and where it is.
-        shapes: Those that its values may have.
+        role: The name of its `Role`. The default is for expressions of our own, of any shape.
         locator_hint: What to say if it looks like a choice of facets, where that is a likely slip.
-        implicit: Whether it may hold an `Unknown`.
 
     Attributes:
         unknowns, fluxes: The `Unknown`s in it, also by their flux; and those fluxes.
@@ -78,20 +53,13 @@ class Datum:
     """
 
     def __init__(
-        self,
-        name: str,
-        value: Data,
-        mesh: Mesh,
-        shapes: tuple[Shape, ...] = ((),),
-        locator_hint: str = "",
-        *,
-        implicit: bool = False,
+        self, name: str, value: Data, mesh: Mesh, role: str = "any", locator_hint: str = ""
     ) -> None:
-        self.name, self.shapes, self.locator_hint = name, shapes, locator_hint
+        self.name, self.role, self.locator_hint, self._mesh = name, ROLES[role], locator_hint, mesh
+        self.shapes = self.role.shapes(mesh.geometry.dim) or (value.ufl_shape,)
         self.expression: Expr | None = None
         self.function: Callable[[Floats], Any] | None = None
         self._uniform: Any = None
-        self.implicit, self._mesh = implicit, mesh
         self.fluxes: list[Flux] = []
         self.unknowns: list[Unknown] = []
         self.inputs: list[fem.Function | fem.Constant] = []
@@ -107,19 +75,22 @@ class Datum:
             if self.expression is not None:
                 fields = extract_coefficients(self.expression) + extract_constants(self.expression)
                 self.inputs = [
-                    f for f in fields if not isinstance(f, Unknown | Flux | Beyond | Number)
+                    f for f in fields if not isinstance(f, Unknown | Flux | OtherSide | Number)
                 ]
         elif callable(value):
             self.function = value
         else:
             self._uniform = value
             self.check_finite(self.uniform)
+        # Plain numbers can be refused now; other data is checked each time that it is read.
+        if self.role.check is not None and (number := self.number) is not None:
+            self.role.check(name, number[..., None, None])
 
     def with_symbols(self, symbols: Mapping[Expr, Expr]) -> "Datum":
         """The same with these expressions in place of some unknowns and fluxes."""
         if (value := substituted(self.expression, symbols)) is self.expression:
             return self
-        return Datum(self.name, value, self._mesh, self.shapes, implicit=self.implicit)
+        return Datum(self.name, value, self._mesh, self.role.name)
 
     @property
     def uniform(self) -> Floats | None:
@@ -242,15 +213,17 @@ class Datum:
         if extract_arguments(value):
             raise ValueError(f"{self.name} must not contain a test or trial function")
         symbols = [*extract_coefficients(value), *extract_constants(value)]
-        fields = [symbol for symbol in symbols if not isinstance(symbol, Unknown | Flux | Beyond)]
+        fields = [
+            symbol for symbol in symbols if not isinstance(symbol, Unknown | Flux | OtherSide)
+        ]
         self.fluxes = [symbol for symbol in symbols if isinstance(symbol, Flux)]
         self.unknowns = [symbol for symbol in symbols if isinstance(symbol, Unknown)]
-        self.unknowns += [own.unknown for own in symbols if isinstance(own, Flux | Beyond)]
+        self.unknowns += [own.unknown for own in symbols if isinstance(own, Flux | OtherSide)]
         self.unknowns = list(dict.fromkeys(self.unknowns))
         gradients = extract_type(expand_derivatives(value), ufl.classes.Grad) if self.fluxes else ()
         if any(isinstance(gradient.ufl_operands[0], Flux) for gradient in gradients):
             raise ValueError(f"{self.name} must not hold a derivative of an unknown's flux")
-        if self.unknowns and not self.implicit:
+        if self.unknowns and not self.role.implicit:
             hint = "; for a storage that depends on it, use storage" * (self.name == "capacity")
             raise ValueError(
                 f"{self.name} must not hold the Unknown {self.unknowns[0].name!r}{hint}"

@@ -10,7 +10,7 @@ from ufl.algorithms.transformer import strip_variables
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from bpeg_dolfinx.model.unknown import Beyond, Unknown
+from bpeg_dolfinx.model.unknown import OtherSide, Unknown
 
 _POLYNOMIAL = (c.Sum, c.Product, c.IndexSum, c.Indexed, c.ComponentTensor, c.ListTensor, c.Grad)
 _POLYNOMIAL += (c.Conditional, c.AndCondition, c.OrCondition, c.NotCondition, c.Variable, c.Conj)
@@ -41,15 +41,17 @@ def is_polynomial(expression: Expr, *, piecewise: bool = False) -> bool:
     )
 
 
-def needing_bounds(expression: Expr) -> list[Unknown | Beyond]:
+def needing_bounds(expression: Expr) -> list[Unknown | OtherSide]:
     """The unknowns in which an expression is no polynomial, the oldest first."""
     inside = _inside_functions(expression, c.RealValue)
     found = {f for _, operand in inside for f in extract_coefficients(operand)}
-    return sorted((f for f in found if isinstance(f, Unknown | Beyond)), key=ufl.Coefficient.count)
+    return sorted(
+        (f for f in found if isinstance(f, Unknown | OtherSide)), key=ufl.Coefficient.count
+    )
 
 
 def holds_unknown(expression: Expr) -> bool:
-    return any(isinstance(f, Unknown | Beyond) for f in extract_coefficients(expression))
+    return any(isinstance(f, Unknown | OtherSide) for f in extract_coefficients(expression))
 
 
 def split_terms(expression: Expr) -> tuple[Expr, Expr]:

@@ -9,14 +9,11 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.errors import blamed, brief
-from bpeg_dolfinx.model.admissible import check_not_negative, check_positive
 from bpeg_dolfinx.model.conditions import Where, select_cells
 from bpeg_dolfinx.model.data import Data, Datum
-from bpeg_dolfinx.model.unknown import Beyond, Unknown
+from bpeg_dolfinx.model.unknown import OtherSide, Unknown
 from bpeg_dolfinx.parallel.collective import Indices, Mask, anywhere, together
 from bpeg_dolfinx.topology.facets import cells_at_facets
-
-CHECKS = {"ratio": check_positive, "conductance": check_not_negative}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +41,7 @@ class PlacedInterface:
 
     Attributes:
         facets, first: The local facets, and a mask of the local cells on their first side.
-        data: "ratio" and perhaps "conductance"; or "flux", in which `u2` is a `Beyond`.
+        data: "ratio" and perhaps "conductance"; or "flux", in which `u2` is an `OtherSide`.
     """
 
     name: str
@@ -106,22 +103,18 @@ def _data(given: Interface, name: str, unknown: Unknown) -> dict[str, Datum]:
         if given.conductance is not None or not plain:
             raise ValueError(f"{name}: give either flux, or conductance and ratio, not both")
         values = {"flux": _flux(given.flux, f"the flux of {name}", unknown)}
-    data = {
-        key: Datum(f"the {key} of {name}", value, unknown.mesh, implicit=True)
+    return {
+        key: Datum(f"the {key} of {name}", value, unknown.mesh, key)
         for key, value in values.items()
         if value is not None or key == "ratio"
     }
-    for key, datum in data.items():
-        if key in CHECKS and datum.number is not None:
-            CHECKS[key](datum.name, datum.number)
-    return data
 
 
 def _flux(function: Callable[[Expr, Expr], Expr], name: str, unknown: Unknown) -> Expr:
     if not callable(function) or isinstance(function, Expr):
         raise TypeError(f"{name} must be a function that maps u1 and u2 to a UFL expression")
     try:
-        return ufl.as_ufl(function(unknown, Beyond(unknown)))
+        return ufl.as_ufl(function(unknown, OtherSide(unknown)))
     except (TypeError, ValueError, AttributeError) as error:
         raise TypeError(
             f"{name} must map two UFL values to a UFL expression: {brief(error)}"

@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 
 from bpeg_dolfinx.errors import warn
-from bpeg_dolfinx.model.data import positive_number, real_number
+from bpeg_dolfinx.model.admissible import positive_number, real_number
 from bpeg_dolfinx.monitor import MonitorOption
 
 METHODS = ("newton", "richardson")

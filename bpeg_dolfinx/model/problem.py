@@ -9,19 +9,13 @@ from dolfinx.mesh import CellType, Mesh, entities_to_geometry
 
 from bpeg_dolfinx.model import admissible
 from bpeg_dolfinx.model.admissible import Bounds
-from bpeg_dolfinx.model.conditions import (
-    Condition,
-    Dirichlet,
-    Robin,
-    Where,
-    select_cells,
-    select_facets,
-)
+from bpeg_dolfinx.model.conditions import Condition, Dirichlet, Where, select_cells, select_facets
 from bpeg_dolfinx.model.data import Data, Datum
 from bpeg_dolfinx.model.fixed import FixedArguments
 from bpeg_dolfinx.model.interface import Interface, placed_interfaces
 from bpeg_dolfinx.model.point_source import PointSource
-from bpeg_dolfinx.model.terms import CELL_DATA, PlacedCondition, Terms
+from bpeg_dolfinx.model.roles import ON_CELLS
+from bpeg_dolfinx.model.terms import PlacedCondition, Terms
 from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.parallel.collective import (
     Floats,
@@ -86,7 +80,7 @@ class Problem(FixedArguments):
         interfaces: Iterable[Interface] = (),
         cells: Where = None,
     ) -> None:
-        given = {name: value for name, value in locals().items() if name in CELL_DATA}
+        given = dict(locals())
         _check_mesh(mesh)
         self._mesh = mesh
         d = mesh.geometry.dim
@@ -99,9 +93,9 @@ class Problem(FixedArguments):
             conditions = _checked_conditions(bcs)
             data = [_condition_data(f"bcs[{i}]", bc, mesh) for i, bc in enumerate(conditions)]
             on_cells = {
-                name: Datum(name, given[name], mesh, kind.shapes(d), implicit=True)
-                for name, kind in CELL_DATA.items()
-                if given[name] is not None or not kind.optional
+                role.name: Datum(role.name, given[role.name], mesh, role.name)
+                for role in ON_CELLS
+                if given[role.name] is not None or not role.optional
             }
             if nonlinear_source is not None:
                 _check_nonlinear_source(nonlinear_source, checked)
@@ -121,7 +115,10 @@ class Problem(FixedArguments):
         with together(mesh.comm):
             self._terms.check_walls([unknown])
             _check_disjoint(placed)
-            _check_numbers(self._terms, checked)
+            limits = checked or (None, None)
+            for datum in self._terms.boundary_data():
+                if datum.role.name == "value" and (number := datum.number) is not None:
+                    admissible.check_within(datum.name, float(number), float(number), limits)
 
     @property
     def mesh(self) -> Mesh:
@@ -220,7 +217,7 @@ def _checked_wells(given: Iterable[PointSource], mesh: Mesh) -> tuple[tuple[Floa
             raise TypeError(f"point_sources must hold PointSources, not {type(well).__name__}")
         name, dim = f"point_sources[{k}]", mesh.geometry.dim
         points = as_points(f"the point of {name}", np.reshape(well.point, (1, -1)), dim)
-        rate = Datum(f"the rate of {name}", well.rate, mesh, implicit=True)
+        rate = Datum(f"the rate of {name}", well.rate, mesh, "rate")
         if rate.function is not None:
             raise TypeError(f"{rate.name} must be a number, a Constant or UFL")
         wells.append((points[0], rate))
@@ -241,16 +238,8 @@ def _checked_conditions(bcs: Iterable[Condition]) -> tuple[Condition, ...]:
 def _condition_data(name: str, bc: Condition, mesh: Mesh) -> dict[str, Datum]:
     kind, names = type(bc).__name__, [field.name for field in fields(bc) if field.name != "where"]
     hint = f". If it is meant to choose facets, write {kind}({', '.join(names)}, where)"
-    return {
-        key: Datum(
-            f"{kind} {key} in {name}",
-            getattr(bc, key),
-            mesh,
-            locator_hint=hint if bc.where is None else "",
-            implicit=True,
-        )
-        for key in names
-    }
+    hint *= bc.where is None
+    return {n: Datum(f"{kind} {n} in {name}", getattr(bc, n), mesh, n, hint) for n in names}
 
 
 def _check_nonlinear_source(function: object, bounds: Bounds | None) -> None:
@@ -272,19 +261,3 @@ def _check_disjoint(conditions: tuple[PlacedCondition, ...]) -> None:
                     f"bcs[{i}] and bcs[{j}] overlap: they put two conditions on one facet, and one "
                     "of them is Dirichlet (where=None selects the whole boundary)"
                 )
-
-
-def _check_numbers(terms: Terms, bounds: Bounds | None) -> None:
-    """Plain numbers can be refused now; other data is checked each time that it is read."""
-    checks = [(datum, CELL_DATA[name].check) for name, datum in terms.cells.items()]
-    for condition in terms.conditions:
-        if isinstance(condition.given, Robin):
-            checks.append((condition.data["coefficient"], admissible.check_not_negative))
-        elif isinstance(condition.given, Dirichlet) and bounds is not None:
-            datum = condition.data["value"]
-            if datum.number is not None:
-                value = float(datum.number)
-                admissible.check_within(datum.name, value, value, bounds)
-    for datum, check in checks:
-        if check is not None and datum.number is not None:
-            check(datum.name, datum.number[..., None, None])

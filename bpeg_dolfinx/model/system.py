@@ -76,7 +76,7 @@ class System(FixedArguments):
         name, found = f"the walls of the tank {tank.unknown.name!r}", {}
         for key, where in tank._walls.items():
             k = position(tuple(own._terms.unknown for own in self._fields), key, name)
-            found[k] = select_facets(self.mesh, where, name, self._fields[k]._terms.live)
+            found[k] = select_facets(self.mesh, where, name, self._fields[k]._terms.present_cells)
         return found
 
 

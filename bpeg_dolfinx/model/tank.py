@@ -43,12 +43,7 @@ class Tank(FixedArguments):
         if not isinstance(walls, Mapping | None):
             raise TypeError(f"walls must be a dictionary by Unknown, not {type(walls).__name__}")
         self._unknown, self._walls, self._bounds = unknown, dict(walls or {}), bounds
-        self._data = [
-            _uniform(f"the {name} of the tank {unknown.name!r}", value, unknown)
-            for name, value in (("volume", volume), ("source", source))
-        ]
-        if (number := self._data[0].number) is not None:
-            admissible.check_positive(self._data[0].name, number)
+        self._data = [_uniform("volume", volume, unknown), _uniform("source", source, unknown)]
         admissible.checked_bounds(self.bounds or (None, None))
 
     @property
@@ -62,8 +57,8 @@ class Tank(FixedArguments):
         return None if self._bounds is None else admissible.checked_bounds(self._bounds)
 
 
-def _uniform(name: str, value: Data, unknown: Unknown) -> Datum:
-    datum = Datum(name, value, unknown.mesh, implicit=True)
+def _uniform(role: str, value: Data, unknown: Unknown) -> Datum:
+    datum = Datum(name := f"the {role} of the tank {unknown.name!r}", value, unknown.mesh, role)
     fields = isinstance(value, Expr) and (
         has_type(value, ufl.classes.GeometricQuantity)
         or any(isinstance(field, fem.Function) for field in extract_coefficients(value))

@@ -10,45 +10,12 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.errors import blamed, brief
-from bpeg_dolfinx.model import admissible
 from bpeg_dolfinx.model.conditions import Condition, Dirichlet, select_facets
 from bpeg_dolfinx.model.constants import Number
 from bpeg_dolfinx.model.data import Datum, substituted
 from bpeg_dolfinx.model.interface import PlacedInterface
 from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask
-
-
-@dataclass(frozen=True)
-class Kind:
-    """What a datum on the cells is like.
-
-    Attributes:
-        ranks: Those of the tensors that it may be.
-        times: The degree of the polynomial that it multiplies in the form.
-        check: Raises for values that it must not take.
-        optional: Whether `None` leaves its term out of the form.
-    """
-
-    ranks: tuple[int, ...] = (0,)
-    times: int = 1
-    check: Callable[[str, Floats], None] | None = None
-    optional: bool = False
-
-    def shapes(self, dim: int) -> tuple[tuple[int, ...], ...]:
-        """A vector in 1D may be given as a scalar."""
-        return tuple((dim,) * rank for rank in (*self.ranks, *[0] * (dim == 1 and 1 in self.ranks)))
-
-
-CELL_DATA = {
-    "diffusion": Kind(ranks=(0, 2), times=0, check=admissible.check_diffusion),
-    "reaction": Kind(times=2, check=admissible.check_not_negative),
-    "source": Kind(),
-    "velocity": Kind(ranks=(1,), optional=True),
-    "extra_flux": Kind(ranks=(1,), times=0, optional=True),
-}
-"""The arguments of `Problem` that are data on the cells. They are checked, sampled and bound into
-the form by this table."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +43,7 @@ class Terms:
 
     Attributes:
         radial: The power of the radius in the measure: 0, 1 if cylindrical, 2 if spherical.
-        live: Marks the local cells on which the unknown lives, unless that is all of them.
+        present_cells: Marks the local cells on which the unknown lives, unless that is all.
         spreading: The divergence of the velocity, if that is the flux of an unknown with sources.
         passive: Whether the velocity holds the unknown only within such a flux, if at all.
     """
@@ -88,7 +55,7 @@ class Terms:
     conditions: tuple[PlacedCondition, ...]
     point_sources: tuple[tuple[Floats, Datum], ...]
     interfaces: tuple[PlacedInterface, ...]
-    live: Mask | None
+    present_cells: Mask | None
     spreading: Datum | None = None
     passive: bool = False
 
@@ -98,16 +65,16 @@ class Terms:
 
     def presence(self, mesh: Mesh) -> Expr:
         """1 where the unknown lives, and 0 elsewhere. Collective."""
-        if self.live is None:
+        if self.present_cells is None:
             return ufl.as_ufl(1)
         marks = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-        marks.x.array[:] = self.live
+        marks.x.array[:] = self.present_cells
         return marks
 
     def without(self, mesh: Mesh, kind: Callable[[PlacedCondition], bool]) -> Indices:
         """The boundary facets with no condition of this kind. Collective."""
         taken = facets_of(filter(kind, self.conditions))
-        return np.setdiff1d(select_facets(mesh, None, "bcs", self.live), taken)
+        return np.setdiff1d(select_facets(mesh, None, "bcs", self.present_cells), taken)
 
     def with_symbols(self, symbols: Mapping[Expr, Expr]) -> "Terms":
         """The same with these expressions in place of some unknowns and fluxes."""
@@ -164,9 +131,11 @@ class Terms:
             ) from error
         except Exception as error:
             raise blamed("nonlinear_source", error) from error
-        datum = Datum("nonlinear_source", value, mesh, implicit=True)
+        datum = Datum("nonlinear_source", value, mesh, "nonlinear_source")
         if self.unknown not in datum.unknowns:
-            datum = Datum(datum.name, value + Number(mesh, 0.0) * self.unknown, mesh, implicit=True)
+            datum = Datum(
+                datum.name, value + Number(mesh, 0.0) * self.unknown, mesh, "nonlinear_source"
+            )
         return datum
 
     def check_unknowns(self, data: Iterable[Datum], solved: tuple[Unknown, ...]) -> None:

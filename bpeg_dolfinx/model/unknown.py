@@ -51,7 +51,7 @@ class Flux(ufl.Coefficient):
         return f"{self.unknown}.flux"
 
 
-class Beyond(ufl.Coefficient):
+class OtherSide(ufl.Coefficient):
     """Stands for an unknown on the second side of an interface."""
 
     def __init__(self, unknown: Unknown) -> None:

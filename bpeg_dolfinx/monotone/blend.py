@@ -4,13 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bpeg_dolfinx.core.state import StepOneResult, WarmStart
 from bpeg_dolfinx.forms.equations import Equations
-from bpeg_dolfinx.forms.fields import NO_BLEND
 from bpeg_dolfinx.forms.scales import mean_eigenvalue
 from bpeg_dolfinx.memo import Memo
-from bpeg_dolfinx.monotone.detector import DataRange, Detector, range_of
-from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, largest, smallest, total
-from bpeg_dolfinx.sampling.snapshots import SOURCES, Snapshot
+from bpeg_dolfinx.model.roles import SOURCES
+from bpeg_dolfinx.monotone.detector import Detector
+from bpeg_dolfinx.parallel.collective import TINY, Floats, Mask, anywhere, total
+from bpeg_dolfinx.sampling.boundary import COEFFICIENT
+from bpeg_dolfinx.sampling.materials import DataRange, Materials
+from bpeg_dolfinx.sampling.snapshot import BDF2, DIRICHLET, NO_BLEND, THETA, Snapshot
+from bpeg_dolfinx.topology.grid import Grid
 
 _SLOW = 0.1
 """A time step starts with finite volumes up to this cell Peclet number, without from twice it."""
@@ -37,37 +41,36 @@ class Verdict:
         theta: To solve with again, if a larger one may help.
         lump: Whether to solve again with lumping.
         overshoots: Whether it leaves the range of its data.
-        reach: For the next step, should it stand.
+        data_range: What the data accounts for, should it stand.
     """
 
     theta: Floats | None
     lump: bool
     overshoots: bool
-    reach: DataRange
+    data_range: DataRange
 
 
 class Blend:
     """`theta` starts from what the data and the last solution suggest, and then only rises."""
 
-    def __init__(self, equations: Equations) -> None:
-        self._equations, self._grid = equations, equations.grid
-        self._discretisation = equations.discretisation
-        own = self._discretisation
-        self.can_lump = own.monotone and bool(own.direct.keys() & {*SOURCES, "storage"})
+    def __init__(self, equations: Equations, rtol: float) -> None:
+        self._equations, self._grid, self._rtol = equations, equations.grid, rtol
+        self._discretisation = given = equations.discretisation
+        self.can_lump = given.monotone and bool(given.solution_dependent & {*SOURCES, "storage"})
         self._slow = Memo[Floats]()
 
-    def start(self, snapshot: Snapshot, u: Floats) -> Floats:
+    def start(self, at: Snapshot, u: Floats) -> Floats:
         """For a solve that starts from `u`."""
-        own, grid = self._discretisation, self._grid
-        if not own.monotone or own.finite_volumes:
+        given, grid = self._discretisation, self._grid
+        if not given.monotone or given.finite_volumes:
             return NO_BLEND
-        if own.wave is not None:
-            u = self._within(u).copy()
-            u[own.boundary.fixed] = snapshot["dirichlet"]
-            return self._at_shocks(u)
-        if not own.transient or own.direct.keys() & {"velocity", "diffusion"}:
+        if given.waves:
+            u = u.copy()
+            u[given.boundary.fixed] = at[DIRICHLET]
+            return self._at_shocks(u, given.materials(at))
+        if not given.transient or given.nonlinear_flux:
             return NO_BLEND
-        velocity, diffusion = snapshot["mean_velocity"], snapshot["diffusion"]
+        velocity, diffusion = given.mean(at, "velocity"), given.mean(at, "diffusion")
 
         def where_slow() -> Floats:
             k = mean_eigenvalue(diffusion[..., 0, :])
@@ -83,49 +86,31 @@ class Blend:
         grid = self._grid
         if theta is NO_BLEND:
             return float(self._discretisation.finite_volumes)
-        live = np.broadcast_to(grid.live, grid.cells.local)[grid.owned]
+        live = np.broadcast_to(grid.present_cells, grid.cells.local)[grid.owned]
         return total(grid.comm, theta[0, grid.owned] * live) / total(grid.comm, live)
 
     def judge(
-        self,
-        snapshot: Snapshot,
-        u: Floats,
-        slope: Floats,
-        last: Floats,
-        reach: DataRange,
-        *,
-        may_lump: bool,
-        passes: int,
+        self, result: StepOneResult, start: WarmStart, *, may_lump: bool, passes: int
     ) -> Verdict:
-        """On the solution `u`, at which `A 1` is `slope`, after some `passes` from `last`."""
-        own, comm = self._discretisation, self._grid.comm
-        if not own.monotone:
-            return Verdict(None, False, False, reach)
-        may_lump &= self.can_lump
-        may_raise, bdf2 = self._matters(snapshot), "bdf2" in snapshot
-        detector = Detector(self._equations, snapshot, self._within(u))
-        beyond, reach = detector.overshoot(reach, check=may_lump or may_raise or bdf2)
-        overshoots = anywhere(comm, beyond)
-        height = np.where(beyond, np.inf, 0.0)
+        """On a solution, after some `passes` from this start."""
+        at, comm, materials = result.at, self._grid.comm, result.scales.materials
+        may_lump, may_raise = may_lump and self.can_lump, self._matters(at)
+        if not (self._discretisation.monotone and (may_lump or may_raise or BDF2 in at)):
+            return Verdict(None, False, False, materials.range_of(result.u, start.data_range))
+        detector = Detector(self._equations, at, result.u, materials, self._rtol)
+        beyond, data_range = detector.overshoot(start.data_range)
+        overshoots, height = anywhere(comm, beyond), np.where(beyond, np.inf, 0.0)
         if may_lump or may_raise:
-            height += detector.wiggles(slope, last if bdf2 else None, excuse=not overshoots)
+            last = start.u if BDF2 in at else None
+            height += detector.wiggles(result.scales.row_sums, last, excuse=not overshoots)
         if not anywhere(comm, height > 1):
-            return Verdict(None, False, False, reach)
-        theta = self._raised(snapshot["theta"], height > 1) if may_raise else None
-        if theta is not None and own.transient:
-            theta = self._raised(snapshot["theta"], height > _FLANKS**passes)
-        return Verdict(theta, may_lump and theta is None, overshoots, reach)
+            return Verdict(None, False, False, data_range)
+        theta = self._raised(materials.joined, at[THETA], height > 1) if may_raise else None
+        if theta is not None and self._discretisation.transient:
+            theta = self._raised(materials.joined, at[THETA], height > _FLANKS**passes)
+        return Verdict(theta, may_lump and theta is None, overshoots, data_range)
 
-    def _within(self, u: Floats) -> Floats:
-        """With a value in the middle of its range where the unknown is absent."""
-        grid = self._grid
-        if grid.cut is None:
-            return u
-        ends = smallest(grid.comm, u[grid.alive]), largest(grid.comm, u[grid.alive])
-        return np.where(grid.alive, u, sum(ends) / 2)
-
-    def _raised(self, theta: Floats, flagged: Mask) -> Floats | None:
-        grid = self._grid
+    def _raised(self, grid: Grid, theta: Floats, flagged: Mask) -> Floats | None:
         cells, vertices = grid.widen(grid.vertices.extend(1.0 * flagged) > 0)
         rise = _STEADY_RISE * cells
         if self._discretisation.transient:
@@ -133,17 +118,20 @@ class Blend:
         raised = np.minimum(theta + grid.cells.extend(rise), 1.0)
         return raised if anywhere(grid.comm, raised > theta) else None
 
-    def _matters(self, snapshot: Snapshot) -> bool:
+    def _matters(self, at: Snapshot) -> bool:
         """Whether there is a term that a larger `theta` would change."""
-        own, grid = self._discretisation, self._grid
-        if own.finite_volumes:
+        given, grid = self._discretisation, self._grid
+        if given.finite_volumes or not given.monotone:
             return False
-        if own.terms.velocity is not None or not grid.cell.simplex or own.boundary.direct:
+        if "velocity" in given.cells or not grid.cell.simplex or given.boundary.solution_dependent:
             return True
-        return any(anywhere(grid.comm, snapshot.get(n, 0)) for n in ("reaction", "coefficient"))
+        return anywhere(
+            grid.comm, given.mean(at, "reaction").any() or np.any(at.get(COEFFICIENT, 0))
+        )
 
-    def _at_shocks(self, u: Floats) -> Floats:
+    def _at_shocks(self, u: Floats, materials: Materials) -> Floats:
         """A shock needs all of the upwinding to obey the entropy condition, wiggles or none."""
-        grid = self._grid
-        jumps = grid.at_corners(grid.patch_max(np.ptp(grid.at_corners(u), axis=0))).max(axis=0)
-        return np.minimum(jumps / (_SHOCK * range_of(grid.comm, u) or 1.0), 1.0)[None] ** 2
+        grid, width = materials.joined, materials.range_of(u).width(self._rtol)
+        jumps = grid.patch_max(np.ptp(grid.at_corners(u / materials.partition), axis=0))
+        shares = np.minimum(jumps * materials.partition / (_SHOCK * width + TINY), 1.0)
+        return grid.at_corners(np.where(grid.present_vertices, shares, 0.0)).max(axis=0)[None] ** 2

@@ -1,6 +1,5 @@
 """Finding the extremes that nothing feeds. Arrays hold the owned vertices; all is collective."""
 
-from dataclasses import dataclass
 from functools import cache, partial
 
 from mpi4py import MPI
@@ -9,8 +8,11 @@ import numpy as np
 
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.native.library import kernels
-from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, largest, smallest
-from bpeg_dolfinx.sampling.snapshots import Snapshot
+from bpeg_dolfinx.parallel.collective import TINY, Floats, Mask, anywhere
+from bpeg_dolfinx.sampling.coefficient import Sampled
+from bpeg_dolfinx.sampling.discretisation import Discretisation
+from bpeg_dolfinx.sampling.materials import DataRange, Materials
+from bpeg_dolfinx.sampling.snapshot import LAST, MEAN_REACTION, NOTHING, OLD, RATE, STORED, Snapshot
 from bpeg_dolfinx.topology.grid import Grid
 
 _WIGGLE = 1e-3
@@ -22,100 +24,123 @@ _OVERSHOOT = 3e-3
 _SMOOTH = 4.0
 """Around a smooth extreme, the curvature varies by less than this factor."""
 
-_NOISE = 1e-8
-"""Less than this share of a value, or of the terms of a sum, may be the solver's error."""
+_NOISE, _ROUND_OFF = 1e-8, 1e-12
+"""Less than this share of the terms of a sum may be the error of a computed flow. Terms that an
+offset inflates count without it, but their round-off does not."""
 
-_FLAT = 1e-4
-"""No range counts as less than this share of the values, or that error would be a wiggle."""
-
-DataRange = tuple[float, float]
-"""The least and the greatest value that the data has accounted for."""
-
-NO_RANGE = np.inf, -np.inf
+_ERROR = 10.0
+"""The solver's error may be this many times `rtol`, and is no wiggle."""
 
 
-def range_of(comm: MPI.Comm, u: Floats, reach: DataRange = NO_RANGE) -> float:
-    low, high = min(smallest(comm, u), reach[0]), max(largest(comm, u), reach[1])
-    return max(high - low, _FLAT * max(high, -low))
-
-
-@dataclass(frozen=True)
 class Detector:
-    """Judges the solution `u` in a snapshot. Minima are maxima of `-u`, by a `sign` of -1."""
+    """Judges the solution `u` in a snapshot. Minima are maxima of `-u`, by a `sign` of -1.
 
-    equations: Equations
-    snapshot: Snapshot
-    u: Floats
+    Across an equilibrium it sees one continuous function: `u` over the materials' partition.
+    """
 
-    @property
-    def _given(self) -> Mask:
-        """The vertices whose value comes from elsewhere: a wall, or across an interface."""
-        own = self.equations.discretisation
-        return own.boundary.fixed | own.interfaces.vertices | ~own.grid.alive
+    def __init__(
+        self, equations: Equations, at: Snapshot, u: Floats, materials: Materials, rtol: float
+    ) -> None:
+        self._equations, self._at, self._u, self._materials = equations, at, u, materials
+        self._grid, self._error = (grid := materials.joined), _ERROR * rtol
+        self.range, discretisation = materials.range_of(u), equations.discretisation
+        self._given = (grid.gathered(discretisation.boundary.fixed) > 0) | ~grid.present_vertices
+        self._peaks = _peaks(discretisation, at)
+        self._crossing = equations.residual(at, "interface") if materials.groups else None
 
-    def overshoot(self, reach: DataRange, *, check: bool) -> tuple[Mask, DataRange]:
-        """The highest and lowest vertices if no data accounts for them, and the new reach.
+    def overshoot(self, known: DataRange) -> tuple[Mask, DataRange]:
+        """The highest and lowest vertices if no data accounts for them; and what it now does.
 
         By the comparison principle, the solution passes a value only if the data would push a
         uniform state of that value further.
         """
-        equations, grid, snapshot = self.equations, self.equations.grid, self.snapshot
-        free, tolerance = (
-            ~self._given,
-            range_of(grid.comm, self.u, reach),
-        )
-        beyond, reached = np.zeros_like(free), []
-        for sign, known in zip((-1, 1), reach, strict=True):
-            known = max(sign * known, largest(grid.comm, sign * self.u[self._given]))
-            top = largest(grid.comm, sign * self.u) - _OVERSHOOT * tolerance
-            reached.append(sign * max(known, top))
-            if check and top > known:
-                terms = equations.level_residual({**snapshot, "rate": np.zeros((1, 1))}, sign * top)
-                if not anywhere(grid.comm, self._pushes(terms)[sign][free] > 0):
-                    beyond |= sign * self.u > top
-        return beyond, (reached[0], reached[1])
+        equations, at, u, largest = self._equations, self._at, self._u, self._materials.largest
+        low, high = self._materials.range_of(u, known)
+        tolerance = _OVERSHOOT * DataRange(low, high).width(self._error / _OVERSHOOT)
+        beyond, reached = np.zeros(u.shape, dtype=bool), []
+        for sign, old, extreme in zip((-1, 1), known, self.range, strict=True):
+            given = equations.discretisation.boundary.fixed
+            if self._crossing is not None:  # What an interface's law brings in is data too.
+                given = given | (self._pushes(self._crossing, {})[sign] > 0)
+            old = largest(np.where(given, np.maximum(sign * u, sign * old), sign * old))
+            top = sign * extreme - tolerance
+            reached.append(sign * np.maximum(old, top))
+            if anywhere(self._grid.comm, top > old):
+                still = {**at, RATE: NOTHING} if equations.discretisation.transient else at
+                push = self._pushes(equations.uniform_residual(still, sign * top), self._peaks)[
+                    sign
+                ]
+                unfed = largest(1.0 * ((push > 0) & ~self._given)) == 0
+                beyond |= (sign * u > top) & (top > old) & unfed & self._grid.present_vertices
+        return beyond, DataRange(*reached)
 
     def wiggles(self, slope: Floats, last: Floats | None, *, excuse: bool) -> Floats:
-        """How many tolerances each vertex stands out above the level to which its hill is fed.
+        """How many tolerances each vertex stands out above the value up to which its hill is fed.
 
-        That level is where the terms without derivatives would balance.
+        That value is where the terms without derivatives would balance.
 
         Args:
             slope: The derivative of those terms.
             last: The last solution, in a BDF2 step.
             excuse: Whether a smooth hill may rise, as it does when its top passes a vertex.
         """
-        equations, grid, snapshot, u = self.equations, self.equations.grid, self.snapshot, self.u
-        tolerance = _WIGGLE * range_of(grid.comm, u)
-        at = {**snapshot, **{n: snapshot["last"] for n in ("old", "stored") if n in snapshot}}
-        curvature, found = cache(partial(equations.curvature, at)), np.zeros(u.size)
-        slope = np.maximum(
-            slope, grid.add_corners(snapshot["mean_reaction"] * grid.hat_integrals())
+        equations, grid, unit = self._equations, self._grid, self._materials.partition
+        u, tolerance = self._u / unit, _WIGGLE * self.range.width(self._error / _WIGGLE) / unit
+        at = {**self._at, **{key: self._at[LAST] for key in (OLD, STORED) if key in self._at}}
+        curvature, found = cache(partial(self._curvature, at)), np.zeros(u.size)
+        units = self._materials.units
+        least = grid.add_corners((at[MEAN_REACTION] * grid.hat_integrals())[:, grid.owned] * units)
+        slope = np.maximum(grid.gathered(unit * slope), least)
+        terms = equations.uniform_residual(at, self._u)
+        pushes = self._pushes(
+            terms if self._crossing is None else terms + self._crossing, self._peaks
         )
-        for sign, push in self._pushes(equations.level_residual(at, u)).items():
+        for (sign, push), bottom in zip(pushes.items(), self.range, strict=True):
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
                 fed = sign * u + np.where(
                     slope > 0, push / slope, np.where(push > 0, np.inf, -np.inf)
                 )
             if last is not None:
                 # With BDF2's rate and the last level, the sources give only part of their change.
-                fed += np.maximum(fed - sign * last, 0.0)
-            fed[self._given] = np.inf
+                fed += np.maximum(fed - sign * last / unit, 0.0)
+            fed = np.where(self._given, np.inf, np.maximum(fed, sign * bottom / unit))
             excess = _excess(grid, sign * u, fed)
             if excuse and anywhere(grid.comm, excess > tolerance):
                 fed[_smooth(grid, sign * curvature())] = np.inf
                 excess = _excess(grid, sign * u, fed)
             if anywhere(grid.comm, excess > tolerance):
-                found = np.maximum(found, excess / tolerance)
+                found = np.maximum(found, excess / (tolerance + TINY))
         return found
 
-    def _pushes(self, terms: Floats) -> dict[int, Floats]:
+    def _curvature(self, at: Snapshot) -> Floats:
+        """The discrete Laplacian."""
+        grid, tested = self._grid, self._equations.curvature(at) / self._materials.units
+        return grid.add_corners(tested) / (grid.add_corners(grid.volume) + TINY)
+
+    def _pushes(self, terms: Floats, peaks: dict[int, Floats]) -> dict[int, Floats]:
         """What the terms of a residual clearly add to each vertex, and what they take from it."""
-        grid = self.equations.grid
+        grid, size = self._grid, np.maximum(self.range.high, -self.range.low) + TINY
+        share = np.clip(_NOISE * self.range.width() / size, _ROUND_OFF, _NOISE)
         # At a corner of the domain, the terms cancel within one cell: look at all of its corners.
-        sizes = np.broadcast_to(np.abs(terms).max(axis=0), terms.shape)
-        taken, noise = grid.add_corners(terms), _NOISE * grid.add_corners(sizes)
-        return {sign: -sign * taken - noise for sign in (1, -1)}
+        taken, noise = grid.add_corners(terms), share * grid.add_corners(np.abs(terms).max(axis=0))
+        return {
+            s: -s * taken - noise + (grid.add_corners(peaks[s]) if peaks else 0) for s in (1, -1)
+        }
+
+
+def _peaks(discretisation: Discretisation, at: Snapshot) -> dict[int, Floats]:
+    """What a source would add at each corner if it had its extreme value all over the cell.
+
+    The top of a smooth source lies above its mean around any vertex, and the solution may follow.
+    """
+    grid, source = discretisation.grid, discretisation.cells["source"]
+    reaction = discretisation.cells["reaction"]
+    if not isinstance(source, Sampled) or not anywhere(grid.comm, len(at[source.samples]) > 1):
+        return {}
+    # Where the reaction varies too, the source may only be making up for it.
+    even = np.ptp(at[reaction.samples], axis=0) == 0 if isinstance(reaction, Sampled) else False
+    excess = at[source.samples] - source.mean(at)
+    return {s: even * (s * excess).max(axis=0) * grid.hat_integrals() for s in (1, -1)}
 
 
 def _excess(grid: Grid, u: Floats, fed: Floats) -> Floats:
@@ -125,7 +150,7 @@ def _excess(grid: Grid, u: Floats, fed: Floats) -> Floats:
     and plateaus, which a comparison of neighbours misses.
     """
     u_local = np.ascontiguousarray(grid.vertices.extend(u))
-    level = np.minimum(u, np.maximum(fed, smallest(grid.comm, u)))
+    level = np.minimum(u, fed)
     while True:
         local = grid.vertices.extend(level.copy())
         kernels.flood(grid.cells.owned, grid.cell.corners, grid.corners.T, u_local, local)

@@ -129,14 +129,15 @@ int corner_sums(size cells, size n, const double *values, double *sums, double *
 }
 
 /* Puts a matrix in CSR form into block (k, j) of one that has `n` by `n` for each of its entries.
- * `sizes` gets the sum of the magnitudes in each row. */
+ * `sums` gets the sum of each row, and after those the sums of the magnitudes. */
 int place_block(size rows, const size *starts, const double *entries, size n, size k, size j,
-                double *out, double *sizes) {
+                double *out, double *sums) {
   for (size r = 0; r < rows; r++) {
     const size length = starts[r + 1] - starts[r];
-    double *row = out + n * (n * starts[r] + k * length) + j, sum = 0;
-    for (size l = 0; l < length; l++) sum += fabs(row[n * l] = entries[starts[r] + l]);
-    sizes[r] = sum;
+    double *row = out + n * (n * starts[r] + k * length) + j, sum = 0, magnitude = 0;
+    for (size l = 0; l < length; l++)
+      sum += row[n * l] = entries[starts[r] + l], magnitude += fabs(row[n * l]);
+    sums[r] = sum, sums[rows + r] = magnitude;
   }
   return 0;
 }

@@ -10,6 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import _cffi_backend
 import cffi
 import numpy as np
 from dolfinx import jit
@@ -20,7 +21,7 @@ from bpeg_dolfinx.parallel.compiling import build_library, cached, compiler, war
 _SOURCE = Path(__file__).with_name("kernels.c")
 _FLAGS = ("-O2",)
 _FFI = cffi.FFI()
-_DTYPES = {"double": float, "int32_t": "i4", "int64_t": "i8", "int8_t": "i1", "uint8_t": bool}
+_DTYPES = {"double": "f8", "int32_t": "i4", "int64_t": "i8", "int8_t": "i1", "uint8_t": "?"}
 
 
 @cache
@@ -49,7 +50,7 @@ class _Kernels:
     """
 
     def __getattr__(self, name: str) -> Callable[..., int]:
-        function, to_pointer = getattr(_library(), name), _FFI.from_buffer
+        function, to_pointer = getattr(_library(), name), _cffi_backend.from_buffer
         pointers = [
             (k, np.dtype(_DTYPES[kind.item.cname]), kind)
             for k, kind in enumerate(_FFI.typeof(function).args)
@@ -61,7 +62,7 @@ class _Kernels:
             for k, dtype, kind in pointers:
                 if (array := values[k]) is not None and array.dtype != dtype:
                     raise TypeError(f"{name} needs an array of {dtype}, not of {array.dtype}")
-                values[k] = _FFI.NULL if array is None else to_pointer(kind, array)
+                values[k] = _FFI.NULL if array is None else to_pointer(kind, array, False)
             return function(*values)
 
         vars(self)[name] = call

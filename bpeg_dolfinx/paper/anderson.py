@@ -15,7 +15,7 @@ from mpi4py import MPI
 import numpy as np
 
 from bpeg_dolfinx.balance.cells import CellSystem
-from bpeg_dolfinx.core.state import Limited, State
+from bpeg_dolfinx.core.state import State, StepOneResult
 from bpeg_dolfinx.parallel.collective import Floats, reduce
 from bpeg_dolfinx.progress import Progress
 from bpeg_dolfinx.sampling.starts import vertex_means
@@ -42,7 +42,10 @@ class Anderson:
     """
 
     def __init__(
-        self, grid: Grid, depth: int, stiffer: Callable[[Limited, float], tuple[CellSystem, Floats]]
+        self,
+        grid: Grid,
+        depth: int,
+        stiffer: Callable[[StepOneResult, float], tuple[CellSystem, Floats]],
     ) -> None:
         self._grid, self._depth, self._stiffer = grid, depth, stiffer
         self._mix = _Mixing(grid.comm, depth, grid.cells.owned)
@@ -51,7 +54,7 @@ class Anderson:
         self._progress = Progress(_SLOW)
 
     def __call__(
-        self, limited: Limited, u0: Floats, change: Floats, error: float
+        self, limited: StepOneResult, u0: Floats, change: Floats, error: float
     ) -> tuple[State, Floats]:
         """The guess for step 1 and the next `u0`, given step 2's `change` and its relative size."""
         grid, state = self._grid, State(limited.u[None], limited.multiplier[None])

@@ -7,7 +7,7 @@ import numpy as np
 
 from bpeg_dolfinx.balance.cells import Balanced, Budget, CellSystem, balance
 from bpeg_dolfinx.core.newton import Newton
-from bpeg_dolfinx.core.state import Limited, State, Task
+from bpeg_dolfinx.core.state import State, StepOneResult, Task
 from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.linear.dg0_solver import DG0Solver
 from bpeg_dolfinx.linear.ksp import LinearSolver
@@ -18,7 +18,7 @@ from bpeg_dolfinx.paper.equations import SplitEquations
 from bpeg_dolfinx.paper.limiter import limits
 from bpeg_dolfinx.parallel.collective import Floats, max_norm
 from bpeg_dolfinx.progress import Progress
-from bpeg_dolfinx.sampling.snapshots import Snapshot
+from bpeg_dolfinx.sampling.snapshot import MEAN_REACTION, U0, Snapshot
 
 _PLATEAU = 100
 """Idle passes before we give up. On a wide plateau, 50 can pass before progress resumes."""
@@ -37,7 +37,9 @@ class PaperScheme:
         self.linear = LinearSolver(self._grid.comm, "dg0", options, self._monitor)
         self._system = Memo[CellSystem]()
 
-    def __call__(self, task: Task, state: State, u0: Floats | None) -> tuple[Limited, Balanced]:
+    def __call__(
+        self, task: Task, state: State, u0: Floats | None
+    ) -> tuple[StepOneResult, Balanced]:
         """From a guess at both parts. Collective."""
         grid, options, equations = self._grid, self._options, self._equations
         u0 = np.zeros(grid.cells.local) if u0 is None else u0
@@ -47,9 +49,9 @@ class PaperScheme:
         rtol = options.inner_rtol or max(1e-4, options.rtol)
         while len(history) < options.max_outer_iterations and progress.idle < _PLATEAU:
             within = limits(grid, u0, *task.interval)
-            task = replace(task, snapshot={**task.snapshot, "u0": u0}, limits=within)
+            task = replace(task, snapshot={**task.snapshot, U0: u0}, limits=within)
             (limited,) = self._step_one([task], state, rtol, rtol * max(grid.cells_across, 10.0))
-            inputs = [limited.scales, task.snapshot["mean_reaction"]]
+            inputs = [limited.scales, task.snapshot[MEAN_REACTION]]
             system = self._system(inputs, partial(self._a00, limited, self.linear))
             change = system.solve(-equations.cell_residual(limited.at), 1e-6)
             size = max(max_norm(grid.comm, limited.u), max_norm(grid.comm, u0 + change))
@@ -67,14 +69,14 @@ class PaperScheme:
             history,
         )
 
-    def _step_two(self, limited: Limited, u0: Floats, system: CellSystem) -> Balanced:
+    def _step_two(self, limited: StepOneResult, u0: Floats, system: CellSystem) -> Balanced:
         """The flux of `u1 + u0`, balanced to round-off."""
-        at, consumed = {**limited.at, "u0": u0}, limited.scales.consumed(limited.u, limited.at)
+        at, consumed = {**limited.at, U0: u0}, limited.scales.consumed(limited.u)
         budget, flux = budget_and_flux(self._equations, at, consumed, limited.least)
         balanced = balance(self._grid, budget, flux, lambda: system, self._monitor)
         return replace(balanced, u0=u0 + balanced.u0)
 
-    def _a00(self, limited: Limited, linear: LinearSolver) -> CellSystem:
+    def _a00(self, limited: StepOneResult, linear: LinearSolver) -> CellSystem:
         equations, own, at = self._equations, self._equations.discretisation, limited.at
         solver = DG0Solver(
             self._grid,
@@ -87,7 +89,7 @@ class PaperScheme:
         flux = partial(equations.constant_flux, at)
         return CellSystem(self._grid, solver, flux, limited.scales.uptake)
 
-    def _stiffer(self, limited: Limited, factor: float) -> tuple[CellSystem, Floats]:
+    def _stiffer(self, limited: StepOneResult, factor: float) -> tuple[CellSystem, Floats]:
         """Step 2 with a penalty that is larger by this factor, and the `M` in it."""
         linear = LinearSolver(self._grid.comm, "dg0", self._options, self._monitor)
         gamma, scales = self._equations.gamma, limited.scales

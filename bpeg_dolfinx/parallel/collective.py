@@ -31,44 +31,47 @@ def reduce(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> Floats:
     return result
 
 
-def _combined(comm: MPI.Comm, value: float, op: MPI.Op) -> float:
-    return value if comm.size == 1 else float(reduce(comm, value, op)[0])
-
-
 def total(comm: MPI.Comm, values: ArrayLike) -> float:
     """The sum of all entries on all ranks."""
-    return _combined(comm, float(np.asarray(values).sum()), MPI.SUM)
+    local = float(np.add.reduce(values, None))
+    return local if comm.size == 1 else float(reduce(comm, local)[0])
 
 
+def _greatest(comm: MPI.Comm, local: float) -> float:
+    local = float(local) if local == local else np.inf
+    return local if comm.size == 1 else float(reduce(comm, local, MPI.MAX)[0])
+
+
+# On small arrays, finding the place of an extreme is several times faster than reducing to it.
 def largest(comm: MPI.Comm, values: ArrayLike) -> float:
     """The largest entry on any rank: -inf if there is none, +inf if one is NaN."""
-    local = float(np.maximum.reduce(np.asarray(values, np.float64), None, initial=-np.inf))
-    return _combined(comm, local if local == local else np.inf, MPI.MAX)
+    array = np.asarray(values)
+    return _greatest(comm, array.item(array.argmax()) if array.size else -np.inf)
 
 
 def smallest(comm: MPI.Comm, values: ArrayLike) -> float:
     """The smallest entry on any rank: +inf if there is none, -inf if one is NaN."""
-    local = float(np.minimum.reduce(np.asarray(values, np.float64), None, initial=np.inf))
-    return _combined(comm, local if local == local else -np.inf, MPI.MIN)
+    array = np.asarray(values)
+    return -_greatest(comm, -array.item(array.argmin()) if array.size else -np.inf)
 
 
 def max_norm(comm: MPI.Comm, values: Floats) -> float:
     """The largest magnitude on any rank: 0 if there is none, +inf if one is NaN."""
-    high = float(np.maximum.reduce(values, None, initial=0.0))
-    local = max(high, -float(np.minimum.reduce(values, None, initial=0.0)))
-    return _combined(comm, local if local == local else np.inf, MPI.MAX)
+    ends = (values.item(values.argmax()), -values.item(values.argmin())) if values.size else (0, 0)
+    return _greatest(comm, max(ends))
 
 
 def row_maxima(comm: MPI.Comm, values: Floats) -> Floats:
     """The largest entry of each row on any rank, as a column: at least 0, and +inf for a NaN."""
-    maxima = np.fmin(np.maximum.reduce(values, 1, initial=0.0, keepdims=True), np.inf)
+    found = [row.item(row.argmax()) if row.size else 0.0 for row in values]
+    maxima = np.array([v if v > 0 else 0.0 if v == v else np.inf for v in found])[:, None]
     return maxima if comm.size == 1 else reduce(comm, maxima, MPI.MAX)
 
 
 def anywhere(comm: MPI.Comm, condition: ArrayLike) -> bool:
     """Whether any entry is true on any rank."""
-    found = bool(np.count_nonzero(condition))
-    return found if comm.size == 1 else _combined(comm, found, MPI.SUM) > 0
+    found = condition if isinstance(condition, bool) else bool(np.count_nonzero(condition))
+    return found if comm.size == 1 else total(comm, found) > 0
 
 
 def meet(comm: MPI.Comm, complaint: str) -> None:

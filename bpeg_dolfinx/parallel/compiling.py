@@ -20,6 +20,8 @@ from zlib import crc32
 from mpi4py import MPI
 
 import cffi
+import ufl
+from dolfinx import fem
 from ffcx.codegeneration import get_include_path, jit
 from ffcx.compiler import compile_ufl_objects
 
@@ -48,6 +50,13 @@ def compiled[T](comm: MPI.Comm, make: Callable[[dict[str, float]], T]) -> T:
         vars(jit).update(_FFCX_STEPS)
     warn_of_cache(comm)
     return result
+
+
+def compiled_form(comm: MPI.Comm, form: ufl.Form, maps: Sequence[object]) -> fem.Form:
+    """With these entity maps. Collective."""
+    return compiled(
+        comm, lambda given: fem.form(form, form_compiler_options=given, entity_maps=maps)
+    )
 
 
 def cached(folder: Path, name: str, build: Callable[[Path], Path]) -> Path:

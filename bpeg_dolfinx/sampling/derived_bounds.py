@@ -1,14 +1,22 @@
 """Bounds that follow from the data by the comparison principle."""
 
+from typing import Any
+
 import numpy as np
 
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.parallel.collective import Floats, anywhere, largest, max_norm
-from bpeg_dolfinx.sampling.quadrature import near_corners
-from bpeg_dolfinx.sampling.sampler import Sampler
-from bpeg_dolfinx.sampling.snapshots import Discretisation, Snapshot, boundary_values
+from bpeg_dolfinx.sampling.boundary import AMBIENT, COEFFICIENT, INFLOW
+from bpeg_dolfinx.sampling.discretisation import Discretisation
+from bpeg_dolfinx.sampling.quadrature import equal_weights, near_corners
+from bpeg_dolfinx.sampling.snapshot import MEAN_VELOCITY, Snapshot
+from bpeg_dolfinx.sampling.velocity import CROSSED, DIVERGENCE, OUTWARD
 
 GIVE_BOUNDS = "give bounds=(a, b), with None for a side that is open"
+
+_ANY = ("diffusion", "capacity", "storage", "coefficient", "conductance")
+_GIVEN = ("source", "reaction", "velocity", "value", "ambient", "inflow", "ratio", "rate")
+"""The roles that the principle covers: however they depend on the solution, and if they do not."""
 
 
 class DerivedBounds:
@@ -19,108 +27,91 @@ class DerivedBounds:
     however the diffusion, the storage or a Robin coefficient depend on the solution.
 
     Attributes:
-        levels: Across a ratio, no constant is at rest. The bounds of each local cell are then
-            `(a, b)` times these.
+        partition: Across a ratio, no constant is at rest. The bounds of each local cell are then
+            `(a, b)` times this.
     """
 
     def __init__(self, discretisation: Discretisation) -> None:
-        grid, terms = discretisation.grid, discretisation.terms
-        self._grid, self._boundary, rules = grid, discretisation.boundary, discretisation.rules
-        wells, self._own = discretisation.wells, discretisation
-        laws = [own.data.get("flux", own.data.get("ratio")) for own in terms.interfaces]
-        if given := [own.name for own in terms.interfaces if "flux" in own.data]:
-            raise ValueError(f"bounds cannot be derived for the flux of {given[0]}; {GIVE_BOUNDS}")
-        walls = [d for c in self._boundary.direct for n, d in c.data.items() if n != "coefficient"]
-        for datum in (
-            terms.cells["source"],
-            terms.cells["reaction"],
-            terms.velocity,
-            *walls,
-            *laws,
-            *(w.rate for w in wells),
-        ):
-            if datum is not None and datum.unknowns:
+        self._discretisation, self._grid = discretisation, (grid := discretisation.grid)
+        for c in discretisation.coefficients:
+            if c.role not in (*_ANY, *_GIVEN):
+                word = "for" if c.role == "flux" else "with"
+                raise ValueError(f"bounds cannot be derived {word} {c.datum.name}; {GIVE_BOUNDS}")
+            if c.solution_dependent and c.role in _GIVEN:
                 raise ValueError(
-                    f"bounds cannot be derived, because {datum.name} depends on the solution; "
+                    f"bounds cannot be derived, because {c.datum.name} depends on the solution; "
                     f"{GIVE_BOUNDS}"
                 )
-        if unknown := terms.cells.keys() - {"diffusion", "reaction", "source", "velocity"}:
-            raise ValueError(f"bounds cannot be derived with {min(unknown)}; {GIVE_BOUNDS}")
-        points = np.vstack([near_corners(grid), rules["source"].points])
-        for datum in (terms.cells["reaction"], terms.cells["source"]):
-            points = points if datum.points is None else rules[datum.name].points
-        self._source = Sampler(grid, terms.cells["source"], points)
-        self._reaction = Sampler(grid, terms.cells["reaction"], points)
-        self._wells = [
-            Sampler(grid, well.rate, np.eye(grid.cell.corners), cells=well.cells) for well in wells
-        ]
-        self._memo, self._fits = Memo[list[float]](), Memo[bool]()
-        self.levels: Floats | None = None
-        if terms.interfaces:
-            levels, exact = self._levels_now(discretisation.interfaces.data())
-            levels = grid.filled(levels[None])[0]
-            self.levels = levels if exact and anywhere(grid.comm, levels != 1) else None
+        both = [discretisation.cells[role] for role in ("source", "reaction")]
+        rules = [c.place.rule for c in both if c.datum.points is not None]
+        rules.append(equal_weights(np.vstack([near_corners(grid), both[0].place.rule.points])))
+        self._source, self._reaction = (c.at_points(rules[0]) for c in both)
+        self._wells = [well.rate.at_points(well.rate.place.rule) for well in discretisation.wells]
+        self._memo, self._bounds = Memo[list[float]](), Memo[tuple[float, float]]()
+        ratios = (c.refresh() for c in discretisation.coefficients if c.role == "ratio")
+        materials = discretisation.materials({k: v for at in ratios for k, v in at.items()})
+        self.partition = materials.in_cells if materials.exact else None
 
-    def _levels_now(self, snapshot: Snapshot) -> tuple[Floats, bool]:
-        return self._own.interfaces.levels(self._own.regions, self._own.ratios(snapshot))
-
-    def _in_equilibrium(self, snapshot: Snapshot) -> bool:
-        """Whether a multiple of the `levels` is at rest at every interface."""
-        grid, (levels, exact) = self._grid, self._levels_now(snapshot)
-        same = np.isclose(levels, 1.0 if self.levels is None else self.levels, 1e-12, 0)
-        carried = self.levels is not None and "velocity" in snapshot
-        return exact and not carried and not anywhere(grid.comm, ~same & grid.live)
-
-    def _per_level(self, snapshot: Snapshot) -> Snapshot:
-        """With the walls' data in units of their cells' levels."""
-        if self.levels is None:
-            return snapshot
-        grid, boundary = self._grid, self._boundary
-        walls = self.levels[grid.split_sides(grid.first[boundary.natural])[1]]
-        data = {n: v / walls for n, v in snapshot.items() if n.split()[0] in ("ambient", "inflow")}
-        fixed = grid.patch_max(self.levels)[boundary.fixed]
-        return {**snapshot, **data, "dirichlet": snapshot["dirichlet"] / fixed}
-
-    def __call__(self, snapshot: Snapshot, seen: tuple[float, float]) -> tuple[float, float]:
+    def __call__(self, at: Snapshot, seen: tuple[float, float]) -> tuple[float, float]:
         """`(a, b)` around the range `seen`, and infinite where there is no bound. Collective."""
-        comm, inputs = (
-            self._grid.comm,
-            (self._source(), self._reaction(), snapshot.get("divergence")),
+        in_cells = self._source.read(), self._reaction.read(), at.get(DIVERGENCE)
+        wells = [well.read() for well in self._wells]
+        data = [*at.values(), *wells]
+        return self._bounds(
+            [*data, *in_cells, *seen], lambda: self._found(at, seen, in_cells, wells)
         )
-        in_cells = self._memo(inputs, lambda: self._from_cells(*inputs))
-        taken, given, levels = self._at_walls(self._per_level(snapshot))
-        added = np.concatenate([given[taken == 0], *(well().ravel() for well in self._wells)])
-        reach = []
-        for sign, level, known in zip((-1, 1), in_cells, seen, strict=True):
-            bound = max(level, sign * known, largest(comm, sign * levels))
-            # Where drift piles the solution up against a wall, only a bound beyond zero can hold.
-            piles = (taken < 0) & (taken * bound < sign * given) if np.isfinite(bound) else False
-            reach.append(
-                np.inf if anywhere(comm, np.any(piles) or np.any(sign * added > 0)) else bound
-            )
-        ratios = [snapshot[f"ratio {k}"] for k in range(len(self._own.interfaces.joints))]
-        if ratios and not self._fits(ratios, lambda: self._in_equilibrium(snapshot)):
-            # Zero is at rest at any interface.
-            reach = [0.0 if bound <= 0 else np.inf for bound in reach]
-        return 0.0 - reach[0], reach[1] + 0.0
 
-    def _at_walls(self, snapshot: Snapshot) -> tuple[Floats, Floats, Floats]:
+    def _found(
+        self, at: Snapshot, seen: tuple[float, float], inputs: tuple[Any, ...], wells: list[Floats]
+    ) -> tuple[float, float]:
+        comm, in_cells, ends = (
+            self._grid.comm,
+            self._memo(inputs, lambda: self._from_cells(*inputs)),
+            [],
+        )
+        taken, given, values = self._at_walls(at)
+        added = np.concatenate([given[taken == 0], *wells], axis=None)
+        for sign, inside, known in zip((-1, 1), in_cells, seen, strict=True):
+            bound = max(inside, sign * known, largest(comm, sign * values))
+            # Where drift piles the solution up against a wall, only a bound beyond zero can hold.
+            piles = (taken < 0) & (taken * bound < sign * given) if abs(bound) < np.inf else False
+            ends.append(np.inf if anywhere(comm, np.append(piles, sign * added > 0)) else bound)
+        if self._discretisation.interfaces.joints and not self._at_rest(at):
+            ends = [0.0 if bound <= 0 else np.inf for bound in ends]  # Zero is, at any interface.
+        return 0.0 - ends[0], ends[1] + 0.0
+
+    def _at_rest(self, at: Snapshot) -> bool:
+        """Whether a multiple of the `partition` is at rest at every interface."""
+        grid, materials = self._grid, self._discretisation.materials(at)
+        now, first = (
+            np.ones(grid.cells.local) if p is None else p
+            for p in (materials.in_cells, self.partition)
+        )
+        # A flow that crosses a ratio would pile the solution up, or thin it out.
+        crossed = at.get(CROSSED, np.zeros(0, dtype=int))
+        jumps = np.not_equal(*(first[cells[crossed]] for cells in grid.neighbours()))
+        changed = ~np.isclose(now, first, 1e-12, 0)
+        return materials.exact and not anywhere(grid.comm, jumps.any() or changed.any())
+
+    def _at_walls(self, at: Snapshot) -> tuple[Floats, Floats, Floats]:
         """A constant `k` loses `taken k - given` at each point; and where that is zero."""
-        grid, natural = self._grid, self._boundary.natural
-        if "inflow" not in snapshot:
-            return np.zeros(0), np.zeros(0), snapshot["dirichlet"]
-        taken, ambient, inflow = (snapshot[name] for name in ("coefficient", "ambient", "inflow"))
+        grid, boundary = self._grid, self._discretisation.boundary
+        values = boundary.values(at, self.partition, summed=False)
+        if not boundary.conditions:
+            return np.zeros(0), np.zeros(0), values
+        taken, units = at[COEFFICIENT], boundary.in_cells(self.partition)
+        ambient, inflow = at[AMBIENT] / units, at[INFLOW] / units
         given, entering = inflow + taken * ambient, np.zeros_like(taken)
-        if "carried" in snapshot:
-            points, vertices = self._boundary.rule.points, grid.facet_vertices(natural)
-            weight = grid.weight(points, vertices)
-            outward = points @ snapshot["outward"] / np.where(weight > 0, weight, np.inf)
-            noise = 1e-8 * max_norm(grid.comm, snapshot["mean_velocity"])
-            entering = -outward * (np.abs(outward) > noise) * (1 - snapshot["carried"])
+        if boundary.closed is not None:
+            weight = grid.weight(boundary.rule.points, grid.facet_vertices(boundary.natural))
+            outward = boundary.rule.points @ at[OUTWARD] / np.where(weight > 0, weight, np.inf)
+            noise = 1e-8 * max_norm(grid.comm, at[MEAN_VELOCITY])
+            entering = (
+                -outward * (np.abs(outward) > noise) * np.isin(boundary.natural, boundary.closed)
+            )
         taken = taken + entering
-        levels = ambient + (inflow - entering * ambient) / np.where(taken > 0, taken, 1.0)
-        others = {**snapshot, "coefficient": 0 * taken}
-        return taken, given, np.concatenate([levels[taken > 0], boundary_values(others)])
+        balanced = ambient + (inflow - entering * ambient) / np.where(taken > 0, taken, 1.0)
+        return taken, given, np.append(balanced[taken > 0], values)
 
     def _from_cells(
         self, source: Floats, reaction: Floats, divergence: Floats | None
@@ -134,7 +125,9 @@ class DerivedBounds:
                 )
             reaction = reaction + divergence
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            level = source / np.abs(reaction) / (1.0 if self.levels is None else self.levels)
+            balanced = (
+                source / np.abs(reaction) / (1.0 if self.partition is None else self.partition)
+            )
         # Where there is neither source nor reaction, every constant will do.
-        level = level[~np.isnan(level)]
-        return [largest(comm, -level), largest(comm, level)]
+        balanced = balanced[~np.isnan(balanced)]
+        return [largest(comm, -balanced), largest(comm, balanced)]

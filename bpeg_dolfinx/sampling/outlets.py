@@ -4,6 +4,8 @@ import numpy as np
 
 from bpeg_dolfinx.parallel.collective import Floats
 from bpeg_dolfinx.sampling.boundary import Boundary
+from bpeg_dolfinx.sampling.quadrature import equal_weights
+from bpeg_dolfinx.sampling.sampler import Place
 from bpeg_dolfinx.topology.grid import Grid
 
 
@@ -12,12 +14,13 @@ class Outlets:
 
     Attributes:
         marks: 1 at those of the local vertices, else 0.
-        cells: The owned cells around them.
+        cells, place: The owned cells around them, and the middles of the facets.
     """
 
     def __init__(self, grid: Grid, boundary: Boundary) -> None:
         self._grid, self.facets = grid, boundary.carrying
         self._sides = grid.first[self.facets]
+        self.place = Place(grid, equal_weights(grid.cell.facet.centre), self._sides)
         self._vertices = grid.side_vertices(self._sides)
         marked = grid.on_sides(self._sides) & ~boundary.fixed
         # Where an inlet ends on the outlet, the cells deliver only the difference of the two flows.

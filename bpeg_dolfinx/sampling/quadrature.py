@@ -76,6 +76,11 @@ def rule(cell: Cell, degree: int, *, as_dx: bool = False) -> Rule:
     return found
 
 
+def equal_weights(points: Floats) -> Rule:
+    """The rule at these points, such as a cell's corners or its middle."""
+    return Rule(points, np.full(len(points), 1 / len(points)), 1)
+
+
 def _from_reference(cell: Cell, reference: tuple[Floats, Floats], degree: int) -> Rule:
     x, weights = reference
     return Rule(cell.hats(x), weights / weights.sum(), degree)
@@ -103,14 +108,14 @@ def rule_for(grid: Grid, datum: Datum, times: int, given: int | None) -> Rule:
     return rule(grid.cell, degree, as_dx=datum.smooth and times > 0)
 
 
-def function_at_points(mesh: Mesh, quadrature: Rule) -> fem.Function:
+def function_at_points(mesh: Mesh, quadrature: Rule, shape: tuple[int, ...] = ()) -> fem.Function:
     """A Function that has values at the rule's points alone. Collective."""
     cell = mesh.basix_cell()
     if mesh.topology.dim == 0:
         return fem.Function(fem.functionspace(mesh, basix.ufl.element("DG", cell, 0)))
     points = cell_of(cell).reference(quadrature.points)
     weights = quadrature.weights * basix.cell.volume(cell)
-    element = basix.ufl.quadrature_element(cell, points=points, weights=weights)
+    element = basix.ufl.quadrature_element(cell, shape, points=points, weights=weights)
     return fem.Function(fem.functionspace(mesh, element))
 
 

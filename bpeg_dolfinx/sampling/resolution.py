@@ -5,8 +5,8 @@ import numpy as np
 from bpeg_dolfinx.errors import warn
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, reduce, total
-from bpeg_dolfinx.sampling.quadrature import Rule, rule
-from bpeg_dolfinx.sampling.sampler import Sampler
+from bpeg_dolfinx.sampling.quadrature import rule
+from bpeg_dolfinx.sampling.sampler import Place, Sampler
 from bpeg_dolfinx.topology.grid import Grid
 
 _TOLERATED = 0.04
@@ -17,14 +17,12 @@ _FEW = 20_000
 varies markedly, so that the check costs little beside the solve."""
 
 
-def check_resolution(
-    grid: Grid, datum: Datum, coarse: Rule, samples: Floats, facets: Indices | None = None
-) -> Floats:
+def check_resolution(datum: Datum, place: Place, samples: Floats) -> Floats:
     """The `unseen` means, with a warning if they change the integral markedly. Collective."""
-    missed = unseen(grid, datum, coarse, samples, facets)
+    grid, missed = place.grid, unseen(datum, place, samples)
     if anywhere(grid.comm, missed):
-        measure = _measure(grid, facets)
-        first = coarse.mean(samples[..., : measure.size]) * measure
+        measure = _measure(grid, place.facets)
+        first = place.rule.mean(samples[..., : measure.size]) * measure
         second = first + missed[: measure.size] * measure
         ours, better, *sizes = reduce(
             grid.comm, [v.sum() for v in (first, second, abs(first), abs(second))]
@@ -39,10 +37,9 @@ def check_resolution(
     return missed
 
 
-def unseen(
-    grid: Grid, datum: Datum, coarse: Rule, samples: Floats, facets: Indices | None = None
-) -> Floats:
-    """What a finer rule adds to the mean over each owned cell, or over `facets`. Collective."""
+def unseen(datum: Datum, place: Place, samples: Floats) -> Floats:
+    """What a finer rule adds to the mean over each owned cell, or each facet. Collective."""
+    grid, coarse, facets = place.grid, place.rule, place.facets
     cell, nothing = grid.cell if facets is None else grid.cell.facet, np.zeros(1)
     if datum.integrated_exactly or cell.dim == 0:
         return nothing
@@ -65,4 +62,8 @@ def unseen(
 
 
 def _measure(grid: Grid, facets: Indices | None) -> Floats:
-    return (grid.measure * grid.live)[grid.owned] if facets is None else grid.facet_areas()[facets]
+    return (
+        (grid.measure * grid.present_cells)[grid.owned]
+        if facets is None
+        else grid.facet_areas()[facets]
+    )

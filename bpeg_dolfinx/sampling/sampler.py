@@ -1,6 +1,7 @@
 """Reading the user's data at points in cells or on facets."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import basix.ufl
@@ -11,6 +12,7 @@ from bpeg_dolfinx.errors import blamed
 from bpeg_dolfinx.model.data import Datum, Shape
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, largest, smallest, together
 from bpeg_dolfinx.parallel.compiling import compiled
+from bpeg_dolfinx.sampling.quadrature import Rule
 from bpeg_dolfinx.topology.assembler import Assembler
 from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.validity import place
@@ -25,9 +27,6 @@ class Sampler:
     Nothing is interpolated, so a jump stays a jump. An axis on which the samples do not vary may
     have length 1. Calling a sampler is collective, and returns the very same array as last time
     if the data has not changed on any rank: that is how everything built from it knows.
-
-    Attributes:
-        inputs_seen: The values that the datum's `inputs` had for the `last` samples.
 
     Args:
         grid: The mesh.
@@ -49,14 +48,12 @@ class Sampler:
     ) -> None:
         self._grid, self._datum, self._points, self._check = grid, datum, points, check
         self._last: Floats | None = None
-        self.inputs_seen: list[Floats] = []
         self._sides, self._cells = sides, slice(None) if cells is None else cells
         if sides is None:
             self._corners = grid.corners[:, self._cells]
         else:
             self._corners = grid.facet_vertices(grid.facets.ravel()[sides])
         self._compiled = None
-        self._inputs = []
         if (expression := datum.expression) is not None:
             own, reference = (
                 datum.points,
@@ -69,7 +66,6 @@ class Sampler:
                     f"{datum.name} has values at its own quadrature points only, but is needed at "
                     "others; interpolate it into a DG space first"
                 )
-            self._inputs = datum.inputs
             if not self._is_cellwise():
                 if grid.comm.size > 1:  # Otherwise a rank with cells may do that alone
                     grid.mesh.topology.create_entity_permutations()
@@ -81,11 +77,8 @@ class Sampler:
         comm, old, datum = self._grid.comm, self._last, self._datum
         if old is not None and datum.immutable:
             return old
-        inputs = [current(field) for field in self._inputs]
-        if old is not None and datum.expression is not None:
-            same = all(map(np.array_equal, inputs, self.inputs_seen))
-            if not anywhere(comm, not same):
-                return old
+        for field in datum.inputs if comm.size > 1 else ():
+            current(field)
         samples = self._evaluate()
         if self._sides is None and isinstance(self._cells, slice) and datum.uniform is None:
             samples = self._grid.filled(samples)
@@ -95,7 +88,6 @@ class Sampler:
                 if self._check is not None:
                     self._check(datum.name, samples)
             self._last = old = samples
-        self.inputs_seen = [values.copy() for values in inputs]
         return old
 
     @property
@@ -192,10 +184,30 @@ class Sampler:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class Place:
+    """Where a datum acts, and the rule at whose points it is read.
+
+    That is on the `sides` of facets, in some `cells`, or else in all local cells.
+    """
+
+    grid: Grid
+    rule: Rule
+    sides: Indices | None = None
+    cells: Indices | None = None
+
+    @property
+    def facets(self) -> Indices | None:
+        return None if self.sides is None else self.grid.facets.take(self.sides)
+
+    def sampler(self, datum: Datum, check: Callable[[str, Floats], None] | None = None) -> Sampler:
+        return Sampler(self.grid, datum, self.rule.points, self.sides, check, self.cells)
+
+
 def _hint(datum: Datum, *, shaped: bool = False) -> str:
     """For a function that was written as one of the solution."""
     code = getattr(datum.function, "__code__", None)
-    if not (datum.implicit and (shaped or (code and code.co_varnames[:1] != ("x",)))):
+    if not (datum.role.implicit and (shaped or (code and code.co_varnames[:1] != ("x",)))):
         return ""
     return ". A function gets points; for data that depends on the solution, see Unknown"
 
@@ -213,10 +225,8 @@ def current(field: fem.Function | fem.Constant) -> Floats:
     return field.x.array
 
 
-def on_one_cell(
-    grid: Grid, datum: Datum, check: Callable[[str, Floats], None] | None = None
-) -> Sampler:
+def on_one_cell(grid: Grid, datum: Datum) -> Sampler:
     """For a datum that is the same everywhere. One rank reads an expression. Collective."""
     reader = smallest(grid.comm, grid.comm.rank if grid.cells.owned else np.inf)
     cells = np.arange(int(grid.comm.rank == reader), dtype=np.int32)
-    return Sampler(grid, datum, grid.cell.centre, check=check, cells=cells)
+    return Sampler(grid, datum, grid.cell.centre, check=datum.role.check, cells=cells)

@@ -6,6 +6,7 @@ from dolfinx.mesh import Mesh
 
 from bpeg_dolfinx.model.data import Data, Datum
 from bpeg_dolfinx.parallel.collective import Floats, largest, smallest, together
+from bpeg_dolfinx.sampling.materials import DataRange
 from bpeg_dolfinx.sampling.quadrature import Rule, near_corners, rule_for
 from bpeg_dolfinx.sampling.sampler import Sampler
 from bpeg_dolfinx.topology.grid import Grid
@@ -17,7 +18,7 @@ _SLACK = 1e-6
 def start_datum(name: str, value: Data, mesh: Mesh) -> Datum:
     """The value as checked data. Collective."""
     with together(mesh.comm):
-        return Datum(name, value, mesh)
+        return Datum(name, value, mesh, "initial")
 
 
 def corner_samples(grid: Grid, datum: Datum) -> Floats:
@@ -37,10 +38,18 @@ class Initial:
         self.samples = Sampler(grid, datum, quadrature.points)()
         self.corners = corner_samples(grid, datum)
 
-    def span(self, levels: Floats | float = 1.0) -> tuple[float, float]:
-        """Its least and greatest value, in units of each cell's level."""
-        comm, both = self._grid.comm, (self.samples / levels, self.corners / levels)
+    def span(self, partition: Floats | float = 1.0) -> tuple[float, float]:
+        """Its least and greatest value, in units of each cell's partition."""
+        comm, both = self._grid.comm, (self.samples / partition, self.corners / partition)
         return min(smallest(comm, v) for v in both), max(largest(comm, v) for v in both)
+
+    def around_vertices(self) -> DataRange:
+        """Those near each owned vertex, on a grid with cuts."""
+        both, grid = (self.samples, self.corners), self._grid
+        if grid.cut is None:
+            return DataRange(*self.span())
+        low, high = (np.maximum(*(np.max(s * v, axis=0) for v in both)) for s in (-1, 1))
+        return DataRange(-grid.patch_max(low), grid.patch_max(high))
 
     def linear(self, weight: Floats) -> Floats:
         """At the corners, with the same total under `weight` in each cell."""

@@ -8,14 +8,17 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
+from ufl.core.expr import Expr
 
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.parallel.collective import Floats, Indices, largest, reduce
 from bpeg_dolfinx.sampling.boundary import Boundary
+from bpeg_dolfinx.sampling.coefficient import Coefficient
 from bpeg_dolfinx.sampling.interfaces import Interfaces
 from bpeg_dolfinx.sampling.quadrature import rule
-from bpeg_dolfinx.sampling.sampler import Sampler
+from bpeg_dolfinx.sampling.sampler import Place, Sampler
+from bpeg_dolfinx.sampling.snapshot import MEAN_VELOCITY, Entry, Fields, Snapshot, Term
 from bpeg_dolfinx.topology.cell import Cell, cofactors
 from bpeg_dolfinx.topology.grid import Grid
 
@@ -27,7 +30,22 @@ _BACKFLOW = 0.5
 Up to this share of the outflow it carries the local value back in."""
 
 
-class Velocity:
+class _Field(Entry):
+    """The key of a velocity at nodes. On boxes it is that of the reference cell."""
+
+    def in_form(self, fields: Fields) -> Expr:
+        mesh, field = fields.grid.mesh, fields[self]
+        if fields.grid.cell.simplex:
+            return field
+        return ufl.Jacobian(mesh) / abs(ufl.JacobianDeterminant(mesh)) * field
+
+
+FIELD, AT_CORNERS, DIVERGENCE, OUTWARD, CROSSED = _Field(), _Field(), Entry(), Entry(), Entry()
+"""The weighted velocity; the same for the edges of the finite volumes; its divergence without
+noise; its weighted outward speed at the natural facets' vertices; the interfaces' facets it crosses."""
+
+
+class Velocity(Coefficient):
     """Reduces a velocity to its linear normal flux on each facet (its BDM1 interpolant).
 
     That field has one flux a facet whatever the user gave, and is free of divergence if the given
@@ -39,9 +57,10 @@ class Velocity:
     """
 
     def __init__(
-        self, grid: Grid, datum: Datum, boundary: Boundary, interfaces: Interfaces
+        self, datum: Datum, place: Place, boundary: Boundary, interfaces: Interfaces
     ) -> None:
-        self._grid, self._boundary, self._interfaces = grid, boundary, interfaces
+        super().__init__(datum, place)
+        grid, self._boundary, self._interfaces = self.grid, boundary, interfaces
         fields = [] if datum.expression is None else extract_coefficients(datum.expression)
         computed = any(
             f.ufl_element().family_name == "RT" or f.ufl_element().sobolev_space == ufl.HDiv
@@ -56,18 +75,28 @@ class Velocity:
         both = datum.expression is not None or grid.embedded
         self._sides = (grid.first, grid.second)[: 1 + both]
         self._samplers = [Sampler(grid, datum, self._rule.points, s) for s in self._sides]
-        self._memo = Memo[dict[str, Floats]]()
+        self._memo, self._unchanged = Memo[Snapshot](), Memo[Snapshot]()
 
-    def __call__(self) -> dict[str, Floats]:
-        """Its weighted values, its mean, and its divergence without noise. Collective.
+    def refresh(self) -> Snapshot:
+        def sampled() -> Snapshot:
+            return self._memo([sampler() for sampler in self._samplers], self._interpolate)
 
-        Also its weighted `outward` speed at the vertices of the natural facets.
-        """
-        samples = [sampler() for sampler in self._samplers]
-        return self._memo(samples, lambda: self._interpolate(samples))
+        if self.datum.expression is None:
+            return sampled()
+        return self._unchanged([super().refresh()], sampled)
 
-    def _interpolate(self, samples: list[Floats]) -> dict[str, Floats]:
-        grid, cell, natural = self._grid, self._grid.cell, self._boundary.natural
+    def in_form(self, fields: Fields) -> Expr:
+        return FIELD.in_form(fields)
+
+    def kept(self, *, steady: bool) -> Term:
+        return FIELD
+
+    def mean(self, at: Snapshot) -> Floats:
+        return at[MEAN_VELOCITY]
+
+    def _interpolate(self) -> Snapshot:
+        grid, cell, natural = self.grid, self.grid.cell, self._boundary.natural
+        samples = [sampler.last for sampler in self._samplers]
         vertices = grid.facet_vertices(slice(None))
         through = sum(map(self._through, samples, self._sides), np.zeros(1)) / len(samples)
         moments = self._rule.moments(through * grid.weight(self._rule.points, vertices))
@@ -81,24 +110,28 @@ class Velocity:
         # Of a ghost cell's outer facets we see one side only, which does not give their mean.
         for row in (*outflows, *chain(*leaving)):
             row[:] = grid.cells.update(row.copy())
-        outflows *= grid.live
+        outflows *= grid.present_cells
         noise = NOISE * largest(grid.comm, np.abs(outflows).sum(axis=0))
         crossing = [net[grid.facets.ravel()[own.first]] for own in self._interfaces.barriers]
         self._interfaces.check_flow(crossing, [noise * own.size for own in crossing])
         check_inflow(grid, net[self._boundary.unset], noise, self._backflow)
         values, mean = (_on_simplices if cell.simplex else _on_boxes)(grid, leaving)
-        gained = outflows.sum(axis=0)
+        gained, joined = outflows.sum(axis=0), self._interfaces.facets
         areas = np.linalg.norm(grid.side_normals(grid.first[natural]), axis=0)
         return {
-            "velocity": values,
-            "mean_velocity": mean[:, None] * (grid.volume / grid.measure),
-            "divergence": np.where(np.abs(gained) > noise, gained / grid.measure, 0.0),
-            "outward": nodal[:, natural] / areas,
+            FIELD: values,
+            AT_CORNERS: values
+            if cell.simplex
+            else np.einsum("kij,kjn->kin", _corner_rule(cell), values),
+            MEAN_VELOCITY: mean[:, None] * (grid.volume / grid.measure),
+            DIVERGENCE: np.where(np.abs(gained) > noise, gained / grid.measure, 0.0),
+            CROSSED: joined[np.abs(net[joined]) > noise],
+            OUTWARD: nodal[:, natural] / areas,
         }
 
     def _through(self, values: Floats, sides: Indices) -> Floats:
         """`b . n` times the facet's Jacobian, from its first side to its second."""
-        grid, facet = self._grid, self._grid.cell.facet
+        grid, facet = self.grid, self.grid.cell.facet
         normals = grid.side_normals(sides) * grid.outward.ravel()[sides]
         if facet.simplex:
             return (values * normals[:, None]).sum(axis=0)
@@ -150,14 +183,12 @@ def _quadratic_field(cell: Cell) -> Floats:
     return field
 
 
-def at_box_corners(cell: Cell, field: Floats) -> Floats:
-    """Corner values whose vertex rule gives a reference field's integral against each gradient."""
-    return np.einsum("kij,kjn->kin", _corner_rule(cell), field)
-
-
 @cache
 def _corner_rule(cell: Cell) -> Floats:
-    """Simpson's rule along each component, and the same times the hat function across it."""
+    """From a reference field to corner values whose vertex rule has its integral against gradients.
+
+    That is Simpson's rule along each component, and the same times the hat function across it.
+    """
     nodes = basix.ufl.element("DG", cell.type, 2).basix_element.points
     steps = np.rint(2 * np.abs(cell.vertices[:, None] - nodes)).astype(int)
     along, across = (np.array(thirds)[steps] / 3 for thirds in ((2, 2, -1), (1, 2, 0)))

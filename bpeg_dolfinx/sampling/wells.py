@@ -6,6 +6,9 @@ import numpy as np
 
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere
+from bpeg_dolfinx.sampling.coefficient import Coefficient, coefficient
+from bpeg_dolfinx.sampling.quadrature import equal_weights
+from bpeg_dolfinx.sampling.sampler import Place
 from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.points import locate
 
@@ -18,7 +21,7 @@ class PlacedWell:
     with the cells that it is for.
     """
 
-    rate: Datum
+    rate: Coefficient
     cells: Indices
     places: list[tuple[tuple[float, ...], Indices]]
     count: float
@@ -27,11 +30,14 @@ class PlacedWell:
 def placed_well(grid: Grid, k: int, point: Floats, rate: Datum) -> PlacedWell:
     """The `k`th of a problem. Collective."""
     found = locate(grid, f"point_sources[{k}]", point[None])
-    if grid.partial and not anywhere(grid.comm, grid.live[found.cells]):
+    if grid.partial and not anywhere(grid.comm, grid.present_cells[found.cells]):
         raise ValueError(f"point_sources[{k}] lies outside the problem's cells")
     reference = grid.cell.reference(found.weights.T).round(13)
     distinct = np.unique(np.vstack(grid.comm.allgather(reference)), axis=0)
     places = [
         (tuple(at.tolist()), np.sort(found.cells[(reference == at).all(axis=1)])) for at in distinct
     ]
-    return PlacedWell(rate, np.sort(found.cells), places, float(found.counts[0]))
+    cells, corners = np.sort(found.cells), equal_weights(np.eye(grid.cell.corners))
+    return PlacedWell(
+        coefficient(rate, Place(grid, corners, cells=cells)), cells, places, float(found.counts[0])
+    )

@@ -12,7 +12,7 @@ from bpeg_dolfinx.core.active_set import ActiveSet
 from bpeg_dolfinx.core.jacobian import Jacobians
 from bpeg_dolfinx.core.model import Model
 from bpeg_dolfinx.core.newton import Newton
-from bpeg_dolfinx.core.state import Limited, State, Task
+from bpeg_dolfinx.core.state import State, StepOneResult, Task, WarmStart
 from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.linear.p1_solver import P1Solver
 from bpeg_dolfinx.model.options import Options
@@ -20,8 +20,8 @@ from bpeg_dolfinx.monitor import Monitor
 from bpeg_dolfinx.paper.equations import SplitEquations
 from bpeg_dolfinx.paper.richardson import Richardson
 from bpeg_dolfinx.paper.scheme import PaperScheme
-from bpeg_dolfinx.solution import Solution
-from bpeg_dolfinx.solving.member import Member, Start
+from bpeg_dolfinx.sampling.snapshot import LUMPING, THETA, Snapshot
+from bpeg_dolfinx.solving.field_solver import FieldSolver
 
 _BALANCE = 1e-2
 """The residual that a vertex may keep, relative to a cell's largest terms, over `rtol`."""
@@ -37,7 +37,7 @@ bound would be held against the rate itself. Such reactions are lumped even with
 class Group:
     """Builds their solvers once. Every method is collective."""
 
-    def __init__(self, members: Sequence[Member], options: Options, monitor: Monitor) -> None:
+    def __init__(self, members: Sequence[FieldSolver], options: Options, monitor: Monitor) -> None:
         self.members, self.monitor, self._options = members, monitor, options
         equations = [member.equations for member in members]
         grid, returns = equations[0].grid, options.mass_correction
@@ -53,58 +53,68 @@ class Group:
             if options.method == "newton"
             else Richardson(solver, monitor, options)
         )
-        fronts = any(e.discretisation.direct.keys() & {"storage", "diffusion"} for e in equations)
+        fronts = any(
+            e.discretisation.solution_dependent & {"storage", "diffusion"} for e in equations
+        )
         most = options.max_nonlinear_iterations or 100 + _A_CELL * fronts * int(grid.cells_across)
-        self._newton = Newton(model, Jacobians(model), inner, solver, monitor, most)
+        plain = options.gamma is None and options.method == "newton"
+        self._newton = Newton(model, Jacobians(model), inner, solver, monitor, most, plain)
         self.paper = None
         if isinstance(equations[0], SplitEquations):
             self.paper = PaperScheme(equations[0], self._newton, options)
 
     def solve(
-        self, tasks: list[Task], starts: Sequence[Start], guess: State, t: float | None
-    ) -> list[tuple[Solution, Start]] | State:
+        self,
+        data: Sequence[Snapshot],
+        tasks: list[Task],
+        starts: Sequence[WarmStart],
+        guesses: Sequence[WarmStart],
+        t: float | None,
+    ) -> list[WarmStart]:
         """Solve again and again with more finite volumes, until that would cure nothing.
 
-        If the sources have to be lumped first, the result is a guess for that solve.
+        If the sources have to be lumped first, the results have no solution, and are guesses.
         """
-        may_lump = self._options.lumping is None and not tasks[0].snapshot["lumping"]
+        may_lump = self._options.lumping is None and not tasks[0].snapshot[LUMPING]
         for passes in count(1):
             try:
-                outcomes, balanced = self._once(tasks, guess, starts[0])
+                results, balanced = self._once(tasks, guesses)
             except ConvergenceError:
                 # Lumped, the terms are monotone, and the limiter has less to do.
                 if may_lump and (len(tasks) > 1 or self.members[0].blend.can_lump):
-                    return guess
+                    return [replace(guess, solution=None) for guess in guesses]
                 raise
-            guess = State(np.array([own.u for own in outcomes]), outcomes[0].returned.multiplier)
+            each = list(zip(self.members, data, starts, results, strict=True))
             verdicts = [
-                member.blend.judge(
-                    own.at, own.u, own.scales.row_sums, start.u, start.reach,
-                    may_lump=may_lump, passes=passes,
-                )
-                for member, own, start in zip(self.members, outcomes, starts, strict=True)
-            ]  # fmt: skip
-            if any(verdict.lump for verdict in verdicts) or (may_lump and _too_fast(outcomes)):
-                return guess
-            if all(verdict.theta is None for verdict in verdicts):
+                member.blend.judge(result, start, may_lump=may_lump, passes=passes)
+                for member, _, start, result in each
+            ]
+            lump = any(verdict.lump for verdict in verdicts) or (may_lump and _too_fast(results))
+            if not lump and all(verdict.theta is None for verdict in verdicts):
                 break
+            guesses = [WarmStart(result.u, result.multiplier, starts[0].u0) for result in results]
+            if lump:
+                return guesses
             tasks = [
                 task
                 if v.theta is None
-                else replace(task, snapshot={**task.snapshot, "theta": v.theta})
+                else replace(task, snapshot={**task.snapshot, THETA: v.theta})
                 for task, v in zip(tasks, verdicts, strict=True)
             ]
         rescued = self.solver.linear.rescued or bool(self.paper and self.paper.linear.rescued)
         return [
-            member.finish(own, balanced, verdict, self.monitor.counts, rescued, t)
-            for member, own, verdict in zip(self.members, outcomes, verdicts, strict=True)
+            member.finish(given, start, result, balanced, verdict, self.monitor.counts, rescued, t)
+            for (member, given, start, result), verdict in zip(each, verdicts, strict=True)
         ]
 
     def _once(
-        self, tasks: list[Task], guess: State, start: Start
-    ) -> tuple[list[Limited], Balanced | None]:
+        self, tasks: list[Task], guesses: Sequence[WarmStart]
+    ) -> tuple[list[StepOneResult], Balanced | None]:
+        known = [guess.multiplier for guess in guesses if guess.multiplier is not None]
+        multiplier = np.array(known) if len(known) == len(guesses) else None
+        guess = State(np.array([guess.u for guess in guesses]), multiplier)
         if self.paper is not None:
-            limited, balanced = self.paper(tasks[0], guess, start.u0)
+            limited, balanced = self.paper(tasks[0], guess, guesses[0].u0)
             return [limited], balanced
         rtol = self._options.inner_rtol or self._options.rtol
         outcomes = self._newton(tasks, guess, rtol, _BALANCE * rtol)
@@ -112,5 +122,5 @@ class Group:
         return outcomes, None
 
 
-def _too_fast(outcomes: Sequence[Limited]) -> bool:
+def _too_fast(outcomes: Sequence[StepOneResult]) -> bool:
     return len(outcomes) > 1 and any(own.scales.damkoehler_number() > _TOO_FAST for own in outcomes)

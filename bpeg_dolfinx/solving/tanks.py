@@ -5,25 +5,25 @@ and column, and Dirichlet values that move.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from bpeg_dolfinx.balance.cells import AIM
-from bpeg_dolfinx.core.accuracy import EPSILON
 from bpeg_dolfinx.core.diagnosis import NoRoomError
+from bpeg_dolfinx.core.state import WarmStart
 from bpeg_dolfinx.errors import ConvergenceError
-from bpeg_dolfinx.model.admissible import as_interval, check_positive
-from bpeg_dolfinx.model.data import real_number
-from bpeg_dolfinx.model.members import Members
+from bpeg_dolfinx.model.admissible import as_interval, real_number
 from bpeg_dolfinx.parallel.collective import TINY, Floats, Indices, largest, total
 from bpeg_dolfinx.progress import Progress
 from bpeg_dolfinx.sampling.sampler import on_one_cell
-from bpeg_dolfinx.solution import Solution, TankSolution
-from bpeg_dolfinx.solving.member import Start
+from bpeg_dolfinx.solution import TankSolution
+from bpeg_dolfinx.solving.resolved import ResolvedSystem
 from bpeg_dolfinx.topology.grid import Grid
 
-Solved = list[tuple[Solution, Start]]
+Solved = list[WarmStart]
+Solve = Callable[[Solved | None], Solved]
+"""Solves for all else, perhaps from its last result."""
 
 _AIM, _ENOUGH = 1e-13, 1e-9
 """A tank's imbalance over its terms: what is aimed at, and what will do once it stops falling."""
@@ -68,12 +68,11 @@ class Tanks:
         data: Each tank's volume and source.
     """
 
-    def __init__(self, members: Members, grid: Grid) -> None:
+    def __init__(self, members: ResolvedSystem, grid: Grid) -> None:
         self._members, self._comm = members, grid.comm
         self.data = [[members.resolved(datum) for datum in tank._data] for tank in members.tanks]
         self._samplers = [
-            [on_one_cell(grid, volume, check_positive), on_one_cell(grid, source)]
-            for volume, source in self.data
+            [on_one_cell(grid, volume), on_one_cell(grid, source)] for volume, source in self.data
         ]
         self._slopes: Floats | None = None
         self._rate = 0.0
@@ -89,23 +88,15 @@ class Tanks:
 
     def settle(
         self,
-        solve: Callable[[Solved | None], Solved],
+        solve: Solve,
         guess: Floats,
         t: float | None = None,
         rate: float = 0.0,
         old: Floats | float = 0.0,
     ) -> tuple[Solved, list[TankSolution]]:
         """What `solve` gives for the right values, and those. It may start from its last result."""
-        if not self._members.tanks:
-            return solve(None), []
         lower, upper = self.intervals().T
-        try:
-            trial, progress = self._try(solve, guess.clip(lower, upper), None), Progress()
-        except ValueError as failure:
-            if t is None:
-                first = ", ".join(f"{value:g}" for value in guess.clip(lower, upper))
-                failure.args = (f"{failure}. Tanks start from {first}: initial_guess sets that",)
-            raise
+        trial, progress = self._first(solve, guess, steady=t is None), Progress()
 
         def missing(own: _Trial) -> Floats:
             return own.volumes * rate * (own.values - old) - own.gains
@@ -156,27 +147,45 @@ class Tanks:
             values = np.where(close, exact.clip(lower, upper), values)
         return trial.solved, [TankSolution(float(value), t) for value in values]
 
-    def _try(
-        self, solve: Callable[[Solved | None], Solved], values: Floats, last: Solved | None
-    ) -> _Trial:
+    def _first(self, solve: Solve, guess: Floats, *, steady: bool) -> _Trial:
+        """A guess of NaN is 0, or if that works, the nearest value that its walls can have."""
+        near = np.nan_to_num(guess)
+        for k in np.flatnonzero(np.isnan(guess)):
+            for j in self._members.walls[k]:
+                near[k] = near[k].clip(
+                    *as_interval(self._members.problems[j].bounds or (None, None))
+                )
+        near, plain = (values.clip(*self.intervals().T) for values in (near, np.nan_to_num(guess)))
+        if (near != plain).any():
+            with suppress(ValueError, ConvergenceError):
+                return self._try(solve, near, None)
+        try:
+            return self._try(solve, plain, None)
+        except ValueError as failure:
+            first = ", ".join(f"{value:g}" for value in plain)
+            hint = f". Tanks start from {first}: initial_guess sets that"
+            failure.args = (f"{failure}{hint * steady}",)
+            raise
+
+    def _try(self, solve: Solve, values: Floats, last: Solved | None) -> _Trial:
         self.set(values)
         volumes, sources = np.array(
             [[largest(self._comm, sampler()) for sampler in own] for own in self._samplers]
         ).T
         solved = solve(last)
         losses = [
-            [solved[k][0]._through(facets) for k, facets in walls.items()]
+            [solved[k].solution._through(facets) for k, facets in walls.items()]
             for walls in self._members.walls
         ]
         gains = sources + [sum(own) for own in losses]
         terms = np.abs(sources) + [sum(map(abs, own)) for own in losses]
         noise = [
-            sum(_noise(*solved[k], facets) for k, facets in walls.items())
+            sum(_noise(solved[k], facets) for k, facets in walls.items())
             for walls in self._members.walls
         ]
         return _Trial(values, solved, volumes, gains, terms, np.array(noise))
 
-    def _along(self, solve: Callable[[Solved | None], Solved], old: _Trial, step: Floats) -> _Trial:
+    def _along(self, solve: Solve, old: _Trial, step: Floats) -> _Trial:
         """As far along the step as the data allows: it may leave the bounds, or take a root."""
         for _ in range(_HALVINGS):
             try:
@@ -185,9 +194,7 @@ class Tanks:
                 step = step / 2
         return self._try(solve, old.values + step, old.solved)
 
-    def _probed(
-        self, solve: Callable[[Solved | None], Solved], trial: _Trial, missing: Floats, rate: float
-    ) -> Floats:
+    def _probed(self, solve: Solve, trial: _Trial, missing: Floats, rate: float) -> Floats:
         """The derivative of the gains, by differences."""
         (lower, upper), columns = self.intervals().T, []
         for k, value in enumerate(trial.values):
@@ -236,12 +243,10 @@ class Tanks:
         )
 
 
-def _noise(solution: Solution, end: Start, facets: Indices) -> float:
+def _noise(end: WarmStart, facets: Indices) -> float:
     """The error of the flux through these facets: the solver's, and the round-off of its terms."""
-    grid = solution._grid
-    terms = grid.vertices.extend(end.diagonal * np.abs(end.u))
-    terms = terms[grid.side_vertices(grid.first[facets])]
-    return total(grid.comm, AIM * end.scale + EPSILON * terms)
+    grid = end.solution._grid
+    return total(grid.comm, grid.vertices.extend(end.noise)[grid.side_vertices(grid.first[facets])])
 
 
 def tank_value(name: str, given: object) -> float:

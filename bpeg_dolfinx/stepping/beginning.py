@@ -1,22 +1,23 @@
 """What a run starts from: how each unknown is stored, and its first values. All is collective."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from bpeg_dolfinx.core.state import WarmStart
 from bpeg_dolfinx.model import admissible
 from bpeg_dolfinx.model.data import Data, Datum
-from bpeg_dolfinx.model.members import Members
-from bpeg_dolfinx.monotone.detector import NO_RANGE
 from bpeg_dolfinx.parallel.collective import together
-from bpeg_dolfinx.sampling.levels import Interval, Levels, TankLevels, levels_of
 from bpeg_dolfinx.sampling.resolution import check_resolution
+from bpeg_dolfinx.sampling.sampler import Place
 from bpeg_dolfinx.sampling.starts import Initial, start_datum, vertex_means
 from bpeg_dolfinx.solution import Solution
-from bpeg_dolfinx.solving.member import Start
-from bpeg_dolfinx.solving.solve import Solve
+from bpeg_dolfinx.solving.resolved import ResolvedSystem
+from bpeg_dolfinx.solving.system_solver import SystemSolver
 from bpeg_dolfinx.solving.tanks import tank_value
-from bpeg_dolfinx.stepping.history import Track, tank_track
+from bpeg_dolfinx.stepping.history import tank_at
+from bpeg_dolfinx.stepping.time_levels import Interval, TankTimeLevels, TimeLevels, levels_of
 
 _HOW_TO_CLIP = (
     ". If that is only an interpolation's overshoot, clip it: np.clip(values, a, b) in a callable "
@@ -31,7 +32,7 @@ class Beginning:
         stored: Each problem's capacity or storage; `None` if it is steady within each step.
     """
 
-    def __init__(self, members: Members, initial: Any, capacity: Any, storage: Any) -> None:
+    def __init__(self, members: ResolvedSystem, initial: Any, capacity: Any, storage: Any) -> None:
         self._members, mesh, count = members, members.mesh, len(members.problems)
         with together(mesh.comm):
             starts, capacities = (
@@ -57,28 +58,32 @@ class Beginning:
                 self._values.append(value := tank_value("initial", starts[k]))
                 admissible.check_within("initial", value, value, tank.bounds or (None, None))
 
-    def tracks(self, solver: Solve) -> tuple[list[Levels], tuple[Track, ...]]:
+    def tracks(self, solver: SystemSolver) -> tuple[list[TimeLevels], tuple[WarmStart, ...]]:
         """Each unknown's kind of levels, and its past before the first step."""
-        solver.tanks.set(self._values)
-        levels, tracks = list[Levels](), list[Track]()
+        if solver.tanks:
+            solver.tanks.set(self._values)
+        levels, tracks = list[TimeLevels](), list[WarmStart]()
         for k, own in enumerate(solver.discretisations):
             with self._members.naming(k):
                 levels.append(levels_of(own, self.stored[k], self._starts[k]))
                 tracks.append(self._first(k, solver, levels[k]))
-        for value, interval in zip(self._values, solver.tanks.intervals(), strict=True):
-            levels.append(TankLevels(levels[0].rule))
-            tracks.append(tank_track(value, tuple(interval), solver.grid.vertices.owned))
+        for value, interval in zip(
+            self._values, solver.tanks.intervals() if solver.tanks else (), strict=True
+        ):
+            levels.append(TankTimeLevels(levels[0].rule))
+            tracks.append(tank_at(value, interval, solver.grid))
         return levels, tuple(tracks)
 
     def _stored(self, k: int, capacity: Data, storage: Data | None) -> Datum | None:
         members = self._members
-        stored = Datum("capacity", capacity, members.mesh)
+        number = Datum("capacity", capacity, members.mesh, "initial").number
         if storage is None:
-            return None if members.is_system and stored.number == 0 else stored
-        if stored.number != 1:
+            steady = members.is_system and number == 0
+            return None if steady else Datum("capacity", capacity, members.mesh, "capacity")
+        if number != 1:
             raise ValueError("give capacity or storage, not both")
         stored, terms = (
-            Datum("storage", storage, members.mesh, implicit=True),
+            Datum("storage", storage, members.mesh, "storage"),
             members.problems[k]._terms,
         )
         if terms.unknown not in stored.unknowns:
@@ -95,11 +100,11 @@ class Beginning:
     def _interval(self, k: int, span: Interval) -> Interval:
         return admissible.as_interval(self._members.problems[k].bounds or span)
 
-    def _first(self, k: int, solver: Solve, levels: Levels) -> Track:
+    def _first(self, k: int, solver: SystemSolver, levels: TimeLevels) -> WarmStart:
         member, starts, unknowns = solver.members[k], self._starts, self._members.unknowns
         grid = member.discretisation.grid
         own = Initial(grid, starts[k], levels.rule)
-        check_resolution(grid, starts[k], levels.rule, own.samples)
+        check_resolution(starts[k], Place(grid, levels.rule), own.samples)
         span = own.span()
         with together(grid.comm):
             if (bounds := self._members.problems[k].bounds) is not None:
@@ -109,6 +114,6 @@ class Beginning:
             other = Initial(solver.discretisations[j].grid, starts[j], levels.rule)
             initial[unknowns[j]] = other, self._interval(j, (-np.inf, np.inf))
         first, guess = levels.first(initial), vertex_means(grid, own.corners)
-        seen = span if first else NO_RANGE
-        interval = own.span(member.levels) if first and member.levels is not None else seen
-        return Track(Start(guess, reach=seen), interval, first, span)
+        seen, units = own.around_vertices(), 1.0 if member.partition is None else member.partition
+        start = WarmStart(guess, span=seen, time_levels=first)
+        return replace(start, interval=own.span(units), data_range=seen) if first else start

@@ -3,25 +3,25 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from bpeg_dolfinx.core.state import WarmStart
 from bpeg_dolfinx.errors import MissingFileError
 from bpeg_dolfinx.io.checkpoint.container import Arrays, read_arrays, write_arrays
 from bpeg_dolfinx.io.files import PathLike, shared_path, writing
 from bpeg_dolfinx.model.admissible import Bounds, check_within
-from bpeg_dolfinx.parallel.collective import Floats, anywhere, together
-from bpeg_dolfinx.sampling.levels import Level
-from bpeg_dolfinx.solving.member import Start
-from bpeg_dolfinx.stepping.history import History, Outlook, Track, Trend
+from bpeg_dolfinx.parallel.collective import Floats, anywhere, largest, smallest, together
+from bpeg_dolfinx.sampling.materials import DataRange
+from bpeg_dolfinx.stepping.history import DataRanges, History, Trend
 from bpeg_dolfinx.stepping.steps import Steps
+from bpeg_dolfinx.stepping.time_levels import TimeLevel
 from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.numbering import InputOrder
 
-_KINDS = {"old": "capacity", "stored": "storage", "steady": "steady", "tank": "tank"}
 _NUMBERS = ("t", "dt", "last_dt", "order", "hold")
 _OF_EACH = ("name", "kind", "interval", "span", "lumped", "scale")
 
@@ -35,7 +35,7 @@ class Checkpoints:
         self._grids += self._grids[:1] * len(steps.solver.problems.tanks)
         self._comm, self._order = self._grid.comm, InputOrder(self._grid)
         self._names = [unknown.name for unknown in steps.solver.problems.everyone]
-        self._kinds = [_KINDS[levels.name] for levels in steps.levels]
+        self._kinds = [levels.name for levels in steps.levels]
 
     def save(self, path: PathLike, history: History, dt: float) -> None:
         target, order, trend = shared_path(self._comm, path, None), self._order, history.trend
@@ -43,20 +43,28 @@ class Checkpoints:
         arrays: dict[str, object] = dict(zip(_NUMBERS, numbers, strict=True))
         arrays |= {"gaps": np.array(trend.gaps, float), "mesh/radial": self._grid.radial}
         arrays |= {"mesh/points": order.points, "mesh/cells": order.cells}
-        if history.outlook is not None:
-            arrays |= {f"outlook/{key}": value for key, value in asdict(history.outlook).items()}
-        for k, track in enumerate(history.tracks):
-            state, at = track.start, f"unknowns/{k}"
-            name = np.bytes_(self._names[k].encode(errors="surrogatepass"))
+        if history.data_ranges is not None:
+            arrays |= {
+                f"outlook/{key}": value for key, value in asdict(history.data_ranges).items()
+            }
+        for k, state in enumerate(history.unknowns):
+            name, at = np.bytes_(self._names[k].encode(errors="surrogatepass")), f"unknowns/{k}"
             own = {"name": name, "kind": np.bytes_(self._kinds[k]), "lumped": int(state.lumped)}
-            own |= {"interval": track.interval, "span": track.span, "reach": state.reach}
-            own["derived"] = int(self._bounds()[k] is None)
-            own["scale"] = trend.scales[k] if trend.scales else 0.0
+            own |= {"interval": state.interval, "derived": int(self._bounds()[k] is None)}
+            scale = 0.0 if trend.scales is None else trend.scales[k]
+            own["scale"] = largest(self._comm, scale)
+            vertices, ranges = {"u": state.u, "force": state.multiplier}, {"scale": scale}
+            for key, (low, high) in {"span": state.span, "reach": state.data_range}.items():
+                own[key] = smallest(self._comm, low), largest(self._comm, high)
+                ranges |= {f"{key}_low": low, f"{key}_high": high} if own[key][0] < np.inf else {}
+            if (
+                self._grids[k].cut is not None and self._kinds[k] != "tank"
+            ):  # Each material has ranges of its own.
+                vertices |= {key: np.full(state.u.shape, v) for key, v in ranges.items()}
             arrays |= {f"{at}/{key}": value for key, value in own.items()}
-            vertices = {"u": state.u, "force": state.multiplier}
             vertices |= {f"recent{j}": values[k] for j, values in enumerate(trend.values)}
             cells = {"constant": None if state.u0 is None else state.u0[None]}
-            for j, level in enumerate(track.levels):
+            for j, level in enumerate(state.time_levels):
                 cells |= {f"level{j}": level.values, f"slope{j}": level.slope}
                 cells[f"nodal{j}"] = level.nodal
             for where, gather, found in (
@@ -96,17 +104,18 @@ class Checkpoints:
             np.array([own[f"vertices/recent{j}"] for own in each])
             for j in range(len(gaps) + bool(gaps))
         )
-        trend = Trend(
-            recent, gaps, tuple(float(own["scale"][0]) for own in each) if gaps else (), hold
+        scales = np.array(
+            np.broadcast_arrays(*(own.get("vertices/scale", own["scale"]) for own in each))
         )
-        tracks = tuple(map(self._track, range(len(each)), each))
+        trend = Trend(recent, gaps, scales if gaps else None, hold)
+        unknowns = tuple(map(self._track, range(len(each)), each))
         # BDF2 cannot go on from a run of backward Euler, which kept only one level.
-        enough = all(len(track.levels) != 1 for track in tracks) or not self._steps.bdf2
-        outlook, keys = None, [f"outlook/{key}" for key in Outlook.__dataclass_fields__]
+        enough = all(len(u.time_levels) != 1 for u in unknowns) or not self._steps.bdf2
+        data_ranges, keys = None, [f"outlook/{key}" for key in DataRanges.__dataclass_fields__]
         if set(keys) <= arrays.keys() and places == [f"unknowns/{k}/" for k in range(len(places))]:
             start, end, ranges, means, coming = (arrays[key] for key in keys)
-            outlook = Outlook(float(start[0]), float(end[0]), ranges, means, coming)
-        return History(t, tracks, last_dt * enough, int(order), trend, outlook), dt
+            data_ranges = DataRanges(float(start[0]), float(end[0]), ranges, means, coming)
+        return History(t, unknowns, last_dt * enough, int(order), trend, data_ranges), dt
 
     @property
     def _nodes(self) -> str:
@@ -130,11 +139,13 @@ class Checkpoints:
         members = self._steps.solver.problems
         return [own.bounds for own in members.problems] + [own.bounds for own in members.tanks]
 
-    def _track(self, k: int, own: Arrays) -> Track:
+    def _track(self, k: int, own: Arrays) -> WarmStart:
         u0: Floats | None = own["cells/constant"][0] if "cells/constant" in own else None
         values = own["vertices/u"], own.get("vertices/force")
         levels = tuple(
-            Level(own[f"cells/level{j}"], own.get(f"cells/slope{j}"), own.get(f"cells/nodal{j}"))
+            TimeLevel(
+                own[f"cells/level{j}"], own.get(f"cells/slope{j}"), own.get(f"cells/nodal{j}")
+            )
             for j in range(2)
             if f"cells/level{j}" in own
         )
@@ -143,11 +154,17 @@ class Checkpoints:
         member = self._steps.solver.members.get(k)
         derived = own["derived"].repeat(2) if "derived" in own else np.isfinite([a, b])
         a, b = np.where(
-            derived | (not levels), (a, b), member.around((low, high)) if member else (a, b)
+            derived | (not levels), (a, b), member.hull((low, high), -1) if member else (a, b)
         ).tolist()
-        reach = tuple(own.get("reach", own["span"]).tolist())
-        state = Start(*values, u0, lumped=bool(own["lumped"][0]), reach=reach)
-        return Track(state, (a, b), levels, (low, high))
+
+        def stored(key: str) -> DataRange:
+            low, high = own.get(key, own["span"]).tolist()
+            return DataRange(
+                own.get(f"vertices/{key}_low", low), own.get(f"vertices/{key}_high", high)
+            )
+
+        start = WarmStart(*values, u0, (a, b), bool(own["lumped"][0]), time_levels=levels)
+        return replace(start, span=stored("span"), data_range=stored("reach"))
 
     def _check(self, whole: Arrays) -> list[str]:
         """Refuse what is not for this stepper, and return where each unknown is in the file."""

@@ -6,14 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from bpeg_dolfinx.core.diagnosis import NoRoomError
+from bpeg_dolfinx.core.state import WarmStart
 from bpeg_dolfinx.errors import ConvergenceError
-from bpeg_dolfinx.parallel.collective import TINY, Floats, largest, max_norm, row_maxima, smallest
-from bpeg_dolfinx.sampling.levels import Level
-from bpeg_dolfinx.sampling.snapshots import boundary_values
-from bpeg_dolfinx.stepping.foresight import NEGLIGIBLE, Foresight, Scan
-from bpeg_dolfinx.stepping.history import History, Track, Trend, round_off
+from bpeg_dolfinx.parallel.collective import TINY, Floats, largest, max_norm, smallest
+from bpeg_dolfinx.stepping.history import History, Trend, round_off
+from bpeg_dolfinx.stepping.scanner import NEGLIGIBLE, DataScanner, Scan
 from bpeg_dolfinx.stepping.steps import Step, Steps
-from bpeg_dolfinx.topology.grid import Grid
+from bpeg_dolfinx.stepping.time_levels import TimeLevel
 
 _SAFETY = 0.85
 _RUNGS = 4
@@ -38,22 +37,23 @@ class Control:
     the data does at once, then counts as its error.
     """
 
-    def __init__(self, steps: Steps, tolerance: float, rtol: float) -> None:
+    def __init__(self, steps: Steps, tolerance: float, rtol: float, start: float) -> None:
+        self._start = start
         self._steps, self._tolerance, self._noise = steps, tolerance, 0.1 * rtol / tolerance
         self._comm = steps.solver.grid.comm
-        foresight = None if steps.time is None else Foresight(steps, tolerance)
-        self._foresight = foresight if foresight and foresight.needed else None
+        scanner = None if steps.time is None else DataScanner(steps, tolerance)
+        self._scanner = scanner if scanner and scanner.needed else None
 
     def __call__(self, history: History, dt: float, stop: float, end: float) -> tuple[Step, float]:
         """One step of at most `dt` that does not pass `stop`, and the size for the next.
 
         `end` is that of the run. It and `stop` are infinite if they are not known.
         """
-        if self._foresight is not None:
+        if self._scanner is not None:
             if end == np.inf:
-                known = history.outlook.end if history.outlook else -np.inf
+                known = history.data_ranges.end if history.data_ranges else -np.inf
                 end = known if history.t + dt <= known else history.t + _STEPS_AHEAD * dt
-            history = self._foresight.before(history, end)
+            history = self._scanner.before(history, end)
         least = max(1e-14 * dt, 8 * np.spacing(abs(history.t)))
         while True:
             size, t, scan = self._plan(history, dt, stop)
@@ -69,6 +69,8 @@ class Control:
                 trend = replace(trend, scales=step.history.trend.scales)
             except (ConvergenceError, NoRoomError) as failure:
                 factor, cause = 0.25, str(failure)
+                if isinstance(failure, NoRoomError):  # Else steps at round-off would go on for ever
+                    least = max(least, _INSTANT * abs(history.t - self._start))
             # Somewhere before `t` the solution turns sharply. Growing again would leap over that.
             history = replace(history, trend=replace(trend, hold=t) if trend.values else trend)
             dt = size * _on_ladder(max(factor, 0.2 if trend.values else 0.01))
@@ -86,7 +88,7 @@ class Control:
         """The step, with its solution among those to extrapolate from."""
         trend = history.trend
         if trend.values:
-            values, gaps = (_values(step), *trend.values[:2]), (dt, *trend.gaps[:1])
+            values, gaps = (_values(step.history), *trend.values[:2]), (dt, *trend.gaps[:1])
             trend = replace(trend, values=values, gaps=gaps)
         return replace(step, history=replace(step.history, trend=trend))
 
@@ -97,9 +99,9 @@ class Control:
             # Two equal steps, rather than one and a sliver.
             size = left if left <= dt * (1 + 1e-6) else min(dt, left / 2)
             t = stop if size == left else history.t + size
-            if self._foresight is None or history.outlook is None:
+            if self._scanner is None or history.data_ranges is None:
                 return size, t, Scan(t)
-            scan = self._foresight.scan(history.outlook, history.t, t, order)
+            scan = self._scanner.scan(history.data_ranges, history.t, t, order)
             if t - scan.end > round_off(t):
                 size, t = scan.end - history.t, scan.end
             if scan.errors[order - 1] <= 1:
@@ -114,23 +116,23 @@ class Control:
     def _attempt(self, history: History, dt: float, scan: Scan) -> tuple[Step, float, int]:
         """A step, its error over the tolerance, and that error's order less one."""
         step, trend = self._steps(history, dt, scan.end), history.trend
-        ranges, new = self._ranges(step.history), _values(step)
+        ranges, new = self._ranges(step.history, step), _values(step.history)
         scales, error, order = self._scales(history, step, ranges, scan), np.inf, 0
         if trend.values:
             order = min(step.history.order, len(trend.gaps))
-            error = self._norm(_local_error(new, dt, trend, order), scales, step.history)
+            error = self._norm(_local_error(new, dt, trend, order), scales, step)
             if error <= 1 or (error < 10 and history.t >= trend.hold):
                 return self.recorded(history, step, dt), error, order
-        instant = _values(self._steps.solve(history, _INSTANT * dt, scan.end, 0.0))
-        change = self._norm(new - instant, scales, step.history)
+        instant = _values(self._steps.solve(history, _INSTANT * dt, scan.end, 0.0).history)
+        change, old = self._norm(new - instant, scales, step), _values(history)
         # An unknown that is just appearing is measured against what this step would make of it.
         # But a seed may explode in too long a step, and only its first pace counts.
-        old = np.array([track.start.u for track in history.tracks])
-        seeds, paces = (row_maxima(self._comm, np.abs(v))[:, 0] for v in (old, instant - old))
-        most = np.max([seeds, paces / _INSTANT, self._ranges(history)], axis=0)
+        seeds, paces = _sizes(old, step), _sizes(instant - old, step)
+        most = np.maximum(np.maximum(seeds, paces / _INSTANT), self._ranges(history, step))
         ranges = np.where(seeds > 0, np.minimum(ranges, most), ranges)
-        ranges = np.maximum(ranges, self._from_traces(history, step, dt))
-        trend = Trend((new, instant), (dt,), tuple(ranges))
+        trend = Trend(
+            (new, instant), (dt,), np.maximum(ranges, self._from_traces(history, step, dt))
+        )
         step = replace(step, history=replace(step.history, trend=trend, last_dt=0.0))
         return (step, change, 0) if change <= 1 or order == 0 else (step, error, order)
 
@@ -138,68 +140,87 @@ class Control:
         """What a negligible trace of each unknown, all over the mesh, would change in this step.
 
         One that is fed by the far tail of another, like a tank behind a wall, is known no better.
+        Nor is a material that is fed by another.
         """
-        if len(history.tracks) > 1:
-            tracks = tuple(_traced(self._steps.solver.grid, own) for own in history.tracks)
+        if len(history.unknowns) > 1 or step.history.unknowns[0].materials.groups:
+            ends = step.history.unknowns
+            traced = replace(history, unknowns=tuple(map(_traced, history.unknowns, ends)))
             with suppress(ConvergenceError, ValueError):
-                traced = self._steps(replace(history, tracks=tracks), dt, step.history.t)
-                return row_maxima(self._comm, np.abs(_values(traced) - _values(step)))[:, 0]
+                other = self._steps(traced, dt, step.history.t).history
+                return _sizes(_values(other) - _values(step.history), step)
         return 0.0
 
-    def _ranges(self, history: History) -> Floats:
-        """Those that the unknowns have had."""
-        low, high = np.transpose([track.span for track in history.tracks])
-        noise = self._noise * np.maximum(np.abs(low), np.abs(high))
-        return np.maximum(np.maximum(high - low, noise), history.trend.scales or TINY)
+    def _ranges(self, history: History, step: Step) -> Floats:
+        """Those that the unknowns have had, in the materials of this step."""
+        each = zip(history.unknowns, step.history.unknowns, strict=True)
+        widths = [end.materials.range_of(u.span.low, u.span).width(self._noise) for u, end in each]
+        least = TINY if history.trend.scales is None else history.trend.scales
+        return np.maximum(_stacked(widths), least)
 
-    def _scales(self, history: History, step: Step, ranges: Floats, scan: Scan) -> Floats:
-        """The ranges; but for an unknown that decays to some level, what is left of them.
+    def _scales(self, history: History, step: Step, ranges: Floats, scan: Scan) -> list[Floats]:
+        """The ranges; but for an unknown that decays to some value, what is left of them.
 
-        That level is zero, or a bound or a wall's value that stands still. An unknown whose supply
+        That value is zero, or a bound or a wall's value that stands still. An unknown whose supply
         is changing only passes by.
         """
-        scales, paces = ranges.copy(), np.broadcast_to(scan.paces, ranges.shape)
-        for k in np.flatnonzero(paces <= 1).tolist():
-            old, new, own = history.tracks[k], step.history.tracks[k], step.solutions[k]._extremes
-            still = paces[k] == 0 and not self._steps.solver.tanks.data  # A tank may move a wall
-            walls = boundary_values(step.snapshots[k]) if still else np.zeros(0)
-            ends = 0.0, smallest(self._comm, walls), largest(self._comm, walls)
-            levels = np.array([*ends, *set(old.interval) & set(new.interval)])
-            levels = levels[np.isfinite(levels)]
-            now, most = (
-                np.abs(np.subtract.outer(span, levels)).max(axis=0) for span in (own, new.span)
-            )
-            left = (now + TINY) * np.maximum(ranges[k] / (most + TINY), 1.0)
-            noise = self._noise * max(map(abs, own))
-            scales[k] = min(ranges[k], max(left.min(), NEGLIGIBLE * ranges[k], noise))
-        coming = history.outlook.coming if history.outlook else 0.0
-        return np.maximum(scales, NEGLIGIBLE * coming)
+        scales, solver = [], self._steps.solver
+        paces = np.broadcast_to(scan.paces, len(ranges))
+        coming = np.broadcast_to(
+            history.data_ranges.coming if history.data_ranges else 0.0, len(ranges)
+        )
+        for k, (scale, old, new) in enumerate(
+            zip(ranges, history.unknowns, step.history.unknowns, strict=True)
+        ):
+            materials = new.materials
+            if paces[k] <= 1:
+                targets = [0.0, *set(old.interval) & set(new.interval)]
+                if paces[k] == 0 and solver.tanks is None:  # A tank may move a wall
+                    walls = solver.discretisations[k].boundary.values(
+                        step.snapshots[k], materials.in_cells
+                    )
+                    targets += smallest(self._comm, walls), largest(self._comm, walls)
+                values = np.outer([v for v in targets if np.isfinite(v)], materials.partition)
+                present = materials.range_of(new.u)
+                now, most = (
+                    np.maximum(high - values, values - low) for low, high in (present, new.span)
+                )
+                left = ((now + TINY) * np.maximum(scale / (most + TINY), 1.0)).min(axis=0)
+                noise = self._noise * np.maximum(present.high, -present.low)
+                scale = np.minimum(scale, np.maximum(np.maximum(left, NEGLIGIBLE * scale), noise))
+            scales.append(np.maximum(scale, NEGLIGIBLE * coming[k] * materials.partition))
+        return scales
 
-    def _norm(self, errors: Floats, scales: Floats, history: History) -> float:
+    def _norm(self, errors: Floats, scales: list[Floats], step: Step) -> float:
         """An unknown that is steady within each step has no error of its own."""
-        found = 0.0
-        for error, scale, track in zip(errors, scales, history.tracks, strict=True):
-            if track.levels and (levels := track.start.levels) is not None:
-                # A material that holds far less than another is measured against its own share.
-                full = max(max_norm(self._comm, track.start.u / levels), NEGLIGIBLE * scale)
-                scale = np.minimum(scale, full * levels)
-            found = max(found, max_norm(self._comm, error / scale) if track.levels else 0.0)
-        return found / self._tolerance
+        each = zip(errors, scales, step.history.unknowns, strict=True)
+        found = [max_norm(self._comm, error / scale) for error, scale, u in each if u.time_levels]
+        return max(found, default=0.0) / self._tolerance
 
 
-def _traced(grid: Grid, track: Track) -> Track:
+def _stacked(each: list[Floats]) -> Floats:
+    return np.array(np.broadcast_arrays(*map(np.atleast_1d, each)))
+
+
+def _sizes(values: Floats, step: Step) -> Floats:
+    """The largest magnitudes, in each unknown's materials."""
+    each = zip(step.history.unknowns, np.abs(values), strict=True)
+    return _stacked([end.materials.largest(sizes) for end, sizes in each])
+
+
+def _traced(start: WarmStart, end: WarmStart) -> WarmStart:
     """With its levels moved a negligible share of the way to the middle of their range."""
-    shares = 1.0 if track.start.levels is None else grid.at_corners(track.start.levels)
+    grid, largest_of = end.materials.grid, end.materials.largest
 
     def moved(values: Floats) -> Floats:
-        middle = (smallest(grid.comm, values / shares) + largest(grid.comm, values / shares)) / 2
-        return values + NEGLIGIBLE * (middle * shares - values)
+        middle = (largest_of(grid.patch_max(values)) - largest_of(grid.patch_max(-values))) / 2
+        middle = grid.at_corners(middle) if end.materials.groups else middle
+        return values + NEGLIGIBLE * (middle - values)
 
     levels = (
-        Level(moved(own.values), own.slope, None if own.nodal is None else moved(own.nodal))
-        for own in track.levels
+        TimeLevel(moved(old.values), old.slope, None if old.nodal is None else moved(old.nodal))
+        for old in start.time_levels
     )
-    return replace(track, levels=tuple(levels))
+    return replace(start, time_levels=tuple(levels))
 
 
 def _joined(history: History, step: Step, dt: float) -> Step:
@@ -209,10 +230,12 @@ def _joined(history: History, step: Step, dt: float) -> Step:
         return step
     values, gaps = (new.trend.values[0], *old.values[1:]), (old.gaps[0] + dt, *old.gaps[1:])
     new = replace(new, trend=replace(new.trend, values=values, gaps=gaps))
-    pairs = list(zip(history.tracks, new.tracks, strict=True))
-    if history.last_dt and all(a.start.lumped == b.start.lumped for a, b in pairs):
-        tracks = tuple(replace(b, levels=b.levels[:1] + a.levels[1:]) for a, b in pairs)
-        new = replace(new, tracks=tracks, last_dt=history.last_dt + dt)
+    pairs = list(zip(history.unknowns, new.unknowns, strict=True))
+    if history.last_dt and all(a.lumped == b.lumped for a, b in pairs):
+        unknowns = tuple(
+            replace(b, time_levels=b.time_levels[:1] + a.time_levels[1:]) for a, b in pairs
+        )
+        new = replace(new, unknowns=unknowns, last_dt=history.last_dt + dt)
     return replace(step, history=new)
 
 
@@ -225,8 +248,8 @@ def _factor_for_data(scan: Scan, order: int) -> float:
     return _factor(scan.errors[order - 1], order)
 
 
-def _values(step: Step) -> Floats:
-    return np.array([track.start.u for track in step.history.tracks])
+def _values(history: History) -> Floats:
+    return np.array([unknown.u for unknown in history.unknowns])
 
 
 def _local_error(new: Floats, dt: float, trend: Trend, order: int) -> Floats:

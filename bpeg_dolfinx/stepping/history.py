@@ -4,34 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bpeg_dolfinx.core.state import WarmStart
 from bpeg_dolfinx.parallel.collective import Floats
-from bpeg_dolfinx.sampling.levels import Level
-from bpeg_dolfinx.solving.member import Start
+from bpeg_dolfinx.sampling.materials import NO_RANGE, Materials
+from bpeg_dolfinx.stepping.time_levels import TimeLevel
+from bpeg_dolfinx.topology.grid import Grid
 
 
-@dataclass(frozen=True)
-class Track:
-    """One unknown's past.
-
-    Attributes:
-        interval: Its bounds, as given or as derived so far.
-        levels: The last ones, the latest first; none if it is steady within each step.
-        span: The least and the greatest value that it has had.
-    """
-
-    start: Start
-    interval: tuple[float, float]
-    levels: tuple[Level, ...]
-    span: tuple[float, float]
-
-
-def tank_track(
-    value: float, interval: tuple[float, float], vertices: int, old: Track | None = None
-) -> Track:
+def tank_at(value: float, interval: Floats, grid: Grid, old: WarmStart | None = None) -> WarmStart:
     """To all that chooses steps or saves them, a tank is an unknown that is the same everywhere."""
-    levels, span = (old.levels, old.span) if old else ((), (value,))
-    start, level = Start(np.broadcast_to(value, vertices)), Level(np.full((1, 1), value))
-    return Track(start, interval, (level, *levels), (min(*span, value), max(*span, value)))
+    u, materials = np.broadcast_to(value, grid.vertices.owned), Materials(grid.plain)
+    span = materials.range_of(value, old.span if old else NO_RANGE)
+    levels = TimeLevel(np.full((1, 1), value)), *(old.time_levels if old else ())
+    return WarmStart(
+        u, interval=tuple(interval), span=span, materials=materials, time_levels=levels
+    )
 
 
 @dataclass(frozen=True)
@@ -42,18 +29,18 @@ class Trend:
         values: The last solutions, the latest first, as `(unknowns, owned vertices)`. None are
             from before the start or a jump of the data.
         gaps: The sizes of the steps between them.
-        scales: For each unknown, the least range that it counts as having had.
+        scales: The least range that each unknown counts as having had, `(unknowns, 1 or vertices)`.
         hold: The end of the last step that was rejected. Until then, steps do not grow.
     """
 
     values: tuple[Floats, ...] = ()
     gaps: tuple[float, ...] = ()
-    scales: tuple[float, ...] = ()
+    scales: Floats | None = None
     hold: float = -float("inf")
 
 
 @dataclass(frozen=True)
-class Outlook:
+class DataRanges:
     """What the data does between two times.
 
     Attributes:
@@ -73,11 +60,11 @@ class History:
     """`last_dt` is zero if BDF2 has to start afresh."""
 
     t: float
-    tracks: tuple[Track, ...]
+    unknowns: tuple[WarmStart, ...]
     last_dt: float = 0.0
     order: int = 0
     trend: Trend = Trend()
-    outlook: Outlook | None = None
+    data_ranges: DataRanges | None = None
 
 
 def round_off(*times: float) -> float:

@@ -1,37 +1,21 @@
 """The data that may follow the time, read at any time as a few numbers. All of it is collective."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_constants, has_type
 from ufl.core.expr import Expr
 
-from bpeg_dolfinx.model.conditions import Dirichlet
 from bpeg_dolfinx.model.data import Datum
-from bpeg_dolfinx.model.unknown import Beyond, Unknown
-from bpeg_dolfinx.parallel.collective import Floats, Indices, reduce, smallest
-from bpeg_dolfinx.sampling.quadrature import Rule, rule_for
-from bpeg_dolfinx.sampling.sampler import Sampler, on_one_cell
-from bpeg_dolfinx.sampling.snapshots import Discretisation
+from bpeg_dolfinx.model.dependence import holds_unknown
+from bpeg_dolfinx.parallel.collective import Floats, reduce, smallest
+from bpeg_dolfinx.sampling.discretisation import Discretisation
+from bpeg_dolfinx.sampling.quadrature import rule_for
+from bpeg_dolfinx.sampling.sampler import Place, Sampler, on_one_cell
 from bpeg_dolfinx.topology.grid import Grid
 
 _TILT = np.array([0.83, 0.59, 0.41])
 """A direction that no mesh or path is likely to have."""
-
-
-@dataclass(frozen=True)
-class _Place:
-    """Where a datum is read: on the `sides` of facets, or else in `cells`; and their sizes."""
-
-    sizes: Floats
-    vertices: Indices
-    rule: Rule | None = None
-    sides: Indices | None = None
-    cells: Indices | None = None
 
 
 class Signals:
@@ -52,21 +36,18 @@ class Signals:
         self._time, grid = time, problems[0].grid
         self._comm, self._fields = grid.comm, list[tuple[Sampler, Floats, Floats]]()
         fields, uniform = list[tuple[int, bool]](), dict[tuple[Expr, int, bool], None]()
-        for k, own in enumerate(problems):
-            for datum, place, supply in _data(own):
-                for part, supplies in _parts(datum, time, supply):
+        for k, problem in enumerate(problems):
+            for datum, place in ((c.datum, c.place) for c in problem.coefficients):
+                for part, supplies in _parts(datum, time):
                     if part is not None and _is_uniform(part):
                         entries = (part[i] if i else part for i in np.ndindex(part.ufl_shape))
                         uniform |= {(entry, k, supplies): None for entry in entries}
                         continue
-                    given = datum
-                    if part is not None:
-                        given = Datum(datum.name, part, grid.mesh, (part.ufl_shape,))
-                    self._fields.append(_probe(grid, given, place))
+                    given = datum if part is None else Datum(datum.name, part, grid.mesh)
+                    self._fields.append(_probe(given, place))
                     fields.append((k, supplies))
-        for k, own_data in enumerate(tanks, len(problems)):
-            for datum, supply in zip(own_data, (False, True), strict=True):
-                uniform |= {(part, k, adds): None for part, adds in _parts(datum, time, supply)}
+        for k, data in enumerate(tanks, len(problems)):
+            uniform |= {(part, k, adds): None for d in data for part, adds in _parts(d, time)}
         kinds = [*fields, *(key[1:] for key in uniform)]
         self.owners = np.array([k for k, _ in kinds], dtype=int)
         self.supplies = np.array([supplies for _, supplies in kinds], dtype=bool)
@@ -87,41 +68,14 @@ class Signals:
         return reduce(self._comm, found)
 
 
-def _data(own: Discretisation) -> Iterator[tuple[Datum, _Place, bool]]:
-    """Each datum, where it acts, and whether it supplies anything."""
-    grid, facet = own.grid, own.grid.cell.facet
-
-    def in_cells(cells: Indices) -> _Place:
-        return _Place(grid.measure[cells], grid.corners[:, cells], cells=cells)
-
-    everywhere = in_cells(np.flatnonzero(np.broadcast_to(grid.live, grid.cells.local)[grid.owned]))
-    for name, datum in own.data.items():
-        yield datum, everywhere, name.endswith("source")
-    for well in own.wells:
-        yield well.rate, in_cells(well.cells), True
-    for joint in own.interfaces.joints:
-        for datum in joint.given.data.values():
-            yield datum, in_cells(joint.cells), False
-    corners = Rule(np.eye(facet.corners), np.full(facet.corners, 1 / facet.corners), 1)
-    for condition in own.terms.conditions:
-        sides = grid.first[condition.facets]
-        rule = corners if isinstance(condition.given, Dirichlet) else own.boundary.rule
-        areas = np.linalg.norm(grid.side_normals(sides), axis=0)
-        for name, datum in condition.data.items():
-            yield (
-                datum,
-                _Place(areas, grid.side_vertices(sides), rule, sides),
-                name != "coefficient",
-            )
-
-
-def _parts(datum: Datum, time: Expr, supplies: bool) -> list[tuple[Expr | None, bool]]:
+def _parts(datum: Datum, time: Expr) -> list[tuple[Expr | None, bool]]:
     """Its signals, and whether each supplies. `None` stands for the whole of a callable."""
+    supplies = datum.role.supplies
     if datum.function is not None:
         return [(None, supplies)]
     if datum.expression is None:
         return [(time, supplies)] if datum.constant is time else []
-    c, expression = ufl.classes, expand_derivatives(datum.expression)
+    c, expression = ufl.classes, datum.expression
     parts, waiting, seen = list[tuple[Expr, bool]](), [(expression, supplies)], set[object]()
     while waiting:
         node, adds = item = waiting.pop()
@@ -129,7 +83,7 @@ def _parts(datum: Datum, time: Expr, supplies: bool) -> list[tuple[Expr | None, 
             continue
         seen.add(item)
         timed = [time in extract_constants(operand) for operand in node.ufl_operands]
-        free = not any(isinstance(f, Unknown | Beyond) for f in extract_coefficients(node))
+        free = not holds_unknown(node)
         # What only scales a signal, or adds to it, need not be read.
         linear = isinstance(node, c.Sum) or (
             free and isinstance(node, c.Product | c.Division) and timed == [True, False]
@@ -154,21 +108,23 @@ def _is_uniform(node: Expr) -> bool:
     return not spatial and not node.ufl_free_indices
 
 
-def _probe(grid: Grid, datum: Datum, place: _Place) -> tuple[Sampler, Floats, Floats]:
+def _probe(datum: Datum, place: Place) -> tuple[Sampler, Floats, Floats]:
     """A sampler, and the plain and the tilted weights of its samples."""
-    rule = place.rule or rule_for(grid, datum, 1, None)
-    weights = rule.weights[:, None] * place.sizes
-    along = _TILT[: len(grid.x)] @ grid.x
+    grid = place.grid
+    if place.sides is None:
+        present = np.flatnonzero(np.broadcast_to(grid.present_cells, grid.cells.local)[grid.owned])
+        cells = present if place.cells is None else place.cells
+        place = Place(grid, rule_for(grid, datum, 1, None), cells=cells)
+        sizes, vertices = grid.measure[cells], grid.corners[:, cells]
+    else:
+        sizes = np.linalg.norm(grid.side_normals(place.sides), axis=0)
+        vertices = grid.side_vertices(place.sides)
+    weights, along = place.rule.weights[:, None] * sizes, _TILT[: len(grid.x)] @ grid.x
     along = (along - smallest(grid.comm, along)) / grid.diameter()
-    tilt = np.exp(-(along[place.vertices].mean(axis=0) ** 2))
-    return (
-        Sampler(grid, datum, rule.points, place.sides, cells=place.cells),
-        weights,
-        weights * tilt,
-    )
+    return place.sampler(datum), weights, weights * np.exp(-(along[vertices].mean(axis=0) ** 2))
 
 
 def _stacked(grid: Grid, entries: list[Expr]) -> Sampler:
     """A part may be infinite where the whole datum is not; it then counts as 0."""
     finite = [ufl.conditional(abs(entry) < np.finfo(float).max, entry, 0) for entry in entries]
-    return on_one_cell(grid, Datum("the data", ufl.as_vector(finite), grid.mesh, ((len(finite),),)))
+    return on_one_cell(grid, Datum("the data", ufl.as_vector(finite), grid.mesh))

@@ -10,19 +10,18 @@ import numpy as np
 from dolfinx import fem
 
 from bpeg_dolfinx.core.diagnosis import NoRoomError
+from bpeg_dolfinx.core.state import WarmStart
 from bpeg_dolfinx.errors import ConvergenceError
-from bpeg_dolfinx.model.members import Members
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.parallel.collective import Floats, largest
 from bpeg_dolfinx.sampling.derived_bounds import GIVE_BOUNDS
-from bpeg_dolfinx.sampling.levels import Interval, Level
-from bpeg_dolfinx.sampling.snapshots import Snapshot
+from bpeg_dolfinx.sampling.snapshot import BDF2, LAST, Snapshot
 from bpeg_dolfinx.solution import Solution, TankSolution
-from bpeg_dolfinx.solving.member import Start
-from bpeg_dolfinx.solving.solve import Solve
-from bpeg_dolfinx.solving.tanks import Solved
+from bpeg_dolfinx.solving.resolved import ResolvedSystem
+from bpeg_dolfinx.solving.system_solver import SystemSolver
 from bpeg_dolfinx.stepping.beginning import Beginning
-from bpeg_dolfinx.stepping.history import History, Track, tank_track
+from bpeg_dolfinx.stepping.history import History, tank_at
+from bpeg_dolfinx.stepping.time_levels import TimeLevel
 
 _RESTART_RATIO = 10.0
 """After a step grows by more than this, BDF2 would magnify the errors of the last two levels."""
@@ -41,7 +40,7 @@ class Step:
 
     solutions: Sequence[Solution | TankSolution]
     history: History
-    snapshots: Sequence[Snapshot]
+    snapshots: dict[int, Snapshot]
 
     def ending_at(self, t: float) -> "Step":
         """The same for a time that differs by round-off."""
@@ -61,7 +60,7 @@ class Steps:
 
     def __init__(
         self,
-        members: Members,
+        members: ResolvedSystem,
         options: Options,
         initial: Any,
         capacity: Any,
@@ -72,9 +71,9 @@ class Steps:
     ) -> None:
         self._members, self.time, self.bdf2 = members, time, bdf2
         beginning = Beginning(members, initial, capacity, storage)
-        self.solver = Solve(members, options, beginning.stored)
-        self.levels, tracks = beginning.tracks(self.solver)
-        self.start = History(0.0 if time is None else float(time.value), tracks)
+        self.solver = SystemSolver(members, options, beginning.stored)
+        self.levels, unknowns = beginning.tracks(self.solver)
+        self.start = History(0.0 if time is None else float(time.value), unknowns)
 
     def set_time(self, t: float) -> None:
         if self.time is not None:
@@ -91,8 +90,8 @@ class Steps:
             # solution that is smaller than the round-off of the limiter's force.
             return self.solve(history, dt, t, 0.0)
         # BDF2 starts from an extrapolation, which no scheme in space keeps within the data's range.
-        each = zip(second.history.tracks, self.levels, strict=True)
-        if any(own.start.overshoots and own.levels and not how.changed() for own, how in each):
+        each = zip(second.history.unknowns, self.levels, strict=True)
+        if any(end.overshoots and end.time_levels and not how.changed() for end, how in each):
             return self.solve(history, dt, t, 0.0)
         # Nor is it the data's fault, should that start lie beyond the bounds.
         if any(solution._doubts for solution in second.solutions):
@@ -101,8 +100,7 @@ class Steps:
         # It can also carry a fast region past a bound as a whole.
         # Unlike the small overshoot at a front, that mass has no neighbours to return to.
         distant = _distant(second)
-        harmful = distant > [_HARMLESS * np.ptp(s._extremes) for s in second.solutions]
-        if not harmful.any():
+        if not (harmful := distant > _HARMLESS).any():
             return second
         first = self.solve(history, dt, t, 0.0)
         return first if (_distant(first) < 0.25 * distant)[harmful].any() else second
@@ -110,41 +108,41 @@ class Steps:
     def solve(self, history: History, dt: float, t: float, r: float) -> Step:
         """The BDF2 step that is `r` times as long as the last; for `r = 0` it is backward Euler."""
         self.set_time(t)
-        count, tanks = len(self.solver.members), self.solver.tanks
-        snapshots, intervals, tracks = list[Snapshot](), list[Interval](), history.tracks[:count]
+        solver, rate, count = self.solver, _rate(dt, r), len(self.solver.members)
+        snapshots, filled, tanks = dict[int, Snapshot](), list[TankSolution](), list[WarmStart]()
 
-        def fields(last: Solved | None) -> Solved:
-            del snapshots[:], intervals[:]
-            for k, track in enumerate(tracks):
-                with self._members.naming(k):
-                    snapshots.append(self._snapshot(k, track, dt, r))
-                    intervals.append(self.solver.members[k].interval(snapshots[k], track.interval))
-            starts, past = [track.start for track in tracks], partial(self._past, history, r)
-            return self.solver(snapshots, intervals, starts, t, past=past, last=last)
+        def read(k: int) -> tuple[Snapshot, WarmStart]:
+            start = history.unknowns[k]
+            snapshots[k] = at = self._snapshot(k, start, rate)
+            return at, replace(start, interval=solver.members[k].interval(at, start.interval))
 
-        comm, held = self.solver.grid.comm, history.tracks[count:]
-        now, before = (
-            np.array([largest(comm, own.levels[j].values) for own in held]) for j in (0, -1)
-        )
-        solved, filled = tanks.settle(fields, now, t, _rate(dt, r), _old(now, before, r))
-        solutions, following = [solution for solution, _ in solved], []
-        for k, (_, state) in enumerate(solved):
+        fields = partial(solver, read, t=t, past=partial(self._past, history, r))
+        if solver.tanks is None:
+            ends = fields()
+        else:
+            held = history.unknowns[count:]
+            now, before = (
+                np.array([largest(solver.grid.comm, tank.time_levels[j].values) for tank in held])
+                for j in (0, -1)
+            )
+            ends, filled = solver.tanks.settle(fields, now, t, rate, _old(now, before, r))
+            for new, tank, interval in zip(filled, held, solver.tanks.intervals(), strict=True):
+                tank = replace(tank, time_levels=tank.time_levels[: int(self.bdf2)])
+                tanks.append(tank_at(new.value, interval, solver.grid, tank))
+        following, results = [], [*(end.solution for end in ends), *filled]
+        for k in range(count):
             with self._members.naming(k):
-                following.append(self._after(k, history, solutions, state, intervals))
-        for own, track, interval in zip(filled, held, tanks.intervals(), strict=True):
-            after_step = tank_track(own.value, tuple(interval), track.start.u.size, track)
-            following.append(replace(after_step, levels=after_step.levels[: 1 + self.bdf2]))
-        results: list[Solution | TankSolution] = [*solutions, *filled]
+                following.append(self._after(k, history, ends))
         for result in results:
             result._since = history.t
-        after = replace(history, t=t, tracks=tuple(following), last_dt=dt, order=1 + (r > 0))
+        after = replace(history, t=t, unknowns=(*following, *tanks), last_dt=dt, order=1 + (r > 0))
         return Step(results, after, snapshots)
 
-    def _snapshot(self, k: int, track: Track, dt: float, r: float) -> Snapshot:
+    def _snapshot(self, k: int, start: WarmStart, rate: float) -> Snapshot:
         discretisation = self.solver.discretisations[k]
-        if not track.levels:
+        if not start.time_levels:
             return discretisation.snapshot()
-        snapshot = discretisation.snapshot(_rate(dt, r), track.levels[0].slope)
+        snapshot = discretisation.snapshot(rate, start.time_levels[0].slope)
         if discretisation.problem.bounds is None and self.levels[k].changed():
             raise ValueError(
                 "bounds cannot be derived for a storage that holds another unknown, or for a "
@@ -153,47 +151,46 @@ class Steps:
         return snapshot
 
     def _past(self, history: History, r: float, k: int, lumped: bool) -> Snapshot:
-        """What the step starts from; and the `last` level, against which wiggles are judged."""
+        """What the step starts from; and the last level, against which wiggles are judged."""
         levels, earlier = self.levels[k], self._earlier(k, history, lumped)
         if not earlier:
             return {}
         last, *older = (levels.seen(level, lumped=lumped) for level in earlier)
         old = _old(last, older[0], r) if r else last
-        past = {levels.name: old, "last": levels.seen(earlier[0], lumped=True)}
-        return past | {"bdf2": np.array(r)} if r else past
+        past = {levels.key: old, LAST: levels.seen(earlier[0], lumped=True)}
+        return past | {BDF2: np.array(r)} if r else past
 
-    def _earlier(self, k: int, history: History, lumped: bool) -> tuple[Level, ...]:
-        track = history.tracks[k]
-        if not lumped or track.start.lumped:
-            return track.levels
-        return tuple(
-            self.levels[k].lumped(own, keep_mass=history.order > 0) for own in track.levels
-        )
+    def _earlier(self, k: int, history: History, lumped: bool) -> tuple[TimeLevel, ...]:
+        start, keep_mass = history.unknowns[k], history.order > 0
+        if not lumped or start.lumped:
+            return start.time_levels
+        return tuple(self.levels[k].lumped(old, keep_mass=keep_mass) for old in start.time_levels)
 
-    def _after(
-        self,
-        k: int,
-        history: History,
-        solutions: Sequence[Solution],
-        state: Start,
-        intervals: Sequence[tuple[float, float]],
-    ) -> Track:
-        old, report, levels = history.tracks[k], solutions[k].report, self.levels[k]
-        span = min(old.span[0], report.min), max(old.span[1], report.max)
-        if not old.levels:
-            return Track(state, old.interval, (), span)
-        unknowns, size = self._members.unknowns, max(-report.min, report.max)
+    def _after(self, k: int, history: History, ends: Sequence[WarmStart]) -> WarmStart:
+        """Where an unknown stands for the next step."""
+        end, levels, unknowns = ends[k], self.levels[k], self._members.unknowns
+        span, report = end.materials.range_of(end.u, end.span), end.solution.report
+        if not end.time_levels:
+            return replace(end, solution=None, span=span, interval=history.unknowns[k].interval)
         values = {
-            unknowns[j]: (solutions[j]._corner_values(), self.solver.members[j].hull(intervals[j]))
+            unknowns[j]: (
+                ends[j].solution._corner_values(),
+                self.solver.members[j].hull(ends[j].interval),
+            )
             for j in map(unknowns.index, levels.unknowns)
         }
-        earlier = self._earlier(k, history, state.lumped)
-        extinct = _EXTINCT * max(map(abs, span)) * (report.nonlinear_iterations > 0)
+        earlier, size = self._earlier(k, history, end.lumped), max(-report.min, report.max)
+        extinct = (
+            _EXTINCT
+            * largest(self.solver.grid.comm, np.abs(span))
+            * (report.nonlinear_iterations > 0)
+        )
         if 0 < size < max(_UNDERFLOW, extinct):
             values[unknowns[k]] = 0 * values[unknowns[k]][0], values[unknowns[k]][1]
-            state, earlier = replace(state, u=0 * state.u, multiplier=None, u0=None), ()
-        level = levels.after(values, lumped=state.lumped)
-        return Track(state, intervals[k], (level, *(earlier or (level,)))[: 1 + self.bdf2], span)
+            end, earlier = replace(end, u=0 * end.u, multiplier=None, u0=None), ()
+        level = levels.after(values, lumped=end.lumped)
+        kept = (level, *(earlier or (level,)))[: 1 + self.bdf2]
+        return replace(end, solution=None, span=span, time_levels=kept)
 
 
 def _rate(dt: float, r: float) -> float:
@@ -206,4 +203,4 @@ def _old(last: Floats, before: Floats, r: float) -> Floats:
 
 
 def _distant(step: Step) -> Floats:
-    return np.array([track.start.distant for track in step.history.tracks])
+    return np.array([end.distant for end in step.history.unknowns])

@@ -14,6 +14,15 @@ from bpeg_dolfinx.parallel.collective import Floats, Indices
 from bpeg_dolfinx.topology.grid import Grid
 
 
+def assembled(form: fem.Form, grid: Grid, space: fem.FunctionSpace) -> Floats:
+    """A linear form in one of the grid's spaces, by DOLFINx, with its ghosts. Collective."""
+    vector = grid.spaces.function(space, "vector").x
+    fem.assemble_vector(vector.array, form)
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array
+
+
 class Assembler:
     """Reads the Functions and Constants as they are at each call. Nothing here communicates."""
 
@@ -30,6 +39,7 @@ class Assembler:
             ufcx, fields = compiled.ufcx_form, compiled._cpp_object.coefficients
             count, *_, end = ufcx.form_integral_offsets[1 : len(fem.IntegralType) + 1]
             on_facets, parts = end > count, []
+            self._dofs = [space.dofmap.map() for space in compiled._cpp_object.function_spaces]
             for k in range(count):
                 cells = compiled._cpp_object.domains(fem.IntegralType.cell, k)
                 everywhere = ufcx.form_integral_ids[k] < 0 and cells.size == grid.cells.owned
@@ -64,11 +74,10 @@ class Assembler:
         """Of a bilinear form in P1 spaces, to a matrix that has room for it."""
         if not self._kernels:
             fem.assemble_matrix(matrix, self.compiled)
-        rows, columns = (space.dofmap.map() for space in self.compiled._cpp_object.function_spaces)
         for kernel, cells in self._kernels:
             kernels.add_matrices(
                 kernel, self._constants(),
-                self._grid.cells.owned if cells is None else cells.size, cells, rows, columns,
+                self._grid.cells.owned if cells is None else cells.size, cells, *self._dofs,
                 matrix.indptr, matrix.indices, matrix.data,
             )  # fmt: skip
 
@@ -77,7 +86,8 @@ class Assembler:
         if not self._kernels:
             return np.moveaxis(self.compiled.eval(self._grid.mesh, where), (0, 1), (-1, -2))
         shape = self.compiled.ufcx_expression.num_points, *self.compiled.value_shape, where.size
-        return np.moveaxis(self._tabulate(self._kernels[0][0], where, np.zeros(shape)), 0, -2)
+        values = self._tabulate(self._kernels[0][0], where, np.zeros(shape))
+        return values.transpose(*range(1, values.ndim - 1), 0, -1)
 
     def _tabulate(self, kernel: Indices, cells: Indices | None, out: Floats) -> Floats:
         if count := out.shape[-1]:

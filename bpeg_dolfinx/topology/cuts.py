@@ -5,6 +5,7 @@ copy for each group of its cells that the cuts separate. Everything here is coll
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,13 +23,13 @@ class Cuts:
     """The local facets across which an unknown may jump, and the local cells on which it lives."""
 
     facets: Indices
-    live: Mask | None
+    present_cells: Mask | None
 
 
 def cut_grids(grid: Grid, cuts: Sequence[Cuts]) -> list[Grid]:
     """One for each unknown. All have the same vertices, though an unknown may not use them all."""
     masks = [_cut_facets(grid, own) for own in cuts]
-    copies = [_copies(grid, mask, own.live) for mask, own in zip(masks, cuts, strict=True)]
+    copies = [_copies(grid, mask, own.present_cells) for mask, own in zip(masks, cuts, strict=True)]
     needed = grid.patch_max(np.max(copies, axis=0)[:, grid.owned].astype(float)) + 1
     starts = (grid.comm.exscan(needed.sum()) or 0.0) + np.cumsum(needed) - needed
     firsts, counts = (grid.vertices.extend(v).astype(np.int64) for v in (starts, needed))
@@ -39,8 +40,16 @@ def cut_grids(grid: Grid, cuts: Sequence[Cuts]) -> list[Grid]:
     index_map = IndexMap(grid.mesh.comm, owned, ghosts, owners, TAG)
     vertices = Ghosts(grid.comm, index_map)
     return [
-        CutGrid(grid, mask, own.live, offsets[grid.corners] + copy, origins, index_map, vertices)
-        for own, mask, copy in zip(cuts, masks, copies, strict=True)
+        CutGrid(
+            grid,
+            mask,
+            own.present_cells,
+            offsets[grid.corners] + which,
+            origins,
+            index_map,
+            vertices,
+        )
+        for own, mask, which in zip(cuts, masks, copies, strict=True)
     ]
 
 
@@ -68,9 +77,9 @@ class CutGrid(Grid):
         self.corners, self.x = self.spaces.p1.dofmap.list.T, plain.x.take(origins, axis=1)
         self.flux_basis = []
         if live is not None:
-            self.live, self.partial = live, True
+            self.present_cells, self.partial = live, True
             self._end_at_the_rim(live)
-        self.alive = self.add_corners(1.0 * self.live) > 0
+        self.present_vertices = self.add_corners(1.0 * self.present_cells) > 0
         self._used = self.add_corners(np.ones(1)) > 0
 
     def _end_at_the_rim(self, live: Mask) -> None:
@@ -103,19 +112,32 @@ class CutGrid(Grid):
         sums, counts = (np.bincount(origins, v * chosen)[origins] for v in (values, 1.0))
         return np.where(chosen, sums / np.maximum(counts, 1), values)
 
+    def joined(self, chosen: Mask) -> Grid:
+        chosen, numbers = self.vertices.extend(1.0 * chosen) > 0, np.arange(self.origins.size)
+        first = np.full(self._plain.vertices.local, numbers.size)
+        np.minimum.at(first, self.origins[chosen], numbers[chosen])
+        grid, kept = copy(self), np.where(chosen, first[self.origins], numbers).astype(np.int32)
+        grid.corners, grid._kept = kept[self.corners.T].T, kept[: self.vertices.owned]
+        grid.present_vertices = self.present_vertices & (kept == numbers)[: self.vertices.owned]
+        return grid
+
     def filled(self, samples: Floats) -> Floats:
         if not self.partial:
             return samples
-        comm, own = self.comm, np.flatnonzero(self.live[self.owned])[:1]
+        comm, own = self.comm, np.flatnonzero(self.present_cells[self.owned])[:1]
         samples = np.broadcast_to(samples, (*samples.shape[:-1], self.cells.local))
         donor = int(smallest(comm, comm.rank if own.size else np.inf))
-        return np.where(self.live, samples, comm.bcast(samples[..., own], root=donor))
+        return np.where(self.present_cells, samples, comm.bcast(samples[..., own], root=donor))
 
 
 def _cut_facets(grid: Grid, cuts: Cuts) -> Mask:
     cut = np.zeros(grid.first.size, dtype=bool)
     cut[cuts.facets] = True
-    return cut if cuts.live is None else cut | np.not_equal(*cuts.live[[*grid.neighbours()]])
+    return (
+        cut
+        if cuts.present_cells is None
+        else cut | np.not_equal(*cuts.present_cells[[*grid.neighbours()]])
+    )
 
 
 def _copies(grid: Grid, cut: Mask, live: Mask | None) -> Indices:

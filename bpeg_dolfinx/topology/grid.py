@@ -62,14 +62,16 @@ class Grid(Incidence):
         exterior: The boundary facets of the owned cells.
         cut, rim: On a `CutGrid`, the facets that P1 may jump across; and those of them at which
             the unknown ends.
-        partial, live, alive: Whether it does; its local cells; and the owned vertices of those.
+        partial, present_cells, present_vertices: Whether it does; its local cells; and the owned
+            vertices of those.
     """
 
     cut: Any = None
     rim: Any = None
+    _kept: Any = None
     partial: bool = False
-    live: Any = np.True_
-    alive: Any = np.True_
+    present_cells: Any = np.True_
+    present_vertices: Any = np.True_
 
     def __init__(self, mesh: Mesh, radial: int = 0) -> None:
         self.mesh, self.radial = mesh, radial
@@ -146,6 +148,14 @@ class Grid(Incidence):
     def mean_of_copies(self, values: Floats, chosen: Mask) -> Floats:
         """At the `chosen` owned vertices, the mean over the chosen copies of the same one."""
         return values
+
+    def joined(self, chosen: Mask) -> "Grid":
+        """With the `chosen` copies of each owned vertex as one. Collective."""
+        return self
+
+    def gathered(self, values: Floats) -> Floats:
+        """On a `joined` grid, the sum over the copies that have become one."""
+        return values if self._kept is None else np.bincount(self._kept, values, values.size)
 
     def filled(self, samples: Floats) -> Floats:
         """With a live cell's samples on the others, so that they pass any check. Collective."""
@@ -281,7 +291,7 @@ class Grid(Incidence):
         local[self.spaces.p1.dofmap.list.ravel()] = topology.connectivity(self.dim, 0).array
         return topology.index_map(0).local_to_global(local)
 
-    @property
+    @cached_property
     def cells_across(self) -> float:
         """About how many cells a line across the mesh meets."""
         return float(self.mesh.topology.index_map(0).size_global ** (1 / self.dim))

@@ -46,10 +46,12 @@ class Incidence:
 
     def _scatter(self, values: Floats, *, maximum: bool) -> Floats:
         """From one value for each corner or each cell, or one for all, onto the local vertices."""
-        out, n = np.full(self.vertices.local, -np.inf if maximum else 0.0), self.cell.corners
-        # What is the same along an axis is not copied.
-        values = np.atleast_2d(values)
-        values = values[tuple(slice(None if step else 1) for step in values.strides)]
+        out, n = np.zeros(self.vertices.local), self.cell.corners
+        if maximum:
+            out -= np.inf
+        if (values := np.asarray(values)).ndim < 2 or 0 in values.strides:
+            values = np.atleast_2d(values)  # What is the same along an axis is not copied.
+            values = values[tuple(slice(None if step else 1) for step in values.strides)]
         rows, columns = values.shape
         steps = columns * (rows > 1), int(columns > 1)
         assert rows in (1, n) and (columns == 1 or columns >= self.cells.owned)

@@ -56,7 +56,7 @@ class Parts:
         walled = labels[grid.split_sides(grid.first[walls])[1]]
         self.closed = reduce(comm, np.bincount(walled, minlength=count)) == 0
         if grid.partial:
-            self.closed &= self.cells.sums(1.0 * grid.live[grid.owned])[0] > 0
+            self.closed &= self.cells.sums(1.0 * grid.present_cells[grid.owned])[0] > 0
 
         at_vertices: Floats = np.zeros(seen.vertices.owned)
         if count > 1:

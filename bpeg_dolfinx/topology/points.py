@@ -93,8 +93,10 @@ def locate(grid: Grid, name: str, points: Floats) -> Located:
     else:
         inside &= off <= slack * size
     if grid.partial:  # On its rim, the unknown has the value from within.
-        within = reduce(comm, np.bincount(which[inside & grid.live[cells]], minlength=len(points)))
-        inside &= grid.live[cells] | (within[which] == 0)
+        within = reduce(
+            comm, np.bincount(which[inside & grid.present_cells[cells]], minlength=len(points))
+        )
+        inside &= grid.present_cells[cells] | (within[which] == 0)
     counts = reduce(comm, np.bincount(which[inside], minlength=len(points)))
     if not counts.all():
         raise ValueError(f"{name}: {points[np.argmin(counts)].tolist()} lies outside the mesh")

@@ -12,8 +12,8 @@ from math import ceil
 import numpy as np
 
 from bpeg_dolfinx.errors import ConvergenceError
-from bpeg_dolfinx.parallel.collective import TINY, Floats
-from bpeg_dolfinx.stepping.history import History, Outlook, Trend, round_off
+from bpeg_dolfinx.parallel.collective import TINY, Floats, largest
+from bpeg_dolfinx.stepping.history import DataRanges, History, Trend, round_off
 from bpeg_dolfinx.stepping.signals import Signals
 from bpeg_dolfinx.stepping.steps import Steps
 
@@ -53,35 +53,40 @@ class Scan:
     paces: Floats | float = 0.0
 
 
-class Foresight:
+class DataScanner:
     """Reads the data of these steps ahead of them."""
 
     def __init__(self, steps: Steps, tolerance: float) -> None:
         self._steps, self._allowed = steps, min(_ALLOWED * tolerance, _MOST)
         assert steps.time is not None
-        self._read = Signals(steps.solver.discretisations, steps.solver.tanks.data, steps.time)
+        tanks = steps.solver.tanks.data if steps.solver.tanks else []
+        self._read = Signals(steps.solver.discretisations, tanks, steps.time)
         self.needed = bool(self._read.owners.size)
 
     def before(self, history: History, end: float) -> History:
-        """With an outlook until `end`, and nothing to extrapolate if the data jumps now."""
-        outlook, t = history.outlook, history.t
-        if outlook is None or outlook.end != end or outlook.ranges.size != self._read.owners.size:
-            history = replace(history, outlook=(outlook := self._survey(history, end)))
+        """With an data_ranges until `end`, and nothing to extrapolate if the data jumps now."""
+        data_ranges, t = history.data_ranges, history.t
+        if (
+            data_ranges is None
+            or data_ranges.end != end
+            or data_ranges.ranges.size != self._read.owners.size
+        ):
+            history = replace(history, data_ranges=(data_ranges := self._survey(history, end)))
         if history.trend.values or history.last_dt:
             values = np.array([self._read(t + side * round_off(t)) for side in (-1, 1)])
-            ranges, amounts = self._scales(outlook, values)
+            ranges, amounts = self._scales(data_ranges, values)
             if (np.abs(values[1] - values[0]) > self._allowed * np.minimum(ranges, amounts)).any():
                 return replace(history, trend=Trend(), last_dt=0.0)
         return history
 
-    def scan(self, outlook: Outlook, start: float, end: float, order: int) -> Scan:
+    def scan(self, data_ranges: DataRanges, start: float, end: float, order: int) -> Scan:
         """For a step that is expected to have this order."""
-        first, run = start + round_off(start, end), outlook.end - outlook.start
+        first, run = start + round_off(start, end), data_ranges.end - data_ranges.start
         if end <= first:
             return Scan(end)
         times = _spread(first, end, max(_IN_A_STEP, ceil(_IN_A_RUN * (end - start) / run)))
         values = np.array([self._read(t) for t in times])
-        ranges, amounts = self._scales(outlook, values)
+        ranges, amounts = self._scales(data_ranges, values)
         shares, totals = (times - first) / (end - first), values[:, :2]
         bends = np.abs(totals - totals[0] - np.multiply.outer(shares, totals[-1] - totals[0]))
         # BDF2 errs four times as much as the trapezoidal rule.
@@ -90,7 +95,7 @@ class Foresight:
         errors = [own.max(axis=0) / self._allowed for own in errors]
         for signal in np.flatnonzero(errors[order - 1] > 1).tolist():
             if (jump := self._jump(times, totals[..., signal], signal)) is not None:
-                return self.scan(outlook, start, jump, order)
+                return self.scan(data_ranges, start, jump, order)
         if end - start < _SHORTEST * run:
             return Scan(end)
         own = np.ptp(totals, axis=0).max(axis=0) / (self._allowed * ranges) * self._read.supplies
@@ -98,11 +103,11 @@ class Foresight:
         np.maximum.at(paces, self._read.owners, own * run / (end - start))
         return Scan(end, (errors[0].max(), errors[1].max()), paces)
 
-    def _scales(self, outlook: Outlook, values: Floats) -> tuple[Floats, Floats]:
+    def _scales(self, data_ranges: DataRanges, values: Floats) -> tuple[Floats, Floats]:
         """What a signal's bend is measured against; and the amount that it misses, if a supply."""
         sizes = values[:, 2].mean(axis=0)
-        ranges = np.max([outlook.ranges, _ranges(values), NEGLIGIBLE * sizes + TINY], axis=0)
-        amounts = np.maximum(sizes, _TRICKLE * outlook.means) + TINY
+        ranges = np.max([data_ranges.ranges, _ranges(values), NEGLIGIBLE * sizes + TINY], axis=0)
+        amounts = np.maximum(sizes, _TRICKLE * data_ranges.means) + TINY
         return ranges, np.where(self._read.supplies, amounts, np.inf)
 
     def _jump(self, times: Floats, totals: Floats, signal: int) -> float | None:
@@ -121,7 +126,7 @@ class Foresight:
             )
         return a
 
-    def _survey(self, history: History, end: float) -> Outlook:
+    def _survey(self, history: History, end: float) -> DataRanges:
         start, found = history.t, []
         times = _spread(start + round_off(history.t, end), end, _IN_A_RUN)
         for t in times:
@@ -131,15 +136,18 @@ class Foresight:
                 found.append(np.zeros((3, self._read.owners.size)))
         sizes = (values := np.array(found))[:, 2]
         means, peaks = sizes.mean(axis=0), sizes.max(axis=0)
-        coming = np.zeros(len(history.tracks))
+        coming = np.zeros(len(history.unknowns))
         # What has all but yet to begin would be measured against itself. One step shows its scale.
         rising = np.flatnonzero(sizes[0] < NEGLIGIBLE**0.5 * peaks)
         trials = {times[sizes[:, k].argmax()]: (end - start) * means[k] / peaks[k] for k in rising}
         for t, dt in trials.items():
             with suppress(ConvergenceError, ValueError), warnings.catch_warnings(action="ignore"):
-                tracks = self._steps.solve(history, dt, t, 0.0).history.tracks
-                coming = np.maximum(coming, [np.ptp(track.span) for track in tracks])
-        return Outlook(start, end, _ranges(values), means, coming)
+                ends = self._steps.solve(history, dt, t, 0.0).history.unknowns
+                widths = (end.span.width() / end.materials.partition for end in ends)
+                coming = np.maximum(
+                    coming, [largest(self._steps.solver.grid.comm, w) for w in widths]
+                )
+        return DataRanges(start, end, _ranges(values), means, coming)
 
 
 def _spread(start: float, end: float, gaps: int) -> Floats:

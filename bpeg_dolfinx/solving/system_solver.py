@@ -7,24 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from bpeg_dolfinx.core.state import State
+from bpeg_dolfinx.core.state import WarmStart
 from bpeg_dolfinx.errors import BoundsWarning, warn
-from bpeg_dolfinx.forms.fields import entries_for
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.model.dependence import potentials
-from bpeg_dolfinx.model.members import Members
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
 from bpeg_dolfinx.parallel.collective import Floats
-from bpeg_dolfinx.sampling.snapshots import Discretisation, Snapshot, grids_of, share_quadrature
+from bpeg_dolfinx.sampling.discretisation import Discretisation, grids_of, share_quadrature
+from bpeg_dolfinx.sampling.snapshot import LUMPING, Snapshot
 from bpeg_dolfinx.solution import Solution, SystemSolution, TankSolution
+from bpeg_dolfinx.solving.field_solver import FieldSolver
 from bpeg_dolfinx.solving.group import Group
-from bpeg_dolfinx.solving.member import Member, Start
-from bpeg_dolfinx.solving.tanks import Solved, Tanks
+from bpeg_dolfinx.solving.resolved import ResolvedSystem
+from bpeg_dolfinx.solving.tanks import Tanks
 from bpeg_dolfinx.topology.parts import Parts
 
 
-class Solve:
+class SystemSolver:
     """Turns snapshots of the problems' data into solutions. Every method is collective.
 
     Args:
@@ -32,7 +32,9 @@ class Solve:
         stored: Each problem's capacity or storage; `None` if it is steady.
     """
 
-    def __init__(self, problems: Members, options: Options, stored: Sequence[Datum | None]) -> None:
+    def __init__(
+        self, problems: ResolvedSystem, options: Options, stored: Sequence[Datum | None]
+    ) -> None:
         self.problems, self._options, unknowns = problems, options, problems.unknowns
         grids = grids_of(problems.problems)
         self.grid = grids[unknowns[0]]
@@ -56,7 +58,7 @@ class Solve:
             for k in {k for k, _ in problems.flows}:
                 show = partial(self.discretisations[j].show_mean, name, field)
                 self.discretisations[k].before.append(show)
-        self.tanks = Tanks(problems, self.grid)
+        self.tanks = Tanks(problems, self.grid) if problems.tanks else None
         holds = np.eye(len(unknowns), dtype=bool)
         holds |= [[u in own.others for u in unknowns] for own in self.discretisations]
         # Through any number of other unknowns: who needs whom, and who is linked in any direction.
@@ -67,7 +69,7 @@ class Solve:
         groups = dict.fromkeys(
             tuple(np.flatnonzero(needs[k] & needs[:, k]).tolist()) for k in order
         )
-        self.members: dict[int, Member] = {}
+        self.members: dict[int, FieldSolver] = {}
         self.groups = {group: self._group(group) for group in groups}
         # These are lumped from the start; any other unknown only once it shows a wiggle.
         always = [
@@ -87,71 +89,78 @@ class Solve:
             own = self.discretisations[k]
             if len(group) > 1 and own.grid.cut is not None:
                 # Totals that a reaction ties together need the same parts for every unknown.
-                own.parts = Parts(own.grid, own.boundary.walls)
+                own.parts = Parts(own.grid, own.boundary.dirichlet_facets)
             with self.problems.naming(k):
-                self.members[k] = Member(
+                self.members[k] = FieldSolver(
                     own, options, monitor, alone=len(self.problems.everyone) == 1
                 )
         return Group([self.members[k] for k in group], options, monitor)
 
     def __call__(
         self,
-        snapshots: Sequence[Snapshot],
-        intervals: Sequence[tuple[float, float]],
-        starts: Sequence[Start],
+        read: Callable[[int], tuple[Snapshot, WarmStart]],
+        last: Sequence[WarmStart] | None = None,
+        *,
         t: float | None = None,
         means: Sequence[float | None] | None = None,
         past: Callable[[int, bool], Snapshot] = lambda k, lumped: {},
-        last: Solved | None = None,
-    ) -> Solved:
-        """Each unknown's solution, and the start for a similar solve.
+    ) -> list[WarmStart]:
+        """Where each problem's unknown stands after the solve, with its solution.
 
-        In a time step, `past` gives what an unknown's snapshot lacks, with lumping or without.
-        The `last` result for nearly the same data is a better guess, and its scheme is kept.
+        Args:
+            read: Gives a problem's data, and its start with the bounds for that data.
+            last: The result for nearly the same data. It is a better guess, and its scheme is kept.
+            t, means: The time reached; or if steady, the given means.
+            past: Gives what a snapshot lacks in a time step, with lumping or without.
         """
-        near = [start for _, start in last] if last else starts
-        lumped = self._lumped | [start.lumped for start in near]
+        data, starts, naming = [], list[WarmStart](), self.problems.naming
+        for k in range(len(self.members)):
+            with naming(k):
+                snapshot, start = read(k)
+            data, starts = [*data, snapshot], [*starts, start]
+        guesses = list(last or starts)
+        lumped = self._lumped | [guess.lumped for guess in guesses]
         if self._options.lumping is not None:
             lumped[:] = self._options.lumping
-        guesses = {keys: _guess([near[k] for k in keys]) for keys in self.groups}
         for group in self.groups.values():
             group.monitor.start()
-        hulls = [self.members[k].hull(interval) for k, interval in enumerate(intervals)]
-        solved: dict[int, tuple[Solution, Start]] = {}
+        solved: dict[int, WarmStart] = {}
         while len(solved) < len(starts):
             keys, group = next(item for item in self.groups.items() if item[0][0] not in solved)
             tasks = []
             for k in keys:
-                own, flag = self.discretisations[k], bool(lumped[k])
-                snapshot = {**snapshots[k], **past(k, flag), "lumping": np.array(flag)}
-                snapshot |= own.nodal(snapshots[k], exchanged=flag and len(starts) > 1)
-                for j in map(self.problems.unknowns.index, own.others):
-                    values = self._seen(starts[j], solved.get(j), hulls[j])
-                    snapshot |= entries_for(self.problems.unknowns[j], values, hulls[j])
-                with self.problems.naming(k):
-                    mean = means[k] if means else None
-                    theta = near[k].theta if last else None
-                    tasks.append(
-                        self.members[k].task(snapshot, intervals[k], starts[k], mean, theta)
-                    )
-            naming = self.problems.naming(keys[0]) if len(keys) == 1 else nullcontext()
-            with group.solver.linear.suspected(), naming:
-                result = group.solve(tasks, [starts[k] for k in keys], guesses[keys], t)
-            if isinstance(result, State):
+                member, flag = self.members[k], bool(lumped[k])
+                at = {**data[k], **past(k, flag), LUMPING: np.array(flag)}
+                at |= member.discretisation.nodal(at, exchanged=flag and len(starts) > 1)
+                for j in map(self.problems.unknowns.index, member.discretisation.others):
+                    hull = self.members[j].hull(starts[j].interval)
+                    variable = member.equations.variables[self.problems.unknowns[j]]
+                    at |= variable.entries(self._seen(solved.get(j, starts[j]), hull), hull)
+                with naming(k):
+                    mean, theta = means[k] if means else None, last[k].theta if last else None
+                    tasks.append(member.task(at, starts[k], mean, theta))
+            given, begun, near = ([found[k] for k in keys] for found in (data, starts, guesses))
+            with (
+                group.solver.linear.suspected(),
+                naming(keys[0]) if len(keys) == 1 else nullcontext(),
+            ):
+                ends = dict(zip(keys, group.solve(given, tasks, begun, near, t), strict=True))
+            if ends[keys[0]].solution is None:
                 # What one unknown loses, another must gain by the same rule: all start again.
-                guesses[keys], linked = result, self._linked[keys[0]]
+                guesses, linked = (
+                    [ends.get(k, g) for k, g in enumerate(guesses)],
+                    self._linked[keys[0]],
+                )
                 lumped, solved = lumped | linked, {k: solved[k] for k in solved if not linked[k]}
             else:
-                solved |= zip(keys, result, strict=True)
+                solved |= ends
         return [solved[k] for k in range(len(starts))]
 
-    def _seen(
-        self, start: Start, solved: tuple[Solution, Start] | None, interval: tuple[float, float]
-    ) -> Floats:
+    def _seen(self, other: WarmStart, interval: tuple[float, float]) -> Floats:
         """The array that stands for an unknown in the equations of the others."""
-        if solved is None:
-            return self.grid.vertices.extend(start.u).clip(*interval)
-        return solved[0]._u1 if solved[0]._u0 is None else solved[0]._corner_values().T.ravel()
+        if other.solution is None:
+            return self.grid.vertices.extend(other.u).clip(*interval)
+        return other.solution._u1 if other.u0 is None else other.solution._corner_values().T.ravel()
 
     def result(self, solutions: Sequence[Solution | TankSolution]) -> Any:
         """What the user gets, and is warned of. Steps that were only tried warn of nothing."""
@@ -160,10 +169,3 @@ class Solve:
         problems = self.problems
         listed = [solutions[problems.everyone.index(unknown)] for unknown in problems.listed]
         return SystemSolution(problems.listed, listed) if problems.is_system else solutions[0]
-
-
-def _guess(starts: Sequence[Start]) -> State:
-    known = [start.multiplier for start in starts if start.multiplier is not None]
-    return State(
-        np.array([s.u for s in starts]), np.array(known) if len(known) == len(starts) else None
-    )

@@ -8,13 +8,20 @@ import ufl
 from ufl.algorithms.analysis import has_type
 from ufl.core.expr import Expr
 
-from bpeg_dolfinx.model.admissible import check_positive
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.parallel.collective import Floats, anywhere, max_norm, smallest
-from bpeg_dolfinx.sampling.quadrature import Rule, chosen_degree, function_at_points, rule, rule_for
+from bpeg_dolfinx.sampling.discretisation import Discretisation
+from bpeg_dolfinx.sampling.quadrature import (
+    Rule,
+    chosen_degree,
+    equal_weights,
+    function_at_points,
+    rule,
+    rule_for,
+)
 from bpeg_dolfinx.sampling.sampler import Sampler, current
-from bpeg_dolfinx.sampling.snapshots import Discretisation
+from bpeg_dolfinx.sampling.snapshot import OLD, STORED
 from bpeg_dolfinx.sampling.starts import Initial, limited_projection
 
 Interval = tuple[float, float]
@@ -23,7 +30,7 @@ Others = Mapping[Unknown, tuple[Floats, Interval]]
 
 
 @dataclass(frozen=True)
-class Level:
+class TimeLevel:
     """The solution, or the storage, at one time.
 
     Attributes:
@@ -38,34 +45,34 @@ class Level:
     nodal: Floats | None = None
 
 
-class Levels:
+class TimeLevels:
     """The levels of an equation that is steady within each step: there are none.
 
     Attributes:
-        name: Theirs in the form.
+        name, key: What a checkpoint calls their kind, and their entry in a snapshot.
         rule: The quadrature for the initial data.
         unknowns: Those on which they depend.
     """
 
-    name = "steady"
+    name, key = "steady", OLD
     unknowns: Sequence[Unknown] = ()
 
     def __init__(self, quadrature: Rule) -> None:
         self.rule = quadrature
 
-    def first(self, initial: Mapping[Unknown, tuple[Initial, Interval]]) -> tuple[Level, ...]:
+    def first(self, initial: Mapping[Unknown, tuple[Initial, Interval]]) -> tuple[TimeLevel, ...]:
         """From the initial data and the bounds of the `unknowns`."""
         return ()
 
-    def after(self, solutions: Others, *, lumped: bool) -> Level:
+    def after(self, solutions: Others, *, lumped: bool) -> TimeLevel:
         """From their solutions."""
-        return Level(solutions[self.unknowns[0]][0])
+        return TimeLevel(solutions[self.unknowns[0]][0])
 
-    def seen(self, level: Level, *, lumped: bool) -> Floats:
+    def seen(self, level: TimeLevel, *, lumped: bool) -> Floats:
         """What the form takes of a level."""
         return level.values
 
-    def lumped(self, level: Level, *, keep_mass: bool) -> Level:
+    def lumped(self, level: TimeLevel, *, keep_mass: bool) -> TimeLevel:
         """One of the usual quadrature, for the vertex rule."""
         return level
 
@@ -74,25 +81,25 @@ class Levels:
         return False
 
 
-class TankLevels(Levels):
+class TankTimeLevels(TimeLevels):
     """Those of a tank, which are its values."""
 
     name = "tank"
 
 
-def levels_of(discretisation: Discretisation, stored: Datum | None, initial: Datum) -> Levels:
+def levels_of(discretisation: Discretisation, stored: Datum | None, initial: Datum) -> TimeLevels:
     """Those for a capacity, a storage or neither."""
     if stored is None:
-        return Levels(rule_for(discretisation.grid, initial, 1, discretisation.degree))
+        return TimeLevels(rule_for(discretisation.grid, initial, 1, discretisation.degree))
     if stored.name == "storage":
         return _Storage(discretisation)
     return _Capacity(discretisation, stored, initial)
 
 
-class _Capacity(Levels):
+class _Capacity(TimeLevels):
     """The levels of `capacity du/dt`."""
 
-    name = "old"
+    name = "capacity"
 
     def __init__(self, discretisation: Discretisation, capacity: Datum, initial: Datum) -> None:
         grid, degree = discretisation.grid, discretisation.degree
@@ -102,24 +109,24 @@ class _Capacity(Levels):
         self._grid, self.rule = grid, rule(grid.cell, chosen_degree(grid.dim, needed, degree))
         for datum in (capacity, initial):
             self.rule = self.rule if datum.points is None else rule_for(grid, datum, 2, degree)
-        self._capacity = Sampler(grid, capacity, self.rule.points, check=check_positive)
+        self._capacity = Sampler(grid, capacity, self.rule.points, check=capacity.role.check)
         self.unknowns, self._monotone = [discretisation.terms.unknown], discretisation.monotone
 
-    def first(self, initial: Mapping[Unknown, tuple[Initial, Interval]]) -> tuple[Level, ...]:
+    def first(self, initial: Mapping[Unknown, tuple[Initial, Interval]]) -> tuple[TimeLevel, ...]:
         grid, (own, _) = self._grid, initial[self.unknowns[0]]
         weight = self._capacity() * grid.density(self.rule.points)
         del self._capacity
         values = own.linear(weight) if self._monotone else self.rule.project(own.samples, weight)
-        return (Level(np.broadcast_to(values, grid.corners.shape)),)
+        return (TimeLevel(np.broadcast_to(values, grid.corners.shape)),)
 
 
-class _Storage(Levels):
+class _Storage(TimeLevels):
     """Likewise those of `d(storage)/dt`, with the form's own quadrature."""
 
-    name = "stored"
+    name, key = "storage", STORED
 
     def __init__(self, discretisation: Discretisation) -> None:
-        grid, datum = discretisation.grid, discretisation.direct["storage"]
+        grid, datum = discretisation.grid, discretisation.cells["storage"].datum
         if has_type(datum.expression, ufl.classes.Grad):
             raise ValueError("storage must not hold a gradient")
         self._grid, self.rule = grid, rule(grid.cell, discretisation.degrees["storage"], as_dx=True)
@@ -129,11 +136,11 @@ class _Storage(Levels):
         self._at_corners = None
         if discretisation.lumps_storage:
             seen = discretisation.corners.from_inside(datum.expression)
-            corners = Rule(np.eye(n), np.full(n, 1 / n), 1)
+            corners = equal_weights(np.eye(n))
             self._at_corners = _Samples(discretisation, seen, self.unknowns, corners)
         self._inputs = {field: current(field).copy() for field in datum.inputs}
 
-    def first(self, initial: Mapping[Unknown, tuple[Initial, Interval]]) -> tuple[Level, ...]:
+    def first(self, initial: Mapping[Unknown, tuple[Initial, Interval]]) -> tuple[TimeLevel, ...]:
         samples = {u: (own.samples, interval) for u, (own, interval) in initial.items()}
         interval, nodal = initial[self.unknowns[0]][1], None
         for value in np.linspace(*interval, 9) if np.isfinite(interval).all() else ():
@@ -145,7 +152,7 @@ class _Storage(Levels):
             )
         return (self._level(samples, nodal),)
 
-    def after(self, solutions: Others, *, lumped: bool) -> Level:
+    def after(self, solutions: Others, *, lumped: bool) -> TimeLevel:
         corners = self._at_corners
         if corners is not None and lumped:
             return self._of_nodal(corners.value(solutions), corners.slope(solutions))
@@ -154,12 +161,12 @@ class _Storage(Levels):
             None if corners is None else corners.value(solutions),
         )
 
-    def seen(self, level: Level, *, lumped: bool) -> Floats:
+    def seen(self, level: TimeLevel, *, lumped: bool) -> Floats:
         if self._at_corners is None or not lumped:
             return level.values
         return self._with_same_mass(level) if level.nodal is None else level.nodal
 
-    def lumped(self, level: Level, *, keep_mass: bool) -> Level:
+    def lumped(self, level: TimeLevel, *, keep_mass: bool) -> TimeLevel:
         if self._at_corners is None:
             return level
         nodal = self._with_same_mass(level) if keep_mass else self.seen(level, lumped=True)
@@ -169,22 +176,22 @@ class _Storage(Levels):
         same = [np.array_equal(current(field), first) for field, first in self._inputs.items()]
         return anywhere(self._grid.comm, len(self.unknowns) > 1 or not all(same))
 
-    def _level(self, samples: Others, nodal: Floats | None) -> Level:
+    def _level(self, samples: Others, nodal: Floats | None) -> TimeLevel:
         grid, slope, points = self._grid, self._at_points.slope(samples), self.rule.points
         stored = self._at_points.value(samples) * grid.weight(points, grid.corners)
         values = self.rule.project(stored, grid.stretch(points))
-        return Level(np.broadcast_to(values, grid.corners.shape), slope, nodal)
+        return TimeLevel(np.broadcast_to(values, grid.corners.shape), slope, nodal)
 
-    def _of_nodal(self, nodal: Floats, slope: Floats | None) -> Level:
+    def _of_nodal(self, nodal: Floats, slope: Floats | None) -> TimeLevel:
         grid, points = self._grid, self.rule.points
         weight = (
             self.rule.lump(grid.weight(points, grid.corners), grid.stretch(points))
             if grid.radial
             else 1.0
         )
-        return Level(nodal * weight, slope, nodal)
+        return TimeLevel(nodal * weight, slope, nodal)
 
-    def _with_same_mass(self, level: Level) -> Floats:
+    def _with_same_mass(self, level: TimeLevel) -> Floats:
         grid, points = self._grid, self.rule.points
         samples = points @ level.values / grid.weight(points, grid.corners)
         return limited_projection(grid, self.rule, samples, grid.density(points), level.nodal)

@@ -25,7 +25,7 @@ from bpeg_dolfinx.model.unknown import Flux
 from bpeg_dolfinx.parallel.collective import anywhere, together
 
 
-class Members:
+class ResolvedSystem:
     """Lets the solvers treat both alike. Making it is collective.
 
     Attributes:
@@ -162,7 +162,7 @@ class Members:
             theirs.without(self.mesh, lambda own: not own.closed),
         )
         if anywhere(self.mesh.comm, facets.size):
-            inflow = {"inflow": Datum("inflow", 0.0, self.mesh)}
+            inflow = {"inflow": Datum("inflow", 0.0, self.mesh, "inflow")}
             wall = PlacedCondition(TotalFlux(0.0), facets, inflow)
             terms = replace(terms, conditions=(*terms.conditions, wall))
         sources = (
@@ -182,4 +182,4 @@ class Members:
             * sum(gains)
             * theirs.presence(self.mesh)
         )
-        return replace(terms, spreading=Datum("velocity", gain, self.mesh, implicit=True))
+        return replace(terms, spreading=Datum("velocity", gain, self.mesh, "spreading"))

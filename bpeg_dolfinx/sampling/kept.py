@@ -19,8 +19,8 @@ from bpeg_dolfinx.model.constants import Constant
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere
 from bpeg_dolfinx.sampling.quadrature import Rule
+from bpeg_dolfinx.sampling.snapshot import Fields
 from bpeg_dolfinx.topology.cell import Cell
-from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.spaces import broken_space
 
 
@@ -30,40 +30,23 @@ class Formula:
 
     expression: Expr
     dofs: Mapping[Expr, Indices | None]
-    values: Sequence[Floats] = ()
+    values: Sequence[Floats]
 
-    @classmethod
-    def of(cls, datum: Datum) -> "Formula":
-        """Without values yet."""
-        symbols, dofs = {}, dict[Expr, Indices | None]()
-        for given in datum.inputs:
-            if isinstance(given, fem.Function):
-                space = ufl.FunctionSpace(
-                    given.ufl_function_space().ufl_domain(), given.ufl_element()
-                )
-                symbols[given] = ufl.Coefficient(space)
-                dofs[symbols[given]] = _unrolled(given)
-            else:
-                dofs[given] = None
-        return cls(ufl.replace(datum.expression, symbols), dofs)
-
-    def restored(self, grid: Grid) -> Expr:
+    def in_form(self, fields: Fields) -> Expr:
         """With Constants and Functions of its own. Collective."""
-        fields = {}
+        grid, made = fields.grid, {}
         for (symbol, dofs), values in zip(self.dofs.items(), self.values, strict=True):
             if dofs is None:
-                fields[symbol] = Constant(grid.mesh, values)
+                made[symbol] = Constant(grid.mesh, values)
             elif (element := symbol.ufl_element()).is_quadrature:
                 points, weights = element.custom_quadrature()
                 rule = Rule(grid.cell.hats(points), weights / weights.sum(), 0)
                 samples = values[dofs].reshape(len(dofs), len(points), *symbol.ufl_shape)
-                fields[symbol] = Samples(np.moveaxis(samples, (0, 1), (-1, -2)), rule).restored(
-                    grid
-                )
+                made[symbol] = Samples(np.moveaxis(samples, (0, 1), (-1, -2)), rule).in_form(fields)
             else:
-                field = fields[symbol] = fem.Function(fem.functionspace(grid.mesh, element))
+                field = made[symbol] = fem.Function(fem.functionspace(grid.mesh, element))
                 field.x.array[_unrolled(field)] = values[dofs]
-        return ufl.replace(self.expression, fields)
+        return ufl.replace(self.expression, made)
 
 
 @dataclass(frozen=True)
@@ -76,10 +59,13 @@ class Samples:
     values: Floats
     rule: Rule | None = None
     unseen: Floats | float = 0.0
+    facets: Indices | None = None
 
-    def restored(self, grid: Grid) -> Expr:
-        """On the cells, in the cheapest space that holds it. Collective."""
-        shape = self.values.shape[:-2]
+    def in_form(self, fields: Fields) -> Expr:
+        """In the cheapest space that holds it. Collective."""
+        grid, shape = fields.grid, self.values.shape[:-2]
+        if self.facets is not None:
+            return fields.on_walls(self.facets, self._at(grid.cell.facet, fields.wall_rule.points))
         if self.rule is None:
             return Constant(grid.mesh, self.values.reshape(shape))
         varies = anywhere(grid.comm, self.values.shape[-2] > 1)
@@ -95,8 +81,7 @@ class Samples:
         own[:] = np.moveaxis(coefficients, (-1, -2), (0, 1))
         return field
 
-    def at(self, cell: Cell, points: Floats) -> Floats:
-        """At other points."""
+    def _at(self, cell: Cell, points: Floats) -> Floats:
         if self.rule is None or cell.dim == 0:
             return self.values
         degree, coefficients = self._fit(cell, self.values.shape[-2] > 1)
@@ -118,7 +103,17 @@ class Samples:
         return degree, moments @ (self.values + unseen)
 
 
-Kept = Formula | Samples
+def bare(datum: Datum) -> tuple[Expr, dict[Expr, Indices | None]]:
+    """The expression and the dofs of a datum's `Formula`."""
+    symbols = {
+        given: ufl.Coefficient(
+            ufl.FunctionSpace(given.ufl_function_space().ufl_domain(), given.ufl_element())
+        )
+        for given in datum.inputs
+        if isinstance(given, fem.Function)
+    }
+    dofs = {symbols.get(f, f): _unrolled(f) if f in symbols else None for f in datum.inputs}
+    return ufl.replace(datum.expression, symbols), dofs
 
 
 def _legendre(cell: Cell, degree: int, points: Floats) -> Floats:

@@ -1,0 +1,184 @@
+"""The form's `Data` for a solve: the physics, with the finite volumes, lumping and SUPG."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+
+import ufl
+from ufl.core.expr import Expr
+
+from bpeg_dolfinx.forms.binding import Binding, as_vector
+from bpeg_dolfinx.forms.finite_volumes import Edges
+from bpeg_dolfinx.forms.interfaces import Law
+from bpeg_dolfinx.forms.measures import NATURAL, OUTLETS, Measures
+from bpeg_dolfinx.forms.residual import ZERO, Blend, Data, Outlet, Well, diverges
+from bpeg_dolfinx.model.constants import Number
+from bpeg_dolfinx.model.dependence import split_terms, wave_speed
+from bpeg_dolfinx.model.roles import SOURCES
+from bpeg_dolfinx.model.unknown import Unknown
+from bpeg_dolfinx.parallel.collective import TINY
+from bpeg_dolfinx.sampling import snapshot as keys
+from bpeg_dolfinx.sampling.coefficient import Lumpable, Sampled
+from bpeg_dolfinx.sampling.corners import AT_VERTICES
+from bpeg_dolfinx.sampling.discretisation import Discretisation
+from bpeg_dolfinx.sampling.snapshot import Fields, Variable
+from bpeg_dolfinx.sampling.velocity import AT_CORNERS
+
+
+class Scheme(Binding):
+    """Binds a discretisation's coefficients, for the snapshot that its `fields` hold."""
+
+    def __init__(
+        self, discretisation: Discretisation, variables: Mapping[Unknown, Variable]
+    ) -> None:
+        grid, boundary = discretisation.grid, discretisation.boundary
+        super().__init__(Fields(grid, boundary.natural, boundary.rule), variables)
+        self._discretisation, self._corners = discretisation, discretisation.corners
+        self.measures = Measures(discretisation)
+        self._on_facet_corners = dict(AT_VERTICES) if grid.dim > 1 else {}
+
+    def data(self, u: Expr, *, lumped: bool, theta: Expr) -> Data:
+        """All of it, for the solution `u` and this share of finite volumes."""
+        fields, discretisation, lump = self.fields, self._discretisation, self._corners.lumped
+        cells, boundary = discretisation.cells, discretisation.boundary
+        written = {role: coefficient.in_form(fields) for role, coefficient in cells.items()}
+        written |= {n: fields[key] for n, key in keys.IN_THE_FORM.items() if key in fields.at}
+        sources, fast = [r for r in SOURCES if r in discretisation.solution_dependent], ZERO
+        for role in sources:
+            if lumped and cells[role].datum.points is None:
+                part, written[role] = split_terms(written[role])
+                fast += lump(self.bound(part, u) * (-u if role == "reaction" else 1))
+        given = self.on_cells(written, u)
+        given["lumped"] = fast * fields[keys.STRENGTH]
+        given |= {role: fields[keys.STRENGTH] * given[role] for role in sources}
+        given["source"] -= fields[keys.SURPLUS]
+        if lumped and discretisation.lumps_storage:
+            given["lumped"] -= given["rate"] * lump(given.pop("storage") - given.pop("stored"))
+        if discretisation.nonlinear_flux:
+            isotropic = ufl.Identity(len(self.grid.x)) if given["diffusion"].ufl_shape else 1
+            given["diffusion"] += fields[keys.VISCOSITY] * isotropic
+        if "velocity" in discretisation.solution_dependent:
+            given["mean_velocity"] = self._wave(u, u)
+        sampled = {r: c for r, c in cells.items() if isinstance(c, Sampled)}
+        at_points = [r for r in discretisation.at_points if fields.pointwise(sampled[r].samples)]
+        given["at_points"] = {role: fields[sampled[role].samples] for role in at_points}
+        measures, usual = self.measures.by_term(fields)
+        return Data(
+            dx=lambda name: measures.get(name, usual),
+            ds=self.measures.ds(NATURAL, degree=boundary.rule.degree),
+            wells=self._wells(u, given["velocity"]),
+            laws=self._laws(u),
+            position=self._corners.position if discretisation.interfaces.joints else None,
+            blend=self._blend(u, theta, given, measures["edges"], lumped=lumped),
+            **self.on_walls(boundary.walls, boundary.closed, u),
+            **given,
+        )
+
+    def _velocity(self, u: Expr, at: Expr) -> Expr:
+        """A flux is free of divergence only at the values that its own equation sees."""
+        velocity = self._discretisation.cells["velocity"].in_form(self.fields)
+        return as_vector(self.bound(velocity, u, u if self._discretisation.terms.passive else at))
+
+    def _wave(self, u: Expr, at: Expr) -> Expr:
+        if not self._discretisation.waves:
+            return self._velocity(u, at)
+        wave = wave_speed(self._discretisation.cells["velocity"].in_form(self.fields), self.unknown)
+        return ufl.as_vector([self.bound(part, u, at) for part in wave or ()])
+
+    def _blend(
+        self, u: Expr, theta: Expr, given: dict[str, Expr], dx: ufl.Measure, *, lumped: bool
+    ) -> Blend:
+        discretisation, fields, corners = self._discretisation, self.fields, self._corners
+        nodal = {
+            role: corners.lumped(fields[c.nodal])
+            for role, c in discretisation.cells.items()
+            if isinstance(c, Lumpable) and c.nodal in fields.at
+        }
+        mass = ufl.as_ufl(1) if lumped else theta
+        if isinstance(theta, ufl.classes.Zero):
+            return Blend(mass=mass, nodal=nodal)
+        flux = theta if discretisation.drift or discretisation.potential else theta * corners.exact
+        # On simplices the two are the same. And the corners would not make a tensor that turns
+        # monotone, but only let far more across its strong direction.
+        same = self.grid.cell.simplex or given["at_points"].get("diffusion", ZERO).ufl_shape
+        flux = ZERO if same and discretisation.terms.velocity is None else flux
+        outlet, spaces = None, self.grid.spaces
+        if discretisation.outlets is not None:
+            marks = spaces.function(spaces.p1, "outlets", discretisation.outlets.marks)
+            ds = self.measures.ds(OUTLETS, metadata=self._on_facet_corners)
+            outlet = Outlet(marks, dx(OUTLETS), ds)
+        return Blend(theta, flux, mass, nodal, self._edges(u, given), outlet)
+
+    def _edges(self, u: Expr, given: dict[str, Expr]) -> Edges:
+        discretisation, corners, simplex = (
+            self._discretisation,
+            self._corners,
+            self.grid.cell.simplex,
+        )
+        weight = self.weight if simplex else corners.weight
+
+        def seen(term: Expr) -> Expr:
+            return term if simplex else corners.from_inside(term)
+
+        def weighted(vector: Callable[[Expr, Expr], Expr]) -> Callable[[Expr], Expr]:
+            return lambda value: weight * seen(vector(u, value))
+
+        def sampled(_: Expr) -> Expr:
+            on_boxes = "velocity" in discretisation.cells and not simplex
+            return AT_CORNERS.in_form(self.fields) if on_boxes else given["velocity"]
+
+        def spreading(value: Expr) -> Expr:
+            if discretisation.spreading is None:
+                return ZERO
+            gain = self.bound(discretisation.spreading.in_form(self.fields), u, value)
+            return weight * gain if simplex else corners.lumped(gain)
+
+        return Edges(
+            corners.position,
+            weight,
+            seen(given["diffusion"]),
+            seen(given["extra_flux"]),
+            weighted(self._velocity)
+            if "velocity" in discretisation.solution_dependent
+            else sampled,
+            weighted(self._wave) if discretisation.waves else None,
+            spreading,
+            drift=discretisation.drift and not given["diffusion"].ufl_shape,
+        )
+
+    def _laws(self, u: Expr) -> list[Law]:
+        # The slope of a ratio such as `1 / sqrt(u)` would overflow at the least values.
+        laws, off_zero = [], ufl.conditional(abs(u) < TINY**0.5, TINY**0.5, u)
+        for k, joint in enumerate(self._discretisation.interfaces.joints, 1):
+            data = {}
+            for role, coefficient in joint.data.items():
+                bind = partial(self.bound, u=u, at=off_zero if role == "ratio" else u)
+                law = _term_by_term(bind, coefficient.in_form(self.fields))
+                data[role] = self._corners.from_inside(law)
+            nonlinear = any(self.unknown in c.datum.unknowns for c in joint.data.values())
+            dS = self.measures.dS(k, metadata=self._on_facet_corners)
+            laws.append(Law(dS, self._ties, nonlinear, **data))
+        return laws
+
+    @cached_property
+    def _ties(self) -> Expr:
+        ties = self._discretisation.interfaces.ties(self._discretisation.boundary.fixed)
+        return self.grid.spaces.function(self.grid.spaces.dg1, "ties", ties.T.ravel())
+
+    def _wells(self, u: Expr, velocity: Expr) -> list[Well]:
+        discretisation, wells = self._discretisation, []
+        sampled = discretisation.cells.keys() - discretisation.solution_dependent
+        spread = diverges(velocity) if "velocity" in sampled else ZERO
+        for well, (whole, *places) in zip(discretisation.wells, self.measures.wells, strict=True):
+            rate = self.bound(well.rate.in_form(self.fields), u)
+            share = Number(self.grid.mesh, 1 / well.count) * rate
+            wells.append(Well(spread * share / self.grid.cell.volume, whole))
+            wells += [Well((1 - spread) * share, dx) for dx in places]
+        return wells
+
+
+def _term_by_term(bind: Callable[[Expr], Expr], law: Expr) -> Expr:
+    """A law such as `k (u1 - sqrt(u2))` is not zero on a bound, and would get no chord whole."""
+    splits = isinstance(law, ufl.classes.Sum | ufl.classes.Product)
+    if splits and not any(term.ufl_free_indices for term in law.ufl_operands):
+        return law._ufl_expr_reconstruct_(*(_term_by_term(bind, term) for term in law.ufl_operands))
+    return bind(law)

@@ -1,0 +1,276 @@
+"""A problem on its grid: a `Coefficient` for each datum, and snapshots of them all."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+from dolfinx import fem
+
+from bpeg_dolfinx.memo import Memo
+from bpeg_dolfinx.model.data import Datum
+from bpeg_dolfinx.model.dependence import needing_bounds, potentials, varies_in_cells, wave_speed
+from bpeg_dolfinx.model.problem import Problem
+from bpeg_dolfinx.model.roles import FLUXES, SOURCES
+from bpeg_dolfinx.model.unknown import Unknown
+from bpeg_dolfinx.parallel.collective import Floats, anywhere, together
+from bpeg_dolfinx.sampling import snapshot as keys
+from bpeg_dolfinx.sampling.boundary import Boundary
+from bpeg_dolfinx.sampling.coefficient import CellMean, Coefficient, Lumpable, Sampled
+from bpeg_dolfinx.sampling.corners import Corners
+from bpeg_dolfinx.sampling.interfaces import Interfaces
+from bpeg_dolfinx.sampling.materials import Materials
+from bpeg_dolfinx.sampling.outlets import Outlets
+from bpeg_dolfinx.sampling.quadrature import chosen_degree, equal_weights, needed_degree, rule_for
+from bpeg_dolfinx.sampling.sampler import Place
+from bpeg_dolfinx.sampling.snapshot import NOTHING, Snapshot
+from bpeg_dolfinx.sampling.velocity import Velocity
+from bpeg_dolfinx.sampling.wells import placed_well
+from bpeg_dolfinx.topology.cuts import Cuts, cut_grids
+from bpeg_dolfinx.topology.folds import check_not_folded
+from bpeg_dolfinx.topology.grid import Grid
+from bpeg_dolfinx.topology.parts import Parts
+
+_UNCHANGED = {keys.STRENGTH: np.ones((1, 1)), keys.VISCOSITY: NOTHING, keys.SURPLUS: NOTHING}
+
+
+class Discretisation:
+    """The grid, the boundary and the coefficients of a problem. Everything here is collective.
+
+    Attributes:
+        regions, parts: What is connected without crossing a cut, and through the interfaces too.
+        coefficients, cells: All of them; and those on the cells, by role.
+        solution_dependent, degrees: The roles of the latter that hold an unknown, and the
+            quadrature of their terms.
+        others: The other unknowns of a system that the data holds.
+        before: What brings its Functions up to date, before they are read.
+        at_points: The factors of a gradient that Galerkin's flux takes at its quadrature points,
+            and not by their means, since on a box the gradient varies too.
+        monotone: Whether finite volumes are blended in.
+        finite_volumes: Whether their share is always 1.
+        drift, waves: Whether they are blended in and the velocity holds the gradient of an unknown;
+            and whether `d(velocity u)/du` differs from the velocity.
+
+    Args:
+        problem: What to discretise.
+        degree: The quadrature degree for all data; `None` chooses one for each.
+        stored: The capacity or the storage, if there is a time derivative.
+        grids: Those of all the unknowns that are solved for.
+        monotone: As the option.
+        potential: Whether its gradient drives a flow, which is free of divergence only if both
+            equations have the same fluxes.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        degree: int | None,
+        stored: Datum | None = None,
+        grids: Mapping[Unknown, Grid] | None = None,
+        *,
+        monotone: bool | None = False,
+        potential: bool = False,
+    ) -> None:
+        self.problem, self.degree, self.transient = problem, degree, stored is not None
+        terms, self.potential = problem._terms, potential
+        self.terms, self.grids = terms, grids or grids_of([problem])
+        self.grid = grid = self.grids[terms.unknown]
+        self.boundary, self.corners = Boundary(grid, terms, degree), Corners(grid)
+        self.interfaces = Interfaces(grid, terms.interfaces)
+        self.parts = self.regions = Parts(grid, self.boundary.dirichlet_facets, grid.cut)
+        if joining := [interface.facets for interface in terms.interfaces if not interface.sealed]:
+            cut = grid.cut.copy()
+            cut[np.concatenate(joining)] = False
+            self.parts = Parts(grid, self.boundary.dirichlet_facets, cut)
+        self.wells = [placed_well(grid, k, *well) for k, well in enumerate(terms.point_sources)]
+        with together(grid.comm):
+            given = *terms.cells.values(), stored, terms.nonlinear_datum(grid.mesh)
+            data = {datum.role.name: datum for datum in given if datum}
+            terms.check_unknowns([*data.values(), *terms.data(grid.mesh)], tuple(self.grids))
+            self._check_rim()
+        self.solution_dependent = {role for role, datum in data.items() if datum.unknowns}
+        self.nonlinear_flux = bool(self.solution_dependent & {"diffusion", "velocity"})
+        self.degrees = {role: self._degree(data[role]) for role in data if data[role].unknowns}
+        if fluxes := [self.degrees.pop(role) for role in FLUXES if role in self.degrees]:
+            self.degrees["flux"] = max(fluxes)
+        self.at_points = self._varying_factors(data)
+        self.cells = {role: self._on_cells(datum, data) for role, datum in data.items()}
+        middles = Place(grid, equal_weights(grid.cell.centre))
+        self.spreading = terms.spreading and Coefficient(terms.spreading, middles)
+        self.coefficients = [
+            *self.cells.values(),
+            *(well.rate for well in self.wells),
+            *(datum for joint in self.interfaces.joints for datum in joint.data.values()),
+            *self.boundary.coefficients,
+            *filter(None, [self.spreading]),
+        ]
+        held = {unknown for c in self.coefficients for unknown in c.datum.unknowns}
+        self.others = [unknown for unknown in self.grids if unknown in held - {terms.unknown}]
+        self._choose_blend(monotone)
+        self.before: list[Callable[[], None]] = []
+        self._rate, self._reaction, self._materials = (
+            Memo[Floats](),
+            Memo[Floats](),
+            Memo[Materials](),
+        )
+
+    def snapshot(self, rate: float = 0.0, slope: Floats | None = None) -> Snapshot:
+        """The current data.
+
+        In a time step `du/dt` is `rate (u - old)`; a storage has about this `slope` on each cell.
+        """
+        self.grid.check_not_moved()
+        for refresh in self.before:
+            refresh()
+        at = dict(_UNCHANGED)
+        for coefficient in self.coefficients:
+            at |= coefficient.refresh()
+        at |= self.boundary.combined(at)
+        at[keys.RATE] = self._rate([rate], lambda: np.full((1, 1), rate))
+        factors = [at[c.samples] for c in self.cells.values() if isinstance(c, Lumpable)]
+
+        def mean_reaction() -> Floats:
+            stored = self.mean(at, "capacity") if slope is None else slope
+            return self.mean(at, "reaction") + rate * stored
+
+        at[keys.MEAN_REACTION] = self._reaction([*factors, slope, rate], mean_reaction)
+        return at
+
+    def mean(self, at: Snapshot, role: str) -> Floats:
+        """That of a datum on each cell; zero if there is none, or if it holds an unknown."""
+        return self.cells[role].mean(at) if role in self.cells else NOTHING
+
+    def has_only(self, *roles: str) -> bool:
+        """Whether all its data has one of these roles, and holds no unknown."""
+        return all(c.role in roles and not c.solution_dependent for c in self.coefficients)
+
+    def materials(
+        self, at: Snapshot, evaluate: Callable[[Coefficient], Floats] | None = None
+    ) -> Materials:
+        """By the interfaces' ratios. One that holds an unknown counts if we can `evaluate` it."""
+        given = (joint.data.get("ratio") for joint in self.interfaces.joints)
+        ratios = [
+            at[ratio.samples]
+            if isinstance(ratio, Sampled)
+            else ratio and evaluate and evaluate(ratio)
+            for ratio in given
+        ]
+        make = partial(Materials, self.grid, self.interfaces, self.regions, ratios)
+        return self._materials(ratios, make)
+
+    def show_mean(self, role: str, field: fem.Function) -> None:
+        """Put a sampled datum's mean over each cell into a Function, as this equation sees it."""
+        mean = self.mean(self.cells[role].refresh(), role)[..., 0, :]
+        if len(field.ufl_shape) == 2 and mean.ndim == 1:
+            mean = np.multiply.outer(np.eye(field.ufl_shape[0]), mean)
+        size = int(np.prod(field.ufl_shape))
+        field.x.array.reshape(-1, size)[:] = mean.reshape(size, mean.shape[-1]).T
+
+    def nodal(self, at: Snapshot, *, exchanged: bool) -> Snapshot:
+        """The capacity and the reaction at the corners, as the finite volumes take them."""
+        return {
+            c.nodal: c.at_corners(at, exchanged=exchanged and role == "reaction")
+            for role, c in self.cells.items()
+            if self.monotone and isinstance(c, Lumpable)
+        }
+
+    def _on_cells(self, datum: Datum, data: Mapping[str, Datum]) -> Coefficient:
+        grid, role, times = self.grid, datum.role.name, datum.role.times
+        if datum.unknowns or role == "velocity":
+            place = Place(grid, equal_weights(grid.cell.centre))
+            if datum.unknowns:
+                return Coefficient(datum, place)
+            return Velocity(datum, place, self.boundary, self.interfaces)
+        rule = rule_for(grid, datum, times + grid.radial * (role not in FLUXES), self.degree)
+        if role in self.at_points:  # They stand in one integral, so they need one rule.
+            rules = [rule_for(grid, data[r], 2 + grid.radial, self.degree) for r in self.at_points]
+            rule = max(rules, key=lambda rule: len(rule.weights))
+        kind = (
+            CellMean
+            if role in FLUXES
+            else Lumpable
+            if role in ("reaction", "capacity")
+            else Sampled
+        )
+        return kind(datum, Place(grid, rule))
+
+    def _varying_factors(self, data: Mapping[str, Datum]) -> list[str]:
+        """A flow's equations keep their means, which `Unknown.flux` has too."""
+        if self.grid.cell.simplex or self.potential or "velocity" in self.solution_dependent:
+            return []
+        factors = [
+            data[r] for r in ("diffusion", "extra_flux") if r in data and not data[r].unknowns
+        ]
+        varying = [
+            datum
+            for datum in factors
+            if datum.function
+            or (datum.expression is not None and varies_in_cells(datum.expression))
+        ]
+        # Data with quadrature points of its own cannot be read at those of another.
+        return [d.role.name for d in varying if d.points is None or len(varying) == 1]
+
+    def _choose_blend(self, monotone: bool | None) -> None:
+        grid, written = self.grid, {r: self.cells[r].datum for r in self.solution_dependent}
+        # Data that has values at its own quadrature points has none at the corners.
+        unseen = {role for role, datum in written.items() if datum.points is not None}
+        if not grid.cell.simplex and unseen & {*FLUXES}:
+            monotone = False
+        self.monotone = monotone is not False
+        self.lumps_storage = self.monotone and "storage" in written.keys() - unseen
+        # The two rules would disagree on what a state at rest stores, so neither can take over.
+        self.lumps_at_once = self.lumps_storage and varies_in_cells(written["storage"].expression)
+        self.drift, self.waves, self.outlets = False, False, None
+        if self.monotone and "velocity" in written:
+            velocity, unknown = written["velocity"].expression, self.terms.unknown
+            self.drift = bool(potentials(velocity))
+            self.waves = not self.terms.passive and wave_speed(velocity, unknown) is not None
+        still = (self.transient or self.potential) and self.terms.velocity is None
+        self.finite_volumes = self.monotone and (bool(monotone) or self.drift or still)
+        if self.drift and anywhere(grid.comm, self.boundary.carrying.size):
+            self.outlets = Outlets(grid, self.boundary)
+
+    def _check_rim(self) -> None:
+        """Data on facets is read on one side, where an unknown of the other side would be 0."""
+        grid, joints = self.grid, self.interfaces.joints
+        places = [(grid.first[c.facets], c.data) for c in self.terms.conditions]
+        for sides, data in (*places, *((joint.first, joint.given.data) for joint in joints)):
+            for datum, other in ((datum, u) for datum in data.values() for u in datum.unknowns):
+                theirs, cells = self.grids[other], grid.split_sides(sides)[1]
+                if theirs.partial and np.any(
+                    theirs.rim[grid.facets.take(sides)] > theirs.present_cells[cells]
+                ):
+                    raise ValueError(
+                        f"{datum.name} holds {other.name!r}, which lives only beyond those facets "
+                        "and would read as 0. An Interface joins one unknown's two sides, and "
+                        "reads its data on the first"
+                    )
+
+    def _degree(self, datum: Datum) -> int:
+        needed = needed_degree(self.grid, datum, datum.role.times + self.grid.radial)
+        return chosen_degree(self.grid.dim, max(needed, 2), self.degree)
+
+
+def grids_of(problems: Sequence[Problem]) -> dict[Unknown, Grid]:
+    """Each unknown's. They are all the same one, unless some unknown may jump. Collective."""
+    each = [problem._terms for problem in problems]
+    check_not_folded(grid := Grid(problems[0].mesh, each[0].radial))
+    grids, none = [grid] * len(each), np.empty(0, np.int32)
+    if any(terms.interfaces or terms.present_cells is not None for terms in each):
+        facets = (np.concatenate([none, *(i.facets for i in terms.interfaces)]) for terms in each)
+        grids = cut_grids(grid, list(map(Cuts, facets, (terms.present_cells for terms in each))))
+    return {terms.unknown: grid for terms, grid in zip(each, grids, strict=True)}
+
+
+def share_quadrature(linked: Sequence[Discretisation]) -> None:
+    """Give one rule to the reactions that no rule integrates exactly.
+
+    What one unknown loses is then what another gains, whatever else their sources hold.
+    """
+    terms = [
+        (problem.degrees, role)
+        for problem in linked
+        for role in problem.solution_dependent & {*SOURCES}
+        if needing_bounds(problem.cells[role].datum.expression)
+    ]
+    for degrees, role in terms if len(linked) > 1 else ():
+        degrees[role] = max(theirs[other] for theirs, other in terms)
