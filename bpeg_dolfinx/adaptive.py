@@ -91,17 +91,17 @@ def _solutions(
     while True:
         result = solve(_built(build, mesh), initial_guess=guess, **options)
         each = result.values() if isinstance(result, SystemSolution) else [result]
-        fields = [own for own in each if isinstance(own, Solution)]
-        grid, estimates = fields[0]._grid.plain, [own.error_estimate() for own in fields]
-        history.append(max(own.relative for own in estimates))
+        fields = [s for s in each if isinstance(s, Solution)]
+        grid, estimates = fields[0]._grid.plain, [s.error_estimate() for s in fields]
+        history.append(max(e.relative for e in estimates))
         _show(grid, history, options.get("monitor"), time.monotonic() - started)
         yield result
         if history[-1] <= tolerance:
             return
 
         shares = [estimate._shares for estimate in estimates if estimate.relative > tolerance]
-        marked = _bulk(grid.comm, np.sum(shares, axis=0))
-        totals = np.array([own.total for own in estimates])
+        marked = _bulk(grid.comm, np.array(shares).sum(axis=0))
+        totals = np.array([e.total for e in estimates])
         first = np.where(totals > 0, totals, np.inf) if first is None else first
         progress.record(float((totals / first).sum()))
         missed = (
@@ -160,14 +160,14 @@ def _bulk(comm: MPI.Comm, squares: Floats) -> Mask:
 
 
 def _too_fine(grid: Grid, marked: Mask) -> bool:
-    reach = np.abs(grid.x[:, grid.corners[0, grid.owned][marked]]).max(axis=0)
-    return anywhere(grid.comm, grid.cell_size[grid.owned][marked] < _FINEST * reach)
+    distance = np.abs(grid.x[:, grid.corners[0, grid.owned][marked]]).max(axis=0)
+    return anywhere(grid.comm, grid.cell_size[grid.owned][marked] < _FINEST * distance)
 
 
 def _carried(result: Any, finer: Refinement) -> Any:
     """A result as the `initial_guess` on the new mesh."""
     if isinstance(result, Mapping):
-        return {unknown.name: _carried(own, finer) for unknown, own in result.items()}
+        return {unknown.name: _carried(part, finer) for unknown, part in result.items()}
     if not isinstance(result, Solution):
         return result.value
     spaces, values = spaces_of(finer.mesh), finer.corner_values(result._corner_values())

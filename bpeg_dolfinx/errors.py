@@ -53,10 +53,10 @@ def _rebuilt(kind: type[Exception], message: str) -> Exception:
 
 def _also_value_error(kind: type[Exception]) -> type[Exception]:
     """A program that catches its own function's exception goes on catching it."""
-    members = {
+    fields = {
         "__init__": Exception.__init__,
         "__str__": lambda self: self.args[0],
         "__reduce__": lambda self: (_rebuilt, (kind, self.args[0])),
     }
     bases = (kind,) if issubclass(kind, ValueError) else (kind, ValueError)
-    return type(kind.__name__, bases, members)
+    return type(kind.__name__, bases, fields)

@@ -36,16 +36,16 @@ def values_at(grid: Grid, u1: Floats, u0: Floats | None, points: ArrayLike) -> F
     values = (found.weights * corners).sum(axis=0)
     mean = reduce(grid.comm, np.bincount(found.points, values, len(points))) / found.counts
     # Round-off must not take a value on a bound beyond it.
-    reach = np.full((2, len(points)), -np.inf)
+    ends = np.full((2, len(points)), -np.inf)
     np.maximum.at(
-        reach.T, found.points, np.stack([corners.max(axis=0), -corners.min(axis=0)], axis=1)
+        ends.T, found.points, np.stack([corners.max(axis=0), -corners.min(axis=0)], axis=1)
     )
-    high, low = reduce(grid.comm, reach, MPI.MAX)
+    high, low = reduce(grid.comm, ends, MPI.MAX)
     return np.clip(mean, -low, high)
 
 
 def integral(grid: Grid, corners: Floats, cells: Where) -> float:
-    """That of a function with these corner values, with the radial weight."""
+    """The integral of a function with these corner values, with the radial weight."""
     chosen = np.flatnonzero(_cells(grid, cells, "integral")[grid.owned])
     return total(grid.comm, corners[:, chosen] * grid.hat_integrals()[:, chosen])
 

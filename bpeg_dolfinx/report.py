@@ -32,12 +32,10 @@ class LazyBalance:
         through: Callable[[Indices], float | None] | None = None,
         comm: MPI.Comm = MPI.COMM_SELF,
     ) -> None:
-        self._outcome, self.through, self._comm, self.serial = (
-            outcome,
-            through,
-            comm,
-            comm.size == 1,
-        )
+        self._outcome = outcome
+        self.through = through
+        self._comm = comm
+        self.serial = comm.size == 1
 
     @property
     def ready(self) -> bool:

@@ -97,13 +97,13 @@ class Solver(FixedArguments):
             for name, value in locals().items()
             if name not in ("self", "problem", "mean")
         }
-        members = self._members = ResolvedSystem(problem)
-        with together(members.mesh.comm):
+        system = self._system = ResolvedSystem(problem)
+        with together(system.mesh.comm):
             options = Options(**given)
-            self._means = members.each("mean", mean)[: len(members.problems)]
+            self._means = system.each("mean", mean)[: len(system.problems)]
             for k in range(len(self._means)):
                 self._read_mean(k)
-        self._solve = SystemSolver(members, options, [None] * len(self._means))
+        self._solve = SystemSolver(system, options, [None] * len(self._means))
 
     @one_thread()
     def solve(self, *, initial_guess: Any = None) -> Any:
@@ -117,21 +117,21 @@ class Solver(FixedArguments):
             ConvergenceError: An iteration failed.
         """
         solve, comm = self._solve, self._solve.grid.comm
-        count = len(solve.members)
+        count = len(solve.fields)
         with held_back(comm):
             with together(comm):
-                guesses = self._members.each("initial_guess", initial_guess)
+                guesses = self._system.each("initial_guess", initial_guess)
                 means = [self._read_mean(k) for k in range(count)]
                 values = [
                     np.nan if g is None else tank_value("initial_guess", g) for g in guesses[count:]
                 ]
 
             def read(k: int) -> tuple[Snapshot, WarmStart]:
-                member, mean = solve.members[k], means[k]
-                at = member.discretisation.snapshot()
-                seen = (np.inf, -np.inf) if mean is None else member.hull((mean, mean), -1)
+                field, mean = solve.fields[k], means[k]
+                at = field.discretisation.snapshot()
+                seen = (np.inf, -np.inf) if mean is None else field.hull((mean, mean), -1)
                 guess = mean if guesses[k] is None else guesses[k]
-                return at, _start(member, guess, at, member.interval(at, seen))
+                return at, _start(field, guess, at, field.interval(at, seen))
 
             fields = partial(solve, read, means=means)
             ends, tanks = (
@@ -142,7 +142,7 @@ class Solver(FixedArguments):
     def _read_mean(self, k: int) -> float | None:
         if self._means[k] is None:
             return None
-        mean, problem = real_number("mean", self._means[k]), self._members.problems[k]
+        mean, problem = real_number("mean", self._means[k]), self._system.problems[k]
         if not np.isfinite(mean):
             raise ValueError("mean must be finite")
         check_within("mean", mean, mean, problem.bounds or (None, None))
@@ -150,9 +150,9 @@ class Solver(FixedArguments):
 
 
 def _start(
-    member: FieldSolver, guess: Data | Solution | None, at: Snapshot, interval: tuple[float, float]
+    field: FieldSolver, guess: Data | Solution | None, at: Snapshot, interval: tuple[float, float]
 ) -> WarmStart:
-    given, grid = member.discretisation, member.discretisation.grid
+    given, grid = field.discretisation, field.discretisation.grid
     if guess is None:
         # A state at rest that the boundary suggests, which is exact if the solution is one.
         materials = given.materials(at)

@@ -79,8 +79,8 @@ class TimeStepper(FixedArguments):
         defer_flux: bool | None = None,
         **solver_options: Any,
     ) -> None:
-        members = ResolvedSystem(problem)
-        with together(members.mesh.comm):
+        system = ResolvedSystem(problem)
+        with together(system.mesh.comm):
             self.dt = dt
             if scheme not in SCHEMES:
                 raise ValueError(f"scheme must be one of {SCHEMES}, not {scheme!r}")
@@ -98,10 +98,10 @@ class TimeStepper(FixedArguments):
                 and (tolerance := positive_number("tolerance", tolerance)) >= 1
             ):
                 raise ValueError(f"tolerance is relative and must be below 1, not {tolerance:g}")
-        self._defer_flux = members.mesh.comm.size == 1 if defer_flux is None else defer_flux
+        self._defer_flux = system.mesh.comm.size == 1 if defer_flux is None else defer_flux
         self._show_progress = options.monitor is None
         self._steps = Steps(
-            members, options, initial, capacity, storage, time, bdf2=scheme == "bdf2"
+            system, options, initial, capacity, storage, time, bdf2=scheme == "bdf2"
         )
         self._history, self._comm = self._steps.start, self._steps.solver.grid.comm
         del self._steps.start

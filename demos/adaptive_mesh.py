@@ -45,7 +45,7 @@ def measured(solution: bpeg.Solution) -> tuple[int, float, float]:
     return domain.topology.index_map(2).size_global, solution.error_estimate().total, error
 
 
-adapted = list(bpeg.adapt(build, mesh.create_unit_square(comm, 8, 8), tolerance=0.03))
+adapted = list(bpeg.adapt(build, mesh.create_unit_square(comm, 8, 8), tolerance=0.04))
 uniform = [bpeg.solve(build(mesh.create_unit_square(comm, n, n))) for n in (8, 24, 64, 160)]
 rows = [measured(solution) for solution in adapted]
 curves = {"adapted": rows, "uniform": [measured(solution) for solution in uniform]}

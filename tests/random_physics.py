@@ -209,6 +209,19 @@ class Physics(Draw):
         arguments = {"diffusion": D, "bcs": bcs, "bounds": POSITIVE}
         return [Equation(c, 0.0, arguments, gains), *equations]
 
+    def permeation(self):
+        """One trap in a foil of thickness 1, whose rates are far faster than diffusion."""
+        self.dim, self.mesh = 1, mesh.create_unit_interval(COMM, int(self.power("n", 1.7, 3)))
+        (c, held), self.dt = self.unknowns("mobile", "trapped"), self.power("dt", -4, 0)
+        rate, sites = self.power("rate", 2, 7), self.power("sites", -1, 2)
+        k, p, n = self.numbers(rate, rate * self.power("release", -3, 0), sites)
+        bcs = [bpeg.Dirichlet(1.0, support.at(0, 0)), bpeg.Dirichlet(0.0, support.at(0, 1))]
+        gains = [k * c * (n - held), -p * held]
+        return [
+            Equation(c, 0.0, {"diffusion": 1.0, "bcs": bcs, "bounds": (0, 1)}, [-g for g in gains]),
+            Equation(held, 0.0, {"diffusion": 0.0, "bounds": (0, sites)}, gains),
+        ]
+
     def kinetics(self):
         """A + B <-> C up to the limit of diffusion, or bacteria on a substrate. In SI units."""
         h, level = self.body(self.power("length", -5, -1)), self.power("level", -6, 3)

@@ -206,7 +206,8 @@ class Case(Draw):
 
 
 def kind_of(seed):
-    return ([*KINDS, *["general"] * 5])[seed % 13]
+    kind = [*KINDS, *["general"] * 5][seed % 13]
+    return "permeation" if kind == "traps" and seed % 2 == 0 else kind
 
 
 def check(seed, **options):
@@ -227,7 +228,9 @@ def main():
     parser.add_argument("seeds", type=int, nargs="*", help="default: --first to --count")
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=2000)
-    parser.add_argument("--only", choices=["general", *KINDS], nargs="+", help="these kinds")
+    parser.add_argument(
+        "--only", choices=["general", "permeation", *KINDS], nargs="+", help="these kinds"
+    )
     arguments = parser.parse_args()
     warnings.simplefilter("error")
     seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count)

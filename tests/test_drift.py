@@ -91,8 +91,9 @@ def test_a_diode_carries_shockleys_current(name, p_side, bias):
         result[p].boundary_flux(at(0, 1 - p_side)),
         result[n].boundary_flux(at(0, p_side)) / 2,
     )
-    # The majority carriers' drift, of size 1, cancels their diffusion only to round-off.
-    assert np.divide(currents, area) == pytest.approx(exact, rel=0.01, abs=1e-17)
+    # The majority carriers' terms, of the size of diffusion over h, cancel only to round-off.
+    round_off = np.finfo(float).eps * 2 * thermal * 96
+    assert np.divide(currents, area) == pytest.approx(exact, rel=0.01, abs=round_off)
     assert max(own.report.conservation_error for own in result.values()) < 1e-10
 
 

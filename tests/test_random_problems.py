@@ -7,7 +7,7 @@ pytestmark = pytest.mark.ranks(1, 2)
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("seed", range(13))
+@pytest.mark.parametrize("seed", [*range(13), 18])
 def test_both_guarantees(seed):
     assert all(report.conservation_error < 1e-10 for report in check(seed))
 

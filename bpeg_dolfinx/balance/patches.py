@@ -159,10 +159,8 @@ def _chunks(grid: Grid, active: Mask, shared: Mask) -> Iterator[_Chunk]:
     numbers: np.ndarray = number.take(grid.corners.T[grid.owned]).ravel()
     rows = np.flatnonzero(numbers < count).astype(np.int32)
     numbers = numbers[rows]
-    rows, ends = (
-        rows[np.argsort(numbers, kind="stable")],
-        np.cumsum(np.bincount(numbers, minlength=count)),
-    )
+    rows = rows[np.argsort(numbers, kind="stable")]
+    ends = np.cumsum(np.bincount(numbers, minlength=count))
     across, scratch = grid.across(), (np.zeros(grid.corners.size), np.zeros(grid.vertices.local))
     for k, chosen in enumerate(np.split(rows, ends[:-1])):
         if anywhere(grid.comm, chosen.size):
@@ -221,10 +219,10 @@ def _pinched(grid: Grid, chunk: _Chunk, conductor: Floats | None, grounds: Mask)
         if not anywhere(grid.comm, ~chunk.inner):
             return np.zeros_like(grounds)
         conductor = 1.0 * (chunk.over_patch(1.0 * ~chunk.inner.all(axis=0), MPI.MAX) > 0)
-    reach = np.where(grounds, conductor, 0.0)
-    while anywhere(grid.comm, cut_off := _PINCH * reach < conductor):
-        further = np.minimum(conductor, np.maximum(reach, chunk.across(reach).max(axis=0)))
-        if not anywhere(grid.comm, further > reach):
+    best = np.where(grounds, conductor, 0.0)
+    while anywhere(grid.comm, cut_off := _PINCH * best < conductor):
+        further = np.minimum(conductor, np.maximum(best, chunk.across(best).max(axis=0)))
+        if not anywhere(grid.comm, further > best):
             return chunk.over_patch(1.0 * cut_off, MPI.MAX) > 0
-        reach = further
+        best = further
     return cut_off

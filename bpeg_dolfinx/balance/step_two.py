@@ -52,47 +52,45 @@ class StepTwo:
         self._system, self._pinched = Memo[CellSystem](), Memo[bool]()
         self._weights = Memo[tuple[Floats, Floats, tuple[Floats, Floats] | None]]()
 
-    def __call__(self, limited: StepOneResult) -> Balanced:
-        grid, scales = self._grid, limited.scales
+    def __call__(self, result: StepOneResult) -> Balanced:
+        grid, scales = self._grid, result.scales
         self._monitor.restart_clock()
         with held_back(grid.comm), one_thread():
-            defect, natural = (
-                self._defect(limited),
-                self._equations.facet_flux(limited.at),
-            )
+            defect = self._defect(result)
+            natural = self._equations.facet_flux(result.at)
             net = defect.sum(axis=0)
             if self._boundary.has_natural or self._interfaces.joints:
                 net += grid.outflows(natural).sum(axis=0)
-            flux = self._on_patches(limited, defect, None)
+            flux = self._on_patches(result, defect, None)
             del defect
             flux += natural
-            consumed = scales.consumed(limited.u)
-            budget = Budget(net, consumed, limited.least, partial(self._at_rest, limited))
+            consumed = scales.consumed(result.u)
+            budget = Budget(net, consumed, result.least, partial(self._at_rest, result))
             system = partial(self._system, [scales], partial(self._laplacian, scales))
             balanced = balance(grid, budget, flux, system, self._monitor)
             return Balanced(balanced.u0 / GAMMA, balanced.facet_flux, balanced.error)
 
     @one_thread()
-    def through(self, limited: StepOneResult, facets: Indices) -> float | None:
+    def through(self, result: StepOneResult, facets: Indices) -> float | None:
         """The total through some boundary facets; `None` if that needs the whole flux."""
         grid, walls = self._grid, self._boundary.dirichlet_facets
         found: Floats = np.zeros(0)
         is_wall = np.isin(facets, walls)
         if anywhere(grid.comm, is_wall):
-            if anywhere(grid.comm, limited.unreturned) or self._has_pinches(limited):
+            if anywhere(grid.comm, result.unreturned) or self._has_pinches(result):
                 return None
             ours, others = (
                 grid.on_sides(grid.first[f]) for f in (facets[is_wall], np.setdiff1d(walls, facets))
             )
             if anywhere(grid.comm, ours & others):
                 # Where two walls meet, only the patch knows each one's share.
-                found = self._on_patches(limited, self._defect(limited), ours)[facets]
+                found = self._on_patches(result, self._defect(result), ours)[facets]
             else:
-                found = (limited.returned.gain[limited.row] - limited.residual)[ours]
+                found = (result.returned.gain[result.row] - result.residual)[ours]
                 # The patches, too, carry nothing that is only the error of step 1.
-                found = found[np.abs(found) > self._negligible(limited)[ours]]
+                found = found[np.abs(found) > self._negligible(result)[ours]]
         if anywhere(grid.comm, np.isin(facets, self._boundary.natural)):
-            found = np.append(found, self._equations.facet_flux(limited.at)[facets])
+            found = np.append(found, self._equations.facet_flux(result.at)[facets])
         return total(grid.comm, found)
 
     @property
@@ -100,12 +98,12 @@ class StepTwo:
         """Whether one of its solvers has given way to LU."""
         return self.patches.rescued or self.cells.rescued
 
-    def _negligible(self, limited: StepOneResult) -> Floats:
+    def _negligible(self, result: StepOneResult) -> Floats:
         """The defect at each vertex that is not worth a correction."""
-        size = max_norm(self._grid.comm, limited.u)
-        return 0.05 * AIM * np.minimum(limited.scale, size * limited.diagonal)
+        size = max_norm(self._grid.comm, result.u)
+        return 0.05 * AIM * np.minimum(result.scale, size * result.diagonal)
 
-    def _at_rest(self, limited: StepOneResult) -> float:
+    def _at_rest(self, result: StepOneResult) -> float:
         """A share of the terms that cancel in a flux, as gravity and pressure do at rest.
 
         Their round-off stays in a closed region, since no flux can carry it out.
@@ -113,29 +111,29 @@ class StepTwo:
         grid = self._grid
         if not self._equations.discretisation.regions.closed.any():
             return 0.0
-        remainder = limited.at[self._equations.variable.remainder]
-        differences = np.ptp(grid.at_corners(limited.u), axis=0) * grid.present_cells
+        remainder = result.at[self._equations.variable.remainder]
+        differences = np.ptp(grid.at_corners(result.u), axis=0) * grid.present_cells
         digits = grid.patch_max(differences) + np.abs(remainder[: grid.vertices.owned])
-        return _CANCELLED * largest(grid.comm, limited.diagonal * digits)
+        return _CANCELLED * largest(grid.comm, result.diagonal * digits)
 
-    def _defect(self, limited: StepOneResult) -> Floats:
+    def _defect(self, result: StepOneResult) -> Floats:
         """What each corner of each owned cell has to give out, before the limiter's transfers."""
-        known = limited.corners
-        corners = self._equations.residual(limited.at) if known is None else known.copy()
+        known = result.corners
+        corners = self._equations.residual(result.at) if known is None else known.copy()
         if self._equations.discretisation.outlets is not None:
-            corners += self._equations.at_outlets(limited.at)[0]
+            corners += self._equations.at_outlets(result.at)[0]
         return np.negative(corners, out=corners)
 
-    def _on_patches(self, limited: StepOneResult, defect: Floats, only: Mask | None) -> Floats:
+    def _on_patches(self, result: StepOneResult, defect: Floats, only: Mask | None) -> Floats:
         """The flux through interior and Dirichlet facets, or those with `only` these vertices."""
-        grid, (weights, shares, conductors) = self._grid, self._weights_of(limited.scales)
-        limited.returned.add_transfers(limited.row, defect)
+        grid, (weights, shares, conductors) = self._grid, self._weights_of(result.scales)
+        result.returned.add_transfers(result.row, defect)
         cells = None if only is None else grid.cells_around(only)
-        cell_flux = partial(self._equations.cell_flux, limited.at)
+        cell_flux = partial(self._equations.cell_flux, result.at)
         flux = mean_flux(
             grid, cell_flux, shares, self._boundary.dirichlet_facets, self._given, defect, cells
         )
-        active = grid.patch_max(np.abs(defect)) > self._negligible(limited)
+        active = grid.patch_max(np.abs(defect)) > self._negligible(result)
         active = active if only is None else active & only
         equilibrate(grid, self.patches, defect, active, weights, conductors, flux)
         return flux
@@ -147,17 +145,14 @@ class StepTwo:
                 outside = ~grid.present_cells[grid.neighbours()[0]]
                 weights[outside] = largest(grid.comm, weights[~outside])
             weights[self._given] = 0.0
-            return (
-                weights,
-                shares,
-                None if alike(grid.comm, scales.conductivity) else scales.conductors(),
-            )
+            even = alike(grid.comm, scales.conductivity)
+            return weights, shares, None if even else scales.conductors()
 
         return self._weights([scales], compute)
 
-    def _has_pinches(self, limited: StepOneResult) -> bool:
+    def _has_pinches(self, result: StepOneResult) -> bool:
         """Whether the diffusion alone would pinch a vertex. Other terms only make that rarer."""
-        grid, scales = self._grid, limited.scales
+        grid, scales = self._grid, result.scales
 
         def compute() -> bool:
             weights = np.ones(grid.first.size)
@@ -171,7 +166,7 @@ class StepTwo:
             )
 
         diffusion = self._equations.discretisation.cells["diffusion"]
-        inputs = [scales if diffusion.solution_dependent else diffusion.mean(limited.at)]
+        inputs = [scales if diffusion.solution_dependent else diffusion.mean(result.at)]
         return self._pinched(inputs, compute)
 
     def _laplacian(self, scales: Scales) -> CellSystem:

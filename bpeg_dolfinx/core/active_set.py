@@ -52,9 +52,8 @@ class ActiveSet:
         matrix, comm = problem.matrix, problem.matrix.grid.comm
         iterate = best = _first(problem, multiplier)
         # Aim straight for the end if the limiter was idle last time, or a wrong catch is costly.
-        direct = (
-            matrix.stiffness > DIFFUSIVE if multiplier is None else not anywhere(comm, multiplier)
-        )
+        costly = matrix.stiffness > DIFFUSIVE
+        direct = costly if multiplier is None else not anywhere(comm, multiplier)
         tolerance = linear_tolerance(iterate.error) if direct else _ROUGH
         errors, changes, idle = Progress(0.9), Progress(1.0), 0
         local = self.new_solver is not None and window.suits(problem)
@@ -80,7 +79,7 @@ class ActiveSet:
             # With the return of mass the problem is nonlinear even for a fixed set.
             rings = iterate.returned.rings
             floor = _ROUGH if changed else min(error * problem.rtol, _ROUGH) * bool(rings)
-            if rings and matrix.stiffness > DIFFUSIVE and not matrix.small:
+            if rings and costly and not matrix.small:
                 floor = max(floor, _ROUGH / 10)  # GMRES would take long over more
             tolerance = max(linear_tolerance(error), floor)
         raise ConvergenceError(

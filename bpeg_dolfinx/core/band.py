@@ -22,10 +22,8 @@ class Kernel:
     """
 
     def __init__(self, grid: Grid, scales: Scales, *others: Scales) -> None:
-        size, (cells, rows) = (
-            reduce(np.fmax, (own.size for own in others), scales.size),
-            scales.natural_cells,
-        )
+        size = reduce(np.fmax, (other.size for other in others), scales.size)
+        cells, rows = scales.natural_cells
         self.size, self.wall_cells = size, cells
         self.wall_shape = rows / rows.max(axis=0)
         self.wall_size = 0.6 * rows.max(axis=0) / grid.cell.facet.corners

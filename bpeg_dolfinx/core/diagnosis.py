@@ -25,7 +25,7 @@ class NoRoomError(ValueError):
 
 
 class _NoNonlinearRoomError(NoRoomError, ConvergenceError):
-    """Likewise, as far as the nonlinear iteration can tell."""
+    """The bounds cannot hold that mass, as far as the nonlinear iteration can tell."""
 
     __init__ = ConvergenceError.__init__
 
@@ -96,9 +96,9 @@ def has_room(
 def check_not_run_away(model: Model, first: Residual, last: Residual) -> None:
     """Raise if a closed part still gains what it did at first, which only round-off now hides."""
     sums = model.parts.vertices.sums
-    before, now = (np.abs(sums(*own.at_vertices)) for own in (first, last))
+    before, now = (np.abs(sums(*r.at_vertices)) for r in (first, last))
     real = model.closed & (before > _ROUND_OFF * sums(*np.abs(first.at_vertices)))
-    sizes = [row_maxima(model.grid.comm, np.abs(own.state.u)) for own in (first, last)]
+    sizes = [row_maxima(model.grid.comm, np.abs(r.state.u)) for r in (first, last)]
     if (real & (sizes[1] > _RUN_AWAY * sizes[0]) & (before / 10 < now) & (now < 10 * before)).any():
         raise ConvergenceError(
             "The solution grows without limit: a closed part of the mesh (one without a Dirichlet "

@@ -21,32 +21,9 @@ _STUCK = 6
 _FIRST_MARGIN, _NARROWING = 1e-2, 1.5
 """The margin starts as this share of an unknown's size, and is raised to this power each time."""
 
-_SOLVED = 0.3
-"""The eased problem is solved well enough once its error is this share of the true problem's."""
-
 _THIN_FRONT, _FASTEST = 1e3, 1e16
 """Above the first Damkoehler number, a front between two unknowns is thin enough to be hard to
 find. Beyond the second, nothing changes but round-off."""
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """How an iteration has ended.
-
-    Attributes:
-        sizes: Each unknown's largest value.
-        update, length: The step over those, and the share of it that was taken.
-        eased_share: The error of the eased problem over that of the true one.
-        idle: The iterations since the latter was last halved.
-        scales: Those of the Jacobian.
-    """
-
-    sizes: Floats
-    update: float
-    length: float
-    eased_share: float
-    idle: int
-    scales: Sequence[Scales]
 
 
 @dataclass(frozen=True)
@@ -82,24 +59,23 @@ class Homotopy:
         """The one with which to start again."""
         return replace(self, margin=_FIRST_MARGIN, viscosities=viscosities)
 
-    def after(self, last: Outcome) -> "Homotopy":
-        """The one update rule."""
-        stuck, close = last.idle >= _STUCK, last.update < CLOSE
-        factor = min(max(last.update / _STRIDE, 0.1), 3.0) if last.length == 1 else 3.0
+    def after(
+        self, update: float, length: float, idle: int, scales: Sequence[Scales], *, solved: bool
+    ) -> "Homotopy":
+        """The next one, after this `length` of a relative `update` and so many `idle` iterations.
+
+        `solved` says whether the eased problem is solved well enough to go on to a harder one.
+        """
+        stuck, close = idle >= _STUCK, update < CLOSE
+        factor = min(max(update / _STRIDE, 0.1), 3.0) if length == 1 else 3.0
         # An iteration that wanders is circling an unstable state, which the full shift leaves.
         shift = 1.0 if stuck and not close else min(factor * self.shift, 1.0)
-        margin, strength = self.margin, self.strength
-        if margin and last.eased_share < _SOLVED:
-            margin = max(margin**_NARROWING, TINY)
+        margin = max(self.margin**_NARROWING, TINY) if solved else self.margin
+        strength = self.strength
         if strength < 1 and (stuck or close):
             strength = min(10 * strength, 1.0)
         elif stuck and not self.slowed and len(self.sizes) > 1:
-            speed = min(max(own.damkoehler_number() for own in last.scales), _FASTEST)
+            speed = min(max(scale.damkoehler_number() for scale in scales), _FASTEST)
             strength = 1 / speed if speed > _THIN_FRONT else 1.0
-        sizes, slowed = (
-            np.where(last.sizes > 0, last.sizes, self.sizes),
-            self.slowed or strength < 1,
-        )
-        return replace(
-            self, sizes=sizes, shift=shift, margin=margin, strength=strength, slowed=slowed
-        )
+        slowed = self.slowed or strength < 1
+        return replace(self, shift=shift, margin=margin, strength=strength, slowed=slowed)

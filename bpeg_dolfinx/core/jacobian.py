@@ -21,13 +21,7 @@ from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.linear.blocks import Blocks
 from bpeg_dolfinx.linear.p1_matrix import InterfaceInfo, P1Matrix
 from bpeg_dolfinx.memo import Memo
-from bpeg_dolfinx.parallel.collective import (
-    TINY,
-    Floats,
-    anywhere,
-    largest,
-    row_maxima,
-)
+from bpeg_dolfinx.parallel.collective import TINY, Floats, anywhere, largest, row_maxima
 from bpeg_dolfinx.sampling.snapshot import NO_BLEND, NOTHING, STRENGTH, THETA, Snapshot
 
 _APPEARING = 1e-12
@@ -37,6 +31,7 @@ _ROUND_OFF = 1e-13
 """A row's sum below this share of its magnitudes is zero."""
 
 Couplings = dict[tuple[int, int], Floats]
+GetScales = Callable[[], Sequence[Scales]]
 
 
 @dataclass(frozen=True)
@@ -51,7 +46,7 @@ class Jacobian:
     """
 
     matrix: P1Matrix
-    get_scales: Callable[[], Sequence[Scales]]
+    get_scales: GetScales
     returns: Sequence[MassReturn] | None
     pivots: Floats
     couplings: Couplings
@@ -112,7 +107,7 @@ class Jacobians:
         shift: Floats | float = 0.0
         if grid.cut is not None:
             usual = row_maxima(grid.comm, rows)
-            shift = (model.dirichlet & ~model.walls) * np.where(usual > 0, usual, 1.0)
+            shift = (model.dirichlet & ~model.fixed) * np.where(usual > 0, usual, 1.0)
         # Rows that sum to less than zero are those of a source that grows, among others.
         if plain and not anywhere(grid.comm, ~(row_sums > -_ROUND_OFF * rows) & ~model.dirichlet):
             row_sums = row_sums * (row_sums > _ROUND_OFF * rows)
@@ -123,7 +118,7 @@ class Jacobians:
                 vector.array[:] = added.T.ravel()
                 petsc.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
             if homotopy is None:
-                returns = [MassReturn(grid, each[0].discretisation.regions, scales)]
+                returns = [MassReturn(each[0].discretisation, scales)]
             else:
                 make = partial(self._mass_returns, at, tasks, homotopy.sizes)
                 returns = self._returns([tasks], make)
@@ -143,7 +138,8 @@ class Jacobians:
             model.dirichlet,
             self._sizes(residual, tasks, diagonal, couplings) if n > 1 else np.ones((1, 1)),
             exact,
-            _Transport(each, at, scales, blocks),
+            scales,
+            partial(_transport, each, at, scales, blocks),
             _interfaces(each, scales) if grid.cut is not None else None,
         )
         return Jacobian(matrix, scales, returns, np.abs(pivots), couplings, definite)
@@ -169,11 +165,11 @@ class Jacobians:
         lower, upper = np.array([task.interval for task in tasks]).T[:, :, None]
         following = np.minimum(np.maximum(u - residual.at_vertices / diagonal * free, lower), upper)
         sizes = row_maxima(comm, np.maximum(np.abs(u), np.abs(following)))
-        reach = np.zeros((len(u), len(u)))
+        gain = np.zeros((len(u), len(u)))
         for (k, j), rows in couplings.items():
-            reach[k, j] = largest(comm, rows / diagonal[k] * free[k])
+            gain[k, j] = largest(comm, rows / diagonal[k] * free[k])
         for _ in u:
-            driven = reach @ sizes
+            driven = gain @ sizes
             sizes = np.where(sizes > 0, np.maximum(sizes, _APPEARING * driven), driven)
         return np.maximum(sizes, TINY**0.5)
 
@@ -182,15 +178,10 @@ class Jacobians:
     ) -> list[MassReturn]:
         """Once for a solve, so that `kappa` does not depend on the way to the solution."""
         each = zip(self._model.equations, at, tasks, sizes[:, 0], strict=True)
-        return [
-            MassReturn(
-                e.grid, e.discretisation.regions, partial(_uniform_scales, e, own, task, size)
-            )
-            for e, own, task, size in each
-        ]
+        return [MassReturn(x[0].discretisation, partial(_uniform_scales, *x)) for x in each]
 
 
-def _interfaces(each: Sequence[Equations], scales: Callable[[], Sequence[Scales]]) -> InterfaceInfo:
+def _interfaces(each: Sequence[Equations], scales: GetScales) -> InterfaceInfo:
     ones = np.ones(each[0].grid.vertices.owned)
     return InterfaceInfo(
         [equations.grid for equations in each],
@@ -203,10 +194,8 @@ def _interfaces(each: Sequence[Equations], scales: Callable[[], Sequence[Scales]
 def _uniform_scales(equations: Equations, at: Snapshot, task: Task, size: float) -> list[Scales]:
     """In the middle of the range; and on each bound, with a chord across a steep sink."""
     (a, b), grid, states = task.limits or task.interval, equations.grid, []
-    finite, half = (
-        np.isfinite(task.interval),
-        size / 2 * equations.discretisation.materials(at).partition,
-    )
+    finite = np.isfinite(task.interval)
+    half = size / 2 * equations.discretisation.materials(at).partition
     middle = (a + b) / 2 if finite.all() else a + half if finite[0] else b - half
     for u in (middle, *compress((a, b), finite)):
         values = grid.vertices.extend(np.full(grid.vertices.owned, u))
@@ -214,24 +203,11 @@ def _uniform_scales(equations: Equations, at: Snapshot, task: Task, size: float)
     return [Scales(equations, state) for state in states]
 
 
-@dataclass(frozen=True)
-class _Transport:
-    """That of the most diffusive unknown. What one unknown loses, another may give back."""
-
-    equations: Sequence[Equations]
-    at: Sequence[Snapshot]
-    scales: Callable[[], Sequence[Scales]]
-    blocks: Blocks
-
-    def anisotropy(self) -> float:
-        return self.scales()[0].anisotropy()
-
-    def fourier_number(self) -> float:
-        return max(own.fourier_number() for own in self.scales())
-
-    def matrix(self) -> PETSc.Mat:
-        k = int(np.argmax([own.fourier_number() for own in self.scales()]))
-        equations, at = self.equations[k], {**self.at[k], STRENGTH: NOTHING}
-        form = equations.jacobian(at, equations.unknown)
-        assert form is not None
-        return self.blocks.repeated(form)
+def _transport(
+    each: Sequence[Equations], at: Sequence[Snapshot], scales: GetScales, blocks: Blocks
+) -> PETSc.Mat:
+    """The most diffusive unknown's matrix without its reactions, in every block of the diagonal."""
+    k = int(np.argmax([scale.fourier_number() for scale in scales()]))
+    form = each[k].jacobian({**at[k], STRENGTH: NOTHING}, each[k].unknown)
+    assert form is not None
+    return blocks.repeated(form)

@@ -19,7 +19,7 @@ import numpy as np
 from bpeg_dolfinx.core.band import Band, Kernel
 from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.parallel.collective import TINY, Floats, Indices, Mask, anywhere
-from bpeg_dolfinx.topology.grid import Grid
+from bpeg_dolfinx.sampling.discretisation import Discretisation
 from bpeg_dolfinx.topology.parts import Labels, Parts
 
 RINGS = (1, 2, 4, 8, 16, 32)
@@ -138,58 +138,51 @@ class Returned:
         """What the limiter adds to each vertex's equation, all told."""
         if not self.rings:
             return self.multiplier
-        return self.multiplier - self._sum(lambda sign, own: sign * own.room * own.sink)
+        return self.multiplier - self._sum(lambda sign, rings: sign * rings.room * rings.sink)
 
     @cached_property
     def rest(self) -> Floats:
         """The mass that the rings could not give."""
-        return self._sum(lambda sign, own: sign * own.rest)
+        return self._sum(lambda sign, rings: sign * rings.rest)
 
     @cached_property
     def unreturned(self) -> Floats:
-        """That, and the mass that they were not asked for."""
+        """The mass that the rings could not give, or were not asked for."""
         return self.rest + self.multiplier * ~self.applies
 
     @property
     def sink(self) -> Floats:
         """What it adds to the diagonal."""
-        return self._sum(lambda _, own: own.sink)
+        return self._sum(lambda _, rings: rings.sink)
 
     @property
     def distant(self) -> Floats:
         """The size of the mass that goes beyond the second ring."""
-        return self._sum(lambda _, own: own.distant)
+        return self._sum(lambda _, rings: rings.distant)
 
     def add_change(self, total: Floats, d_rho: Floats, d_u: Floats, trust: float) -> None:
         """Add the derivative of what is taken back."""
-        for k, _, own in self.rings:
-            total[k, own.at] += own.change(d_rho[k, own.at], d_u[k, own.at], trust)
+        for k, _, rings in self.rings:
+            total[k, rings.at] += rings.change(d_rho[k, rings.at], d_u[k, rings.at], trust)
 
     def add_transfers(self, unknown: int, corners: Floats) -> None:
         """Add what each corner of each owned cell gets from the cell's other corners."""
-        for k, sign, own in self.rings:
-            for row, transfers in (
-                zip(corners, own.transfers(), strict=True) if k == unknown else ()
-            ):
-                np.add.at(row, own.band.cells, sign * transfers)
+        for _, sign, rings in (found for found in self.rings if found[0] == unknown):
+            for row, transfers in zip(corners, rings.transfers(), strict=True):
+                np.add.at(row, rings.band.cells, sign * transfers)
 
     def _sum(self, part: Callable[[int, Rings], Floats]) -> Floats:
         total = np.zeros(self.multiplier.shape)
-        for k, sign, own in self.rings:
-            total[k, own.at] += part(sign, own)
+        for k, sign, rings in self.rings:
+            total[k, rings.at] += part(sign, rings)
         return total
 
 
 class MassReturn:
-    """Finds the rings of one unknown. Every method is collective.
+    """Finds one unknown's rings. `scales` gives those behind `kappa`. All is collective."""
 
-    Args:
-        grid, parts: The mesh.
-        scales: Gives those behind `kappa`, when it is first needed.
-    """
-
-    def __init__(self, grid: Grid, parts: Parts, scales: Callable[[], Sequence[Scales]]) -> None:
-        self._grid, self._parts, self._scales = grid, parts, scales
+    def __init__(self, given: Discretisation, scales: Callable[[], Sequence[Scales]]) -> None:
+        self._grid, self._parts, self._scales = given.grid, given.regions, scales
         self._bands: dict[int, Band] = {}
 
     @cached_property
@@ -208,10 +201,10 @@ class MassReturn:
         if band is None or anywhere(grid.comm, (rho > 0) & ~band.seeds):
             layers = band.layers if band and negligible is not None else 1
             band = Band(grid, self._kernel, rho > 0, layers)
-        while not (
-            rings := Rings(band, band.vertices, self._parts, rho, room, negligible)
-        ).complete:
-            assert band.layers is not None
+        while True:
+            rings = Rings(band, band.vertices, self._parts, rho, room, negligible)
+            if rings.complete or band.layers is None:
+                break
             wider = 2 * band.layers if band.layers < RINGS[-1] else None
             band = Band(grid, self._kernel, rho > 0, wider)
         self._bands[sign] = band
@@ -223,7 +216,7 @@ class MassReturn:
 
 @dataclass(frozen=True)
 class ReturnWithin:
-    """The same on one band, for arrays that hold just its vertices."""
+    """A `MassReturn` on one band, for arrays that hold just its vertices."""
 
     band: Band
     parts: Parts

@@ -37,27 +37,23 @@ class Model:
     Attributes:
         parts, closed: The connected parts of the mesh, and whether each is closed to each unknown.
         returning: The vertices whose mass is returned: those of closed regions, or of `open_parts`.
-        walls, dirichlet: The Dirichlet vertices; and with them those where an unknown is absent.
+        fixed, dirichlet: The Dirichlet vertices; and with them those where an unknown is absent.
     """
 
     def __init__(self, equations: Sequence[Equations], *, open_parts: bool) -> None:
         self.equations, self.grid = equations, equations[0].grid
-        own = [each.discretisation for each in equations]
-        self.walls = np.array([each.boundary.fixed for each in own])
-        self.dirichlet = np.array(
-            [each.boundary.fixed | ~each.grid.present_vertices for each in own]
-        )
-        self.parts = max((each.parts for each in own), key=lambda parts: parts.count)
-        self.closed = np.array([np.resize(each.parts.closed, self.parts.count) for each in own])
-        returning = (each.regions.vertices.spread(each.regions.closed | open_parts) for each in own)
+        given = [each.discretisation for each in equations]
+        self.fixed = np.array([each.boundary.fixed for each in given])
+        self.dirichlet = np.array([d.boundary.fixed | ~d.grid.present_vertices for d in given])
+        self.parts = max((each.parts for each in given), key=lambda parts: parts.count)
+        self.closed = np.array([np.resize(each.parts.closed, self.parts.count) for each in given])
+        returning = (d.regions.vertices.spread(d.regions.closed | open_parts) for d in given)
         self.returning = np.array([np.broadcast_to(v, self.grid.vertices.owned) for v in returning])
 
     @cached_property
     def weights(self) -> Floats:
         """The integral of each hat function, where its unknown lives."""
-        return np.array(
-            [own.grid.vertex_measure * own.grid.present_vertices for own in self.equations]
-        )
+        return np.array([e.grid.vertex_measure * e.grid.present_vertices for e in self.equations])
 
     def at(self, state: State, tasks: Sequence[Task], eased: Homotopy | None) -> list[Snapshot]:
         """Each equation's data with the unknowns in it: of the true problem, or an `eased` one."""
@@ -78,8 +74,8 @@ class Model:
         self, state: State, tasks: Sequence[Task], eased: Homotopy | None = None
     ) -> Residual:
         at = self.at(state, tasks, eased)
-        corners = [each.residual(own) for each, own in zip(self.equations, at, strict=True)]
-        sums = [own.grid.add_corners(v) for own, v in zip(self.equations, corners, strict=True)]
+        corners = [each.residual(data) for each, data in zip(self.equations, at, strict=True)]
+        sums = [e.grid.add_corners(v) for e, v in zip(self.equations, corners, strict=True)]
         return Residual(state, at, corners, np.array(sums))
 
     def homotopy(self, first: Residual, tasks: Sequence[Task]) -> Homotopy | None:
@@ -96,10 +92,9 @@ class Model:
         """How far each unknown gets from its nearer bound, whatever its offset; as a column."""
         ends = np.array([task.interval for task in tasks]).T[:, :, None]
         ends[0, np.isinf(ends).all(axis=0)] = 0.0
-        present = self.walls | ~self.dirichlet
-        return np.minimum(
-            *(row_maxima(self.grid.comm, np.where(present, abs(u - end), 0)) for end in ends)
-        )
+        present = self.fixed | ~self.dirichlet
+        distances = (np.where(present, abs(u - end), 0) for end in ends)
+        return np.minimum(*(row_maxima(self.grid.comm, distance) for distance in distances))
 
     def easable(self, residual: Residual) -> bool:
         """Whether a margin would change anything."""
@@ -116,10 +111,9 @@ class Model:
     def viscosities(self, residual: Residual) -> list[float]:
         """The most that each nonlinear flux conducts, at the state or at one of its extremes."""
         comm, found = self.grid.comm, [0.0] * len(residual.at)
-        for k, (equations, at, u) in enumerate(
-            zip(self.equations, residual.at, residual.state.u, strict=True)
-        ):
+        for k, (equations, at) in enumerate(zip(self.equations, residual.at, strict=True)):
             if equations.discretisation.nonlinear_flux:
-                states = [at, *(equations.uniform(at, f(comm, u)) for f in (smallest, largest))]
+                ends = (f(comm, residual.state.u[k]) for f in (smallest, largest))
+                states = [at, *(equations.uniform(at, end) for end in ends)]
                 found[k] = max(Scales(equations, state).largest_diffusion() for state in states)
         return found

@@ -16,7 +16,7 @@ import numpy as np
 from bpeg_dolfinx.core import diagnosis
 from bpeg_dolfinx.core.accuracy import EPSILON, Accuracy
 from bpeg_dolfinx.core.active_set import linear_tolerance
-from bpeg_dolfinx.core.homotopy import CLOSE, Homotopy, Outcome
+from bpeg_dolfinx.core.homotopy import CLOSE, Homotopy
 from bpeg_dolfinx.core.jacobian import Jacobian, Jacobians
 from bpeg_dolfinx.core.line_search import line_search
 from bpeg_dolfinx.core.mass_return import MassReturn, Returned
@@ -42,6 +42,9 @@ _WELL_CONDITIONED = 300.0
 
 _DWARFS = 50.0
 """Mass that has not returned is more than the iteration's error once it is this much larger."""
+
+_SOLVED = 0.3
+"""An eased problem is solved well enough once its error is this share of the true problem's."""
 
 _CONTRACTS = 0.5
 """A plain step has to bring the residual down by this factor."""
@@ -103,15 +106,13 @@ class _Iteration:
     ) -> None:
         self.newton, self.model, self.tasks = newton, newton.model, tasks
         self.comm, self.rtol, self.balance = self.model.grid.comm, rtol, balance
-        self.limits = Limits(self.comm, tasks, self.model.walls, self.model.dirichlet)
+        self.limits = Limits(self.comm, tasks, self.model.fixed, self.model.dirichlet)
         self.first_state = State(self.limits.project(start.u), start.multiplier)
         self.residual = self.model.residual(self.first_state, tasks)
         self.first_homotopy = self.homotopy = self.model.homotopy(self.residual, tasks)
         self.linear = self.homotopy is None
         was_active = start.multiplier is not None and anywhere(self.comm, start.multiplier)
-        self.return_radius = (
-            ReturnRadius.FIRST_RING if self.linear or was_active else ReturnRadius.NOWHERE
-        )
+        self.return_radius = ReturnRadius(self.linear or was_active)
         has_mean = any(task.mean is not None for task in tasks)
         self.plain = newton.plain_steps and not (self.linear or was_active or has_mean)
         self.searches = len(tasks) == 1
@@ -165,9 +166,8 @@ class _Iteration:
         accuracy = Accuracy(self.model, jacobian, around.u, true, closed, self.rtol, self.balance)
         done = self._converged(accuracy, true, step)
         if self._needs_wider_return(accuracy, jacobian, step, done):
-            self.return_radius = (
-                ReturnRadius.ALL_RINGS if done else ReturnRadius(self.return_radius + 1)
-            )
+            wider = ReturnRadius(self.return_radius + 1)
+            self.return_radius = ReturnRadius.ALL_RINGS if done else wider
             self.progress = Progress()
         elif done and (self.homotopy is None or self.homotopy.strength == 1):
             return self._results(accuracy, jacobian, true, step)
@@ -176,16 +176,8 @@ class _Iteration:
             diagnosis.check_regions(self.model, self.tasks, step.unreturned)
         if self.homotopy is None:
             self._refine()
-            return None
-        eased = (
-            self.errors
-            if true is self.residual
-            else accuracy.errors(self.residual, step, forgiving=True)
-        )
-        share, idle = float(eased.max() / self.error), self.progress.idle
-        sizes = self.model.sizes(self.residual.state.u, self.tasks)
-        outcome = Outcome(sizes, self._last_update, length, share, idle, jacobian.scales)
-        self._follow(self.homotopy, outcome)
+        elif not (self.progress.idle and self._start_again(self.homotopy)):
+            self._follow(self.homotopy, accuracy, step, length, jacobian)
         return None
 
     @property
@@ -208,10 +200,9 @@ class _Iteration:
         (aim, final), before = self._aims(matrix), matrix.norm(old.at_vertices * weights)
         self.plain, self.budget = False, self.budget + 1
         rtol = linear_tolerance(before / (aim * (matrix.norm(old.state.u) or before) + TINY))
+        rhs = -old.at_vertices * ~matrix.dirichlet
         try:
-            x = self.newton.solver.solve(
-                matrix, matrix.dirichlet, -old.at_vertices * ~matrix.dirichlet, rtol
-            )[0]
+            x = self.newton.solver.solve(matrix, matrix.dirichlet, rhs, rtol)[0]
         except ConvergenceError:
             return None
         u = self.limits.project(free := old.state.u + x)
@@ -236,8 +227,7 @@ class _Iteration:
         model, matrix, state, last = self.model, jacobian.matrix, self.residual.state, self.accuracy
         totals, (below, above), (aim, final) = None, self.limits.gaps(state), self._aims(matrix)
         if model.closed.any():
-            noise = last.noise if last else 0.0
-            totals = Totals.of(model.parts, model.closed, model.weights, self.means, matrix, noise)
+            totals = Totals.of(model, self.means, matrix, last.noise if last else 0.0)
         return ObstacleProblem(
             matrix=matrix,
             scales=jacobian.scales,
@@ -283,7 +273,7 @@ class _Iteration:
         return 1.0
 
     def _true_residual(self) -> Residual:
-        """Without chords and viscosity."""
+        """The residual without chords and viscosity."""
         true = self.residual
         if self.homotopy is not None and self.homotopy.margin:
             true = self.model.residual(true.state, self.tasks, replace(self.homotopy, margin=0.0))
@@ -334,11 +324,17 @@ class _Iteration:
         if not self.residual.corners:
             self.residual = self._at(self.residual.state)
 
-    def _follow(self, homotopy: Homotopy, outcome: Outcome) -> None:
-        """A nonlinear one goes on along the homotopy; or starts again, eased, once it is idle."""
-        if outcome.idle and self._start_again(homotopy):
-            return
-        self.homotopy = following = homotopy.after(outcome)
+    def _follow(
+        self, homotopy: Homotopy, accuracy: Accuracy, step: Iterate, length: float, last: Jacobian
+    ) -> None:
+        """A nonlinear form goes on along the homotopy."""
+        idle, solved = self.progress.idle, False
+        if homotopy.margin:
+            error = accuracy.errors(self.residual, step, forgiving=idle > _REFINEMENTS).max()
+            solved = bool(error < _SOLVED * self.error)
+        following = homotopy.after(self._last_update, length, idle, last.scales, solved=solved)
+        sizes = self.model.sizes(self.residual.state.u, self.tasks)
+        self.homotopy = replace(following, sizes=np.where(sizes > 0, sizes, homotopy.sizes))
         if following.strength != homotopy.strength:
             self.progress, self.budget = Progress(), self.newton.max_iterations
         if following.margin or following.strength != homotopy.strength:

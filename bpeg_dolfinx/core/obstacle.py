@@ -136,6 +136,7 @@ class ObstacleProblem:
 
     def _returned(self, x: Floats, multiplier: Floats, tolerance: Floats) -> Returned:
         comm, found = self.matrix.grid.comm, []
+        every_ring = self.return_radius == ReturnRadius.ALL_RINGS
         if self.return_radius == ReturnRadius.NOWHERE or not anywhere(comm, multiplier):
             return Returned(multiplier, np.False_, ())
         for k, mass_return in enumerate(self.returns):
@@ -143,9 +144,7 @@ class ObstacleProblem:
                 rho = np.maximum(sign * multiplier[k], 0.0) * self.returning[k]
                 if anywhere(comm, rho):
                     room = np.maximum(sign * (x[k] - limit[k]), 0.0)
-                    least = (
-                        tolerance[k] / 4 if self.return_radius == ReturnRadius.ALL_RINGS else None
-                    )
+                    least = tolerance[k] / 4 if every_ring else None
                     found.append((k, sign, mass_return.rings(sign, rho, room, least)))
         return Returned(multiplier, self.returning, tuple(found))
 

@@ -1,7 +1,7 @@
 """What Newton's method takes, keeps and gives. Arrays are `(unknowns, owned vertices)`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from mpi4py import MPI
@@ -12,7 +12,7 @@ from bpeg_dolfinx.core.mass_return import Returned
 from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, row_maxima
 from bpeg_dolfinx.sampling.materials import NO_RANGE, DataRange
-from bpeg_dolfinx.sampling.snapshot import DIRICHLET, Snapshot
+from bpeg_dolfinx.sampling.snapshot import DIRICHLET, NO_BLEND, Snapshot
 
 _ROUND_OFF = 2e-15
 """A limit acts only from this far beyond it, in digits that `u` does not keep. Otherwise a uniform
@@ -49,7 +49,7 @@ class WarmStart:
     u0: Floats | None = None
     interval: tuple[float, float] = (np.inf, -np.inf)
     lumped: bool = False
-    theta: Floats | None = None
+    theta: Floats = field(default_factory=lambda: NO_BLEND)
     span: DataRange = NO_RANGE
     data_range: DataRange = NO_RANGE
     materials: Any = None
@@ -123,20 +123,20 @@ class StepOneResult:
 
 
 class Limits:
-    """The interval of each vertex, and the values on the `walls`. Where it is absent, `u` is 0."""
+    """The interval of each vertex, and the values at the `fixed` ones. An absent `u` is 0."""
 
-    def __init__(self, comm: MPI.Comm, tasks: Sequence[Task], walls: Mask, dirichlet: Mask) -> None:
+    def __init__(self, comm: MPI.Comm, tasks: Sequence[Task], fixed: Mask, dirichlet: Mask) -> None:
         self._comm, self._dirichlet = comm, dirichlet
         ends = np.array([[[end] for end in task.interval] for task in tasks])
         if any(task.limits for task in tasks):
-            ends = ends.repeat(walls.shape[1], axis=2)
-            for own, task in zip(ends, tasks, strict=True):
-                own[:] = task.limits or own
+            ends = ends.repeat(fixed.shape[1], axis=2)
+            for pair, task in zip(ends, tasks, strict=True):
+                pair[:] = task.limits or pair
         self.lower, self.upper = ends[:, 0], ends[:, 1]
         # The data has been checked; this only takes off round-off such as that of sin(pi).
         given = np.concatenate([t.snapshot[DIRICHLET].clip(*t.interval) for t in tasks])
         self._given = np.zeros(np.count_nonzero(dirichlet))
-        self._given[walls[dirichlet]] = given
+        self._given[fixed[dirichlet]] = given
 
     def project(self, u: Floats) -> Floats:
         u = np.maximum(self.lower, np.minimum(u, self.upper))

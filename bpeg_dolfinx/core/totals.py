@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bpeg_dolfinx.core.model import Model
 from bpeg_dolfinx.errors import warn
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.forms.scales import Scales
@@ -44,19 +45,12 @@ class Totals:
     nearly_singular: bool
 
     @staticmethod
-    def of(
-        parts: Parts,
-        closed: Mask,
-        weights: Floats,
-        means: Floats,
-        matrix: P1Matrix,
-        noise: Floats | float,
-    ) -> "Totals":
-        absorbed, size = (
-            parts.vertices.sums(*v) for v in (matrix.row_sums, matrix.diagonal * (weights > 0))
-        )
+    def of(model: Model, means: Floats, matrix: P1Matrix, noise: Floats | float) -> "Totals":
+        labels, weights, closed = model.parts.vertices, model.weights, model.closed
+        absorbed = labels.sums(*matrix.row_sums)
+        size = labels.sums(*matrix.diagonal * (weights > 0))
         singular = closed & (~np.isnan(means) | (FRAGILE_CONDITION * np.abs(absorbed) < size))
-        return Totals(parts.vertices, weights, closed, means, noise, bool(singular.any()))
+        return Totals(labels, weights, closed, means, noise, bool(singular.any()))
 
     def correction(
         self,
@@ -79,7 +73,7 @@ class Totals:
             return None
         # A reaction ties the totals together: `response[equation, part, unknown]`.
         shape, alone = profile(), np.eye(len(u))[:, :, None]
-        response = np.stack([sums(*product(own * shape)) for own in alone], axis=2)
+        response = np.stack([sums(*product(only * shape)) for only in alone], axis=2)
         if floating.any():
             excess = sums(*self.weights * u) - self.means * sums(*self.weights)
             missing = np.where(floating, excess, missing)
@@ -117,11 +111,9 @@ def check_not_singular(parts: Parts, scales: Scales, has_mean: bool = False) -> 
 
 def fix_mean(equations: Equations, snapshot: Snapshot, mean: float) -> tuple[Floats, Floats]:
     """What to take off the source so that it balances, and the mean of each part that floats."""
-    grid, parts, at = (
-        equations.grid,
-        equations.discretisation.parts,
-        equations.uniform(snapshot, mean),
-    )
+    grid = equations.grid
+    parts = equations.discretisation.parts
+    at = equations.uniform(snapshot, mean)
     floating = _floating(parts, Scales(equations, at))
     if not floating.any():
         raise ValueError(
@@ -130,16 +122,12 @@ def fix_mean(equations: Equations, snapshot: Snapshot, mean: float) -> tuple[Flo
         )
     corners = equations.residual(at)
     lost = corners.sum(axis=0)
-    net, size, measure = parts.cells.sums(
-        -lost, np.abs(lost), (grid.measure * grid.present_cells)[grid.owned]
-    )
+    net, size, measure = parts.cells.sums(-lost, np.abs(lost), grid.present_measure)
     noise = 1e-14 * parts.cells.sums(np.abs(corners).sum(axis=0))[0]
     share = (floating & (np.abs(net) > noise)) * np.abs(net) / np.where(size > 0, size, 1.0)
     worst = np.argmax(share)
-    message = (
-        f"sources and boundary inflows do not balance: {net[worst]:.3g} is left of "
-        f"{size[worst]:.3g}"
-    )
+    message = "sources and boundary inflows do not balance: "
+    message += f"{net[worst]:.3g} is left of {size[worst]:.3g}"
     if share[worst] > _QUADRATURE:
         raise ValueError(f"With a given mean there is no steady solution, because the {message}")
     if share[worst] > 10 * _CANCELS:

@@ -34,12 +34,9 @@ _INSIDE, _OUTSIDE = 0.5, 0.25
 def suits(problem: ObstacleProblem) -> bool:
     """Whether changes stay local in this problem, and it is large enough to gain by that."""
     matrix, totals = problem.matrix, problem.totals
-    if (
-        matrix.petsc.size[0] < _SMALL_MESH
-        or len(problem.u) > 1
-        or matrix.interfaces
-        or problem.return_radius == ReturnRadius.ALL_RINGS
-    ):
+    if matrix.petsc.size[0] < _SMALL_MESH or len(problem.u) > 1 or matrix.interfaces:
+        return False
+    if problem.return_radius == ReturnRadius.ALL_RINGS:
         return False
     singular = totals is not None and totals.nearly_singular
     return not singular and matrix.stiffness <= DIFFUSIVE and matrix.skewness <= CONVECTIVE

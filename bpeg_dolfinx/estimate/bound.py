@@ -82,10 +82,10 @@ def estimate(record: Record, u1: Floats, u0: Floats | None, facet_flux: Floats) 
         w * ufl.dot(K * ufl.grad(u), ufl.grad(u)),
         *(weights.reaction * (u - restored.cellwise(grid.at_corners(e)[0])) ** 2 for e in ends),
     )
-    gap, residual, imbalance, both, shift = (np.abs(own, out=own) for own in squares)
+    gap, residual, imbalance, both, shift = (np.abs(v, out=v) for v in squares)
 
-    h, measure, live = (
-        _owned(grid, own) for own in (grid.cell_size, grid.measure, grid.present_cells)
+    h, measure, present = (
+        _owned(grid, v) for v in (grid.cell_size, grid.measure, grid.present_cells)
     )
     k, mu = _owned(grid, weights.least), _owned(grid, weights.uptake)
     mu = np.maximum(mu, TINY**0.5 * k)
@@ -93,7 +93,7 @@ def estimate(record: Record, u1: Floats, u0: Floats | None, facet_flux: Floats) 
     inside = np.sqrt(np.minimum(by_poincare, gap + both / mu))
     walls, (dirichlet, jump) = wall_terms(restored, weights, flux, taken), lifted(restored, weights)
     errors = np.sqrt((inside + walls.traced) ** 2 + walls.exchanged) + np.sqrt(shift + walls.shift)
-    errors = np.where(live, errors**2 + np.abs(dirichlet), 0.0)
+    errors = np.where(present, errors**2 + np.abs(dirichlet), 0.0)
 
     unbalanced = mean**2 / measure * np.minimum((grid.diameter() / np.pi) ** 2 / k, 1 / mu)
     # About the energy of the error that the solver's tolerance leaves.
@@ -104,7 +104,7 @@ def estimate(record: Record, u1: Floats, u0: Floats | None, facet_flux: Floats) 
     sums = errors, unbalanced + walls.unbalanced, noise
     sums += tuple(v / units for v in (errors, noise, conducted + above, conducted + below))
     total, unbalanced, noise, error, least, *norms = np.sqrt(
-        reduce(grid.comm, [v[live > 0].sum() for v in sums])
+        reduce(grid.comm, [v[present > 0].sum() for v in sums])
     )
 
     doubt = record.doubt or weights.doubt or jump or _warped(grid)

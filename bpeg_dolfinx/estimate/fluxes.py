@@ -36,21 +36,17 @@ def withheld(restored: Restored, weights: Weights, facet_flux: Floats) -> Expr:
     a, b = grid.neighbours()
     k, held = agreed(weights.mean), agreed(weights.uptake * grid.cell_size**2 / weights.mean)
     if grid.partial:
-        k, held = (
-            np.where(grid.present_cells, k, np.inf),
-            np.where(grid.present_cells, held, np.inf),
-        )
+        k = np.where(grid.present_cells, k, np.inf)
+        held = np.where(grid.present_cells, held, np.inf)
     share = 1 - _EVEN / (_EVEN + np.minimum(held[a], held[b]))
     share[np.setdiff1d(record.unset, record.natural)] = share[record.interfaces] = 0.0
 
     middles = np.eye(cell.corners)[cell.on_side].mean(axis=1)
-    own = restored.samples(physics.flux(restored.u, restored.data), middles)
-    own, through = (
-        np.broadcast_to(own, (*own.shape[:2], grid.cells.local)),
-        np.empty(grid.facets.shape),
-    )
+    inside = restored.samples(physics.flux(restored.u, restored.data), middles)
+    inside = np.broadcast_to(inside, (*inside.shape[:2], grid.cells.local))
+    through = np.empty(grid.facets.shape)
     for block in blocks(grid.cells.local):
-        through[:, block] = (grid.normals_of(block) * own[..., block].swapaxes(0, 1)).sum(axis=1)
+        through[:, block] = (grid.normals_of(block) * inside[..., block].swapaxes(0, 1)).sum(axis=1)
     through = (through * grid.outward / k).ravel()
     # The mean leans on the worse conductor.
     with np.errstate(invalid="ignore"):

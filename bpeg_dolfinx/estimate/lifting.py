@@ -26,16 +26,14 @@ leaves the straight line by the second share of its range. A root does only the 
 
 
 def lifted(restored: Restored, weights: Weights) -> tuple[Floats | float, str]:
-    """Its square on each owned cell; and why it is no bound, if so. Collective."""
+    """That energy on each owned cell; and why the estimate is no bound, if so. Collective."""
     grid, walls = restored.grid, restored.record.dirichlet
     if grid.dim == 1 or not walls:
         return 0.0, ""
     nodes, between = probes(grid.cell.facet)
     facets = grid.facets.take(np.concatenate([place.sides for place, _ in walls]))
-    data, vertices = (
-        np.hstack([_data(restored, *wall) for wall in walls]),
-        grid.facet_vertices(facets),
-    )
+    data = np.hstack([_data(restored, *wall) for wall in walls])
+    vertices = grid.facet_vertices(facets)
     gap = data - np.vstack([nodes, between]) @ restored.u.x.array[vertices]
     doubt = "the Dirichlet data has no value between the vertices" * anywhere(
         grid.comm, np.isnan(gap)
@@ -45,27 +43,29 @@ def lifted(restored: Restored, weights: Weights) -> tuple[Floats | float, str]:
     if not anywhere(grid.comm, gap):
         return 0.0, doubt
 
-    own, checks = np.split(gap, [len(nodes)])
-    misfit = np.abs(_interpolation(grid.cell.facet) @ own - checks).max(axis=0)
+    at_nodes, checks = np.split(gap, [len(nodes)])
+    misfit = np.abs(_interpolation(grid.cell.facet) @ at_nodes - checks).max(axis=0)
     inside = misfit > _NO_POLYNOMIAL * max_norm(grid.comm, gap)
     inside &= np.abs(gap).max(axis=0) > _STEEP * np.ptp(data, axis=0)
-    if anywhere(grid.comm, inside.any() or own[nodes.max(axis=1) > 1 - 1e-9].any()):
+    if anywhere(grid.comm, inside.any() or at_nodes[nodes.max(axis=1) > 1 - 1e-9].any()):
         doubt = "the Dirichlet data jumps"
-    uneven = own.any(axis=0)
-    return _energy(restored, weights, facets[uneven], own[:, uneven]), doubt
+    uneven = at_nodes.any(axis=0)
+    return _energy(restored, weights, facets[uneven], at_nodes[:, uneven]), doubt
 
 
 def _data(restored: Restored, place: Place, kept: Term | Floats) -> Floats:
     grid = restored.grid
     if not isinstance(kept, np.ndarray):
         kept = probed(Datum("value", kept.in_form(restored.fields), grid.mesh), place)
-    return np.broadcast_to(kept, (sum(map(len, probes(grid.cell.facet))), np.size(place.sides)))
+    return np.broadcast_to(
+        kept, (sum(map(len, probes(grid.cell.facet))), np.asarray(place.sides).size)
+    )
 
 
 def _interpolation(facet: Cell) -> Floats:
     """From the nodes to the points between them."""
     element = basix.create_element(basix.ElementFamily.P, facet.type, LIFTING_DEGREE, _EQUISPACED)
-    nodes, between = (element.tabulate(0, facet.reference(own))[0, ..., 0] for own in probes(facet))
+    nodes, between = (element.tabulate(0, facet.reference(x))[0, ..., 0] for x in probes(facet))
     return between @ np.linalg.inv(nodes)
 
 

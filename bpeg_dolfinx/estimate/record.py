@@ -16,7 +16,7 @@ from bpeg_dolfinx.sampling.boundary import Wall
 from bpeg_dolfinx.sampling.coefficient import Sampled
 from bpeg_dolfinx.sampling.materials import Materials
 from bpeg_dolfinx.sampling.quadrature import Rule, equal_weights, rule
-from bpeg_dolfinx.sampling.sampler import Place
+from bpeg_dolfinx.sampling.sampler import Place, Sampler
 from bpeg_dolfinx.sampling.snapshot import IN_THE_FORM, LUMPING, Entry, Snapshot, Term, Variable
 from bpeg_dolfinx.topology.cell import Cell
 
@@ -32,7 +32,7 @@ _BEYOND |= dict.fromkeys(("ratio", "conductance", "flux"), "there are interfaces
 
 @dataclass(frozen=True)
 class Record:
-    """It refers to the snapshot's arrays, and copies none.
+    """A solved problem's data. It refers to the snapshot's arrays, and copies none.
 
     Attributes:
         variables, at: Its own unknown and the others in its data; and the entries that are needed.
@@ -138,5 +138,5 @@ def probed(datum: Datum, place: Place) -> Floats:
     """
     points = equal_weights(np.vstack(probes(place.grid.cell.facet)))
     with suppress(ValueError), np.errstate(all="ignore"):
-        return replace(place, rule=points).sampler(datum)()
+        return Sampler(datum, replace(place, rule=points))()
     return np.full((1, 1), np.nan)

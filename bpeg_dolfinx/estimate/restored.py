@@ -1,5 +1,7 @@
 """A record as the form's `Data`: the physics alone, without what stabilises the scheme."""
 
+from math import prod
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -16,8 +18,8 @@ from bpeg_dolfinx.model.dependence import is_polynomial, varies_in_cells
 from bpeg_dolfinx.parallel.collective import Floats
 from bpeg_dolfinx.parallel.compiling import compiled_form
 from bpeg_dolfinx.sampling.kept import Formula
-from bpeg_dolfinx.sampling.quadrature import chosen_degree, near_corners, rule
-from bpeg_dolfinx.sampling.sampler import Sampler
+from bpeg_dolfinx.sampling.quadrature import chosen_degree, equal_weights, near_corners, rule
+from bpeg_dolfinx.sampling.sampler import Place, Sampler
 from bpeg_dolfinx.sampling.snapshot import STORED, Entry, Fields
 
 _LEAST_DEGREE = (0, 20, 8, 6)
@@ -35,14 +37,9 @@ class Restored(Binding):
     """
 
     def __init__(self, record: Record, u1: Floats, u0: Floats | None) -> None:
-        self.record, grid = record, record.materials.grid
+        self.record, grid, one = record, record.materials.grid, ufl.as_ufl(1)
         formulas = [
-            np.prod(
-                [
-                    ufl.as_ufl(1),
-                    *(t.expression for t in wall.data.values() if isinstance(t, Formula)),
-                ]
-            )
+            prod((t.expression for t in wall.data.values() if isinstance(t, Formula)), start=one)
             for wall in record.walls
         ]
         on_walls = rule(grid.cell.facet, _degree(grid.dim - 1, formulas, grid.mass_degree + 4))
@@ -89,7 +86,8 @@ class Restored(Binding):
             points = grid.cell.centre
         elif points is None:
             points = np.vstack([rule(grid.cell, self.degree).points, near_corners(grid)])
-        return Sampler(grid, Datum("the data", expression, grid.mesh), points)()
+        datum = Datum("the data", expression, grid.mesh)
+        return Sampler(datum, Place(grid, equal_weights(points)))()
 
     def compiled(self, form: ufl.Form, *entity_maps: object) -> fem.Form:
         return compiled_form(self.grid.comm, form, [*self.fields.entity_maps, *entity_maps])

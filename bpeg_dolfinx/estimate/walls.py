@@ -65,7 +65,7 @@ def wall_terms(restored: Restored, weights: Weights, q: Expr, withheld: Expr) ->
 def robin_coefficient(restored: Restored) -> Expr:
     """How the outflow through the natural facets rises with the solution."""
     return restored.slope(
-        sum(own.outflow(restored.u + restored.u0) for own in restored.data.exchanges) + ufl.zero()
+        sum(wall.outflow(restored.u + restored.u0) for wall in restored.data.exchanges) + ufl.zero()
     )
 
 
@@ -73,7 +73,7 @@ def _on_each(restored: Restored, integrands: list[Expr]) -> list[Floats]:
     """Their integrals over each natural facet, from one compiled form."""
     grid, which = restored.grid, Constant(restored.grid.mesh, 0.0)
     chosen = reduce(
-        lambda rest, own: ufl.conditional(ufl.eq(which, own[0]), own[1], rest),
+        lambda rest, term: ufl.conditional(ufl.eq(which, term[0]), term[1], rest),
         enumerate(integrands),
         ufl.zero(),
     )

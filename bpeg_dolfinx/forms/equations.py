@@ -38,6 +38,8 @@ from bpeg_dolfinx.sampling.snapshot import (
 from bpeg_dolfinx.topology.assembler import Assembler, assembled
 from bpeg_dolfinx.topology.raviart_thomas import facet_values, on_own_facet
 
+Kinds = tuple[str, ...]
+
 
 class Equations:
     """`R(u; v)` for a P1 `u`. All of it is collective.
@@ -69,7 +71,7 @@ class Equations:
         self._uniform: dict[str, Memo[Floats]] = defaultdict(Memo)
 
     def uniform(self, at: Snapshot, value: float) -> Snapshot:
-        """The same with this constant for its own unknown."""
+        """The snapshot with this constant for its own unknown."""
         return {**at, self.variable.values: np.full(1, value), self.variable.remainder: ZERO}
 
     def residual(self, at: Snapshot, *kinds: str) -> Floats:
@@ -107,15 +109,14 @@ class Equations:
             term = self.scheme.bound(coefficient.in_form(self.fields), self._u)
             # Such a ratio may be 0 where the unknown is.
             check = check_not_negative if check is check_positive else check
-            return (place or coefficient.place).sampler(
-                Datum(given.name, term, self.grid.mesh), check
-            )
+            datum = Datum(given.name, term, self.grid.mesh)
+            return Sampler(datum, place or coefficient.place, check)
 
         self._load(at)
         return self._once((coefficient, place), make, any_blend=True)()
 
     def mean(self, at: Snapshot, role: str) -> Floats:
-        """That of a datum on each cell, or its value in the middle if it holds an unknown."""
+        """A datum's mean on each cell, or its value in the middle if it holds an unknown."""
         if role in self.discretisation.solution_dependent:
             return self.sample(at, self.discretisation.cells[role])[..., 0, :]
         return self.discretisation.mean(at, role)[..., 0, :]
@@ -250,7 +251,7 @@ class Equations:
         """The derivative along its remainder."""
         return self._derivative(form, self.fields[variable.remainder], self.fields[variable.values])
 
-    def _along(self, variable: Variable, kinds: tuple[str, ...]) -> Floats:
+    def _along(self, variable: Variable, kinds: Kinds) -> Floats:
         return self._by_kind(variable, lambda: self._by(variable, self._tested()), kinds)
 
     def _match_step_one(self, at: Snapshot, flux: Floats) -> None:
@@ -259,9 +260,8 @@ class Equations:
         cells = grid.split_sides(grid.first[natural])[1]
         sizes = np.abs(flux[natural]) + np.finfo(float).tiny
         seen = self.residual(at, "wall").sum(axis=0)
-        ours, size = (
-            np.bincount(cells, v, grid.cells.owned)[cells] for v in (flux[natural], sizes)
-        )
+        ours = np.bincount(cells, flux[natural], grid.cells.owned)[cells]
+        size = np.bincount(cells, sizes, grid.cells.owned)[cells]
         flux[natural] += (seen[cells] - ours) * (sizes / size)
 
     def _form(self, v: Expr) -> ufl.Form:
@@ -272,9 +272,9 @@ class Equations:
         return physics.outflow(self._u, v, self._data()) + through
 
     def _facets(self) -> Indices | slice | None:
-        own = self.discretisation
-        given = own.boundary.has_natural or own.interfaces.joints
-        return np.append(own.boundary.natural, own.interfaces.facets) if given else None
+        problem = self.discretisation
+        given = problem.boundary.has_natural or problem.interfaces.joints
+        return np.append(problem.boundary.natural, problem.interfaces.facets) if given else None
 
     def _on_facets(self, facets: Indices | slice, along: Variable | None = None) -> Floats:
         """The facet fluxes, or their derivative along a remainder."""
@@ -317,11 +317,7 @@ class Equations:
         return self._u
 
     def _by_kind(
-        self,
-        name: object,
-        form: Callable[[], ufl.Form],
-        kinds: tuple[str, ...],
-        any_blend: bool = False,
+        self, name: object, form: Callable[[], ufl.Form], kinds: Kinds, any_blend: bool = False
     ) -> Floats:
         def make() -> dict[str, Assembler]:
             found = defaultdict(list)
@@ -351,12 +347,8 @@ class Equations:
         return expand_derivatives(form)
 
     def _compile(self, form: ufl.Form) -> fem.Form | None:
-        form = expand_derivatives(form)
-        return (
-            compiled_form(self.grid.comm, form, self.fields.entity_maps)
-            if form.integrals()
-            else None
-        )
+        form, maps = expand_derivatives(form), self.fields.entity_maps
+        return compiled_form(self.grid.comm, form, maps) if form.integrals() else None
 
     def _assembler(self, form: ufl.Form) -> Assembler:
         return Assembler(compiled_form(self.grid.comm, form, self.fields.entity_maps), self.grid)

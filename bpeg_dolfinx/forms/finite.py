@@ -12,10 +12,11 @@ from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.model.dependence import needing_bounds
 from bpeg_dolfinx.sampling.coefficient import Coefficient
 from bpeg_dolfinx.sampling.quadrature import equal_weights, rule
+from bpeg_dolfinx.sampling.sampler import Sampler
 from bpeg_dolfinx.sampling.snapshot import HUGE, Snapshot
 
 _DEGREE = 6
-"""That of the points at which we look, beside the corners."""
+"""We look at the points of a rule of this degree, and at the corners."""
 
 
 def first_not_finite(equations: Equations, at: Snapshot) -> str | None:
@@ -46,11 +47,9 @@ def check_absent_unknowns(equations: Equations, at: Snapshot) -> None:
 
 
 def _with_values(equations: Equations) -> list[Coefficient]:
-    """Those that hold an unknown, and can be evaluated anywhere within a cell."""
-    found = equations.discretisation.coefficients
-    return [
-        c for c in found if c.solution_dependent and c.datum.points is None and c.role != "flux"
-    ]
+    """The coefficients that hold an unknown, and can be evaluated anywhere within a cell."""
+    found = (c for c in equations.discretisation.coefficients if c.solution_dependent)
+    return [c for c in found if c.datum.points is None and c.role != "flux"]
 
 
 def _where_not_finite(coefficient: Coefficient, term: Expr) -> str:
@@ -58,7 +57,7 @@ def _where_not_finite(coefficient: Coefficient, term: Expr) -> str:
     cell = grid.cell if place.sides is None else grid.cell.facet
     points = equal_weights(np.vstack([rule(cell, _DEGREE).points, np.eye(cell.corners)]))
     try:
-        replace(place, rule=points).sampler(Datum("", term, grid.mesh))()
+        Sampler(Datum("", term, grid.mesh), replace(place, rule=points))()
     except ValueError as error:
         return str(error).partition("infinite values")[2] or " everywhere"
     return ""

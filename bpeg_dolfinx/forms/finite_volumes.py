@@ -47,7 +47,7 @@ class Edges:
 
 
 class _Simplex:
-    """That of a point: where its vertices are, and their hat functions' gradients."""
+    """The simplex of a point: where its vertices are, and their hat functions' gradients."""
 
     def __init__(self, position: Expr) -> None:
         mesh = ufl.domain.extract_unique_domain(position)

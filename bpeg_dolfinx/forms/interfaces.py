@@ -70,11 +70,8 @@ def crossing(law: Law, cell: Side) -> Expr:
     """
     if law.flux is not None:
         return _on_first_side(law.flux, cell.u)
-    (u1, q1, c1), (u2, q2, c2), ratio = (
-        cell.on("+"),
-        cell.on("-"),
-        _on_first_side(law.ratio, cell.u),
-    )
+    (u1, q1, c1), (u2, q2, c2) = cell.on("+"), cell.on("-")
+    ratio = _on_first_side(law.ratio, cell.u)
     if law.conductance is not None:
         return _on_first_side(law.conductance, cell.u) * (u1 - u2 / ratio)
     both = conditional(c1 + ratio * c2 > 0, c1 + ratio * c2, 1)

@@ -16,7 +16,7 @@ NATURAL, DIRICHLET, OUTLETS = 1, 2, 3
 
 
 class Measures:
-    """Those of one problem.
+    """The measures of one problem.
 
     Attributes:
         dx, ds: On the cells where the unknown lives, and on the boundary.
@@ -25,11 +25,9 @@ class Measures:
     """
 
     def __init__(self, discretisation: Discretisation) -> None:
-        grid, boundary, outlets = (
-            discretisation.grid,
-            discretisation.boundary,
-            discretisation.outlets,
-        )
+        grid = discretisation.grid
+        boundary = discretisation.boundary
+        outlets = discretisation.outlets
         self._discretisation, cells = discretisation, list[tuple[int, Any]]()
         facets = [boundary.natural, boundary.dirichlet_facets]
         if outlets is not None:
@@ -59,28 +57,20 @@ class Measures:
     def by_term(self, fields: Fields) -> tuple[dict[str, ufl.Measure], ufl.Measure]:
         """The measure of each term that has a rule of its own, and that of all the others."""
         discretisation, grid = self._discretisation, fields.grid
-        rules: dict[str, Any] = {
-            n: {"quadrature_degree": d} for n, d in discretisation.degrees.items()
-        }
+        degrees = discretisation.degrees.items()
+        rules: dict[str, Any] = {name: {"quadrature_degree": degree} for name, degree in degrees}
         # UFL's estimate for SUPG with such data or such cells would be absurdly high.
-        usual = (
-            {"quadrature_degree": grid.mass_degree}
-            if "flux" in rules or not grid.cell.simplex
-            else {}
-        )
+        capped = "flux" in rules or not grid.cell.simplex
+        usual = self.dx(metadata={"quadrature_degree": grid.mass_degree} if capped else {})
         on_simplices = rules.get("flux", {"quadrature_degree": max(grid.radial, 1)})
-        rules |= {
-            "edges": on_simplices if grid.cell.simplex else AT_VERTICES,
-            "lumped": AT_VERTICES,
-        }
+        rules["edges"] = on_simplices if grid.cell.simplex else AT_VERTICES
+        rules["lumped"] = AT_VERTICES
         for role, c in discretisation.cells.items():
             name = "flux" if role in discretisation.at_points else role
             if isinstance(c, Sampled) and name not in FLUXES and fields.pointwise(c.samples):
                 # UFL merges integrals whose metadata agree, though their points may not.
                 rules[name] = {"quadrature_degree": c.place.rule.degree, "samples of": name}
-        return {name: self.dx(metadata=rule) for name, rule in rules.items()}, self.dx(
-            metadata=usual
-        )
+        return {name: self.dx(metadata=rule) for name, rule in rules.items()}, usual
 
 
 def _at(point: tuple[float, ...] | None) -> dict[str, object]:

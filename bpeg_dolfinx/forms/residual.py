@@ -199,10 +199,8 @@ def through_interfaces(u: Expr, v: Expr, data: Data) -> ufl.Form | int:
         return 0
     b = data.velocity / ufl.conditional(ufl.gt(data.weight, 0), data.weight, 1)
     q = total_flux(u, b, data.diffusion, data.extra_flux)
-    cell, weight = (
-        Side(u, q, data.diffusion, b, data.mean_reaction),
-        vertex_weight(data.weight, data.position),
-    )
+    cell = Side(u, q, data.diffusion, b, data.mean_reaction)
+    weight = vertex_weight(data.weight, data.position)
     return sum(weight * crossing(law, cell) * v * law.dS for law in data.laws)
 
 

@@ -115,12 +115,10 @@ class Scales:
     @cached_property
     def size(self) -> Floats:
         """`s_T`: about the mean diagonal entry of each owned cell's matrix, over its corners."""
-        grid, trace = self._grid, self.transport / 2
+        grid, trace, simplex = self._grid, self.transport / 2, self._grid.cell.simplex
         for block in blocks(grid.cells.owned):
             energy = sum(self._energy(normal, block) for normal in grid.normals_of(block))
-            across = (grid.cell.height * grid.volume[block]) ** 2 * (
-                1 if grid.cell.simplex else 1.5
-            )
+            across = (grid.cell.height * grid.volume[block]) ** 2 * (1 if simplex else 1.5)
             trace[block] += energy * grid.measure[block] / across
         return trace / grid.cell.corners**2
 
@@ -197,9 +195,8 @@ class Scales:
         if K.ndim > 1:
             sizes = np.linalg.eigvalsh(np.moveaxis(K, -1, 0))
             singular = sizes[:, -grid.dim] <= 1e-15 * sizes[:, -1]
-        return np.broadcast_to(singular & grid.present_cells, grid.cells.local)[grid.owned] & (
-            self.transport == 0
-        )
+        singular = np.broadcast_to(singular & grid.present_cells, grid.cells.local)
+        return singular[grid.owned] & (self.transport == 0)
 
     def _rate(self) -> Floats:
         grid = self._grid

@@ -109,11 +109,9 @@ class Scheme(Binding):
         return Blend(theta, flux, mass, nodal, self._edges(u, given), outlet)
 
     def _edges(self, u: Expr, given: dict[str, Expr]) -> Edges:
-        discretisation, corners, simplex = (
-            self._discretisation,
-            self._corners,
-            self.grid.cell.simplex,
-        )
+        discretisation = self._discretisation
+        corners = self._corners
+        simplex = self.grid.cell.simplex
         weight = self.weight if simplex else corners.weight
 
         def seen(term: Expr) -> Expr:
@@ -132,18 +130,12 @@ class Scheme(Binding):
             gain = self.bound(discretisation.spreading.in_form(self.fields), u, value)
             return weight * gain if simplex else corners.lumped(gain)
 
-        return Edges(
-            corners.position,
-            weight,
-            seen(given["diffusion"]),
-            seen(given["extra_flux"]),
-            weighted(self._velocity)
-            if "velocity" in discretisation.solution_dependent
-            else sampled,
-            weighted(self._wave) if discretisation.waves else None,
-            spreading,
-            drift=discretisation.drift and not given["diffusion"].ufl_shape,
-        )
+        written = "velocity" in discretisation.solution_dependent
+        velocity = weighted(self._velocity) if written else sampled
+        wave = weighted(self._wave) if discretisation.waves else None
+        factors = weight, seen(given["diffusion"]), seen(given["extra_flux"])
+        drift = discretisation.drift and not given["diffusion"].ufl_shape
+        return Edges(corners.position, *factors, velocity, wave, spreading, drift)
 
     def _laws(self, u: Expr) -> list[Law]:
         # The slope of a ratio such as `1 / sqrt(u)` would overflow at the least values.

@@ -44,8 +44,8 @@ class WithinBounds:
         u, a, b = self._u, self._a, self._b
         lifted = ufl.max_value(u + (self._low - a), a)
         lowered = ufl.min_value(u - (b - self._high), b)
-        own = conditional(u < a, lifted, conditional(u > b, lowered, u))
-        return conditional(self.needs_chord(start), self.inside, own)
+        kept = conditional(u < a, lifted, conditional(u > b, lowered, u))
+        return conditional(self.needs_chord(start), self.inside, kept)
 
     def chord(self, start: Expr, value: Expr) -> Expr:
         """The term, given its values on the `bound` and at the `argument`."""
@@ -84,7 +84,7 @@ def guarded(term: Callable[[Values], Expr], values: Values, limits: Values) -> E
 
     The chords of several unknowns add up, so that the expression grows only with their number.
     """
-    guards = {unknown: WithinBounds(own, values[unknown]) for unknown, own in limits.items()}
+    guards = {unknown: WithinBounds(ends, values[unknown]) for unknown, ends in limits.items()}
     inside = values | {unknown: guard.inside for unknown, guard in guards.items()}
     starts = {unknown: term(inside | {unknown: guard.bound}) for unknown, guard in guards.items()}
     result = middle = term(values | {u: guard.argument(starts[u]) for u, guard in guards.items()})

@@ -26,7 +26,7 @@ class Blocks:
 
     def __init__(self, grid: Grid, n: int, forms: Sequence[Assembler]) -> None:
         self._comm, self.n, self._grid = grid.comm, n, grid
-        self._forms = [own.compiled for own in forms[: 1 if grid.cut is None else None]]
+        self._forms = [form.compiled for form in forms[: 1 if grid.cut is None else None]]
         self._assembled: la.MatrixCSR | None = self._new()
         self._matrix: PETSc.Mat | None = None
         rows = self._rows = self._assembled.indptr[: grid.vertices.owned + 1].copy()

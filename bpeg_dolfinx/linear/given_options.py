@@ -82,8 +82,8 @@ def _for_block(block: str, options: Mapping[str, object]) -> Recipe:
     named = {str(name).lstrip("-"): value for name, value in options.items()}
     shared = {name: value for name, value in named.items() if not name.startswith(_BLOCKS)}
     # The patches are a thousand tiny direct solves, which what suits the blocks would only harm.
-    own, shared = f"{block}_", {} if block == "patch" else shared
-    return shared | {n.removeprefix(own): v for n, v in named.items() if n.startswith(own)}
+    prefix, shared = f"{block}_", {} if block == "patch" else shared
+    return shared | {n.removeprefix(prefix): v for n, v in named.items() if n.startswith(prefix)}
 
 
 def _known(name: str, settings: Recipe) -> bool:

@@ -177,7 +177,7 @@ class LinearSolver:
         failure = self._run(product, symmetric)
         if self._block != "patch":
             self._monitor.counts["linear"] += self.ksp.getIterationNumber()
-        history = self.ksp.getConvergenceHistory() if iterates else ()
+        history = self.ksp.getConvergenceHistory() if iterates else np.zeros(0)
         if failure in _STAGNATED and self._recipe == recipes.DIRECT and not self._customised:
             # Nothing would do better, and every caller goes on to measure its own residual.
             failure = None

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -30,19 +30,6 @@ many iterations to let go."""
 
 _DIFFUSIVE_ROW = 1e3
 """Only the rows whose diagonal is this many times their sum lose digits."""
-
-
-class Transport(Protocol):
-    """What the choice of a preconditioner needs to know beside the matrix."""
-
-    def anisotropy(self) -> float:
-        """How many times better the diffusion is in one direction than in the next."""
-
-    def fourier_number(self) -> float:
-        """The largest diffusion over storage on a cell."""
-
-    def matrix(self) -> PETSc.Mat:
-        """The same transport for every unknown, and no reactions."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +60,8 @@ class P1Matrix:
         row_sums: Those of that block, from their own integrals.
         sizes: Of the unknowns; only their ratios matter.
         exact: The product of an unknown's own block with a vector, from its differences.
+        scales: Gives each unknown's `Scales`, by which a preconditioner is chosen.
+        transport: Gives a matrix with the same transport for every unknown, and no reactions.
     """
 
     grid: Grid
@@ -83,7 +72,8 @@ class P1Matrix:
     dirichlet: Mask
     sizes: Floats
     exact: Callable[[int, Floats], Floats]
-    transport: Transport
+    scales: Callable[[], Sequence[Any]]
+    transport: Callable[[], PETSc.Mat]
     interfaces: InterfaceInfo | None = None
 
     @cached_property
@@ -95,7 +85,7 @@ class P1Matrix:
         if self.interfaces is None:
             return u
         each = zip(self.interfaces.grids, u, self.interfaces.tied, strict=True)
-        return np.array([grid.mean_of_copies(own, tied) for grid, own, tied in each])
+        return np.array([grid.mean_of_copies(values, tied) for grid, values, tied in each])
 
     def multiply(self, u: Floats, *, transpose: bool = False) -> Floats:
         """The product with the assembled entries."""
@@ -105,10 +95,10 @@ class P1Matrix:
         return y.array_r.reshape(u.T.shape).T.copy()
 
     def exactly(self, u: Floats) -> Floats:
-        """The product, accurate relative to the differences of `u`, whatever its level."""
+        """The product, accurate relative to the differences of `u`, whatever its offset."""
         total = np.zeros_like(u)
-        for k, own in enumerate(np.eye(len(u))[:, :, None]):
-            total += (1 - own) * self.multiply(own * u) if len(u) > 1 else 0.0
+        for k, only in enumerate(np.eye(len(u))[:, :, None]):
+            total += (1 - only) * self.multiply(only * u) if len(u) > 1 else 0.0
             total[k] += self.exact(k, u[k])
         return total
 
@@ -117,7 +107,7 @@ class P1Matrix:
         return self.exactly(u) if self.fragile else self.multiply(u)
 
     def part(self, vertices: Indices, rim: Mask) -> "P1Matrix":
-        """That of one unknown on some owned vertices, with a Dirichlet rim; not if `fragile`."""
+        """One unknown's matrix on some owned vertices, with a Dirichlet rim; not if `fragile`."""
         numbers = (self.petsc.owner_range[0] + vertices).astype(PETSc.IntType)
         chosen = PETSc.IS().createGeneral(numbers, comm=self.grid.comm)
         PETSc.garbage_cleanup(self.grid.comm)
@@ -164,14 +154,10 @@ class P1Matrix:
     def skewness(self) -> float:
         """About the largest asymmetry of a row of a diagonal block, over its diagonal."""
         comm, skewness = self.grid.comm, 0.0
-        plain = (
-            ~self.dirichlet
-            if self.interfaces is None
-            else ~(self.dirichlet | self.interfaces.vertices)
-        )
-        for k, own in enumerate(np.eye(len(self.sizes))[:, :, None]):
-            own = own if self.interfaces is None else own * plain
-            probe = own * np.random.default_rng(comm.rank).random(self.diagonal.shape[1])
+        plain = ~(self.dirichlet | (self.interfaces.vertices if self.interfaces else False))
+        for k, only in enumerate(np.eye(len(self.sizes))[:, :, None]):
+            only = only if self.interfaces is None else only * plain
+            probe = only * np.random.default_rng(comm.rank).random(self.diagonal.shape[1])
             skew = (self.multiply(probe) - self.multiply(probe, transpose=True))[k]
             skewness = max(skewness, max_norm(comm, (skew / self.diagonal[k])[plain[k]]))
         return skewness if skewness > _SYMMETRIC else 0.0
@@ -185,16 +171,14 @@ class P1Matrix:
     @cached_property
     def recipe(self) -> recipes.Recipe:
         """The default options of an iterative solver."""
-        if self.interfaces and (
-            len(self.sizes) > 1 or anywhere(self.grid.comm, self.interfaces.vertices)
-        ):
-            return recipes.for_interfaces(self.transport.fourier_number(), self.skewness)
-        if len(self.sizes) > 1:
-            return recipes.for_coupled(self.transport.fourier_number(), lambda: self.skewness)
+        coupled, joints = len(self.sizes) > 1, self.interfaces
+        if coupled or (joints and anywhere(self.grid.comm, joints.vertices)):
+            fourier = max(scale.fourier_number() for scale in self.scales())
+            return recipes.for_coupled(fourier, lambda: self.skewness, interfaces=bool(joints))
         contrast = (self._extremes[1] / self._extremes[0]).item()
         recipe, grid = recipes.for_p1(self.stiffness, contrast, self.skewness), self.grid
         if recipe["pc_type"] == "gamg" and grid.dim == 2 and grid.comm.size == 1:
-            return recipes.along_fibres(grid.cells_across, self.transport.anisotropy()) or recipe
+            return recipes.along_fibres(grid.cells_across, self.scales()[0].anisotropy()) or recipe
         return recipe
 
     @cached_property

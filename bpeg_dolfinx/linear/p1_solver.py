@@ -124,7 +124,7 @@ class P1Solver:
         fresh = self.linear.set_matrix(masked, matrix.recipe, similar=similar)
         if fresh and coupled and not matrix.interfaces and self.linear.coarsens:
             # A fast reaction ties the unknowns together, so they need the same coarse functions.
-            model = matrix.transport.matrix()
+            model = matrix.transport()
             model.copy(masked, _SAME)
             model.destroy()
             masked.scale(1 / masked.norm(PETSc.NormType.INFINITY))

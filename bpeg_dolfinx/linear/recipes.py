@@ -11,7 +11,7 @@ _JACOBI_STIFFNESS = 300.0
 """Up to this condition number, CG with Jacobi is done before multigrid is set up."""
 
 _ILU_FOURIER = 10.0
-"""Likewise for GMRES with ILU, in terms of the Fourier number of a cell."""
+"""Up to this Fourier number of a cell, GMRES with ILU is done before multigrid is set up."""
 
 SMALL_CUT = 64
 """With up to this many unknowns on a cut through the mesh, LU is about the fastest. That is every
@@ -100,23 +100,16 @@ def along_fibres(cells_across: float, anisotropy: float) -> Recipe | None:
     return _GMRES | _ILU | {"sub_pc_factor_levels": 4, "sub_pc_factor_mat_ordering_type": "rcm"}
 
 
-def for_coupled(fourier: float, skewness: Callable[[], float]) -> Recipe:
+def for_coupled(fourier: float, skewness: Callable[[], float], *, interfaces: bool) -> Recipe:
     """For the P1 blocks of several unknowns, given the largest diffusion over storage on a cell.
 
     Both keep each vertex's unknowns together, which a split into fields would not. Fast reactions
-    then cost no iterations.
+    then cost no iterations. ILU also moves the two sides of one of the `interfaces` together.
     """
     if fourier <= _ILU_FOURIER or skewness() > CONVECTIVE:
-        return _GMRES | _ILU | {"sub_pc_factor_levels": 0}
+        return _GMRES | _ILU | {"sub_pc_factor_levels": int(interfaces)}
     smoother = {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "ilu"}
     return _GMRES | _multigrid(math.inf) | smoother
-
-
-def for_interfaces(fourier: float, skewness: float) -> Recipe:
-    """With interfaces. ILU moves the two sides of one together, which a point smoother cannot."""
-    if fourier <= _ILU_FOURIER or skewness > CONVECTIVE:
-        return _GMRES | _ILU
-    return for_coupled(fourier, lambda: skewness)
 
 
 def for_dg0(contrast: float, symmetric: bool) -> Recipe:

@@ -61,13 +61,13 @@ class TotalFlux:
 Condition = Dirichlet | Neumann | Robin | TotalFlux
 
 
-def select_facets(mesh: Mesh, where: Where, name: str, live: Mask | None = None) -> Indices:
+def select_facets(mesh: Mesh, where: Where, name: str, present: Mask | None = None) -> Indices:
     """The sorted boundary facets that `where` selects on this rank's cells. Collective.
 
-    With `live`, the boundary is that of those cells.
+    With `present`, the boundary is that of those cells.
     """
-    if live is not None:
-        return _of_some_cells(mesh, where, name, live)
+    if present is not None:
+        return _of_some_cells(mesh, where, name, present)
     dim = mesh.topology.dim - 1
     mesh.topology.create_connectivity(dim, dim + 1)
     exterior = exterior_facet_indices(mesh.topology)
@@ -88,11 +88,11 @@ def select_facets(mesh: Mesh, where: Where, name: str, live: Mask | None = None)
     return with_their_cells(mesh, facets)
 
 
-def _of_some_cells(mesh: Mesh, where: Where, name: str, live: Mask) -> Indices:
-    facets = boundary_of(mesh, live)
+def _of_some_cells(mesh: Mesh, where: Where, name: str, present: Mask) -> Indices:
+    facets = boundary_of(mesh, present)
     if where is not None:
         chosen, (a, b) = any_facets(mesh, where, f"{name}: where"), cells_at_facets(mesh)
-        if anywhere(mesh.comm, chosen & live[a] & live[b] & (a != b) & (not callable(where))):
+        if anywhere(mesh.comm, chosen & present[a] & present[b] & (a != b) & (not callable(where))):
             raise ValueError(f"{name}: where selects interior facets, not only boundary facets")
         facets = facets[chosen[facets]]
     if where is not None and not anywhere(mesh.comm, facets.size):

@@ -13,7 +13,7 @@ from ufl.algorithms.transformer import strip_variables
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.model.constants import Number, with_constants
-from bpeg_dolfinx.model.dependence import is_polynomial
+from bpeg_dolfinx.model.dependence import is_polynomial, varies_in_cells
 from bpeg_dolfinx.model.roles import ROLES
 from bpeg_dolfinx.model.unknown import Flux, OtherSide, Unknown
 from bpeg_dolfinx.parallel.collective import Floats
@@ -87,7 +87,7 @@ class Datum:
             self.role.check(name, number[..., None, None])
 
     def with_symbols(self, symbols: Mapping[Expr, Expr]) -> "Datum":
-        """The same with these expressions in place of some unknowns and fluxes."""
+        """A copy with these expressions in place of some unknowns and fluxes."""
         if (value := substituted(self.expression, symbols)) is self.expression:
             return self
         return Datum(self.name, value, self._mesh, self.role.name)
@@ -135,6 +135,11 @@ class Datum:
         expression = self.expression
         jumps = expression is None or has_type(expression, ufl.classes.Conditional)
         return not jumps and not is_polynomial(expression, piecewise=True)
+
+    @property
+    def varies_in_cells(self) -> bool:
+        """Whether it may do so even where the unknowns are uniform."""
+        return bool(self.function) if self.expression is None else varies_in_cells(self.expression)
 
     @property
     def integrated_exactly(self) -> bool:
@@ -218,7 +223,7 @@ class Datum:
         ]
         self.fluxes = [symbol for symbol in symbols if isinstance(symbol, Flux)]
         self.unknowns = [symbol for symbol in symbols if isinstance(symbol, Unknown)]
-        self.unknowns += [own.unknown for own in symbols if isinstance(own, Flux | OtherSide)]
+        self.unknowns += [s.unknown for s in symbols if isinstance(s, Flux | OtherSide)]
         self.unknowns = list(dict.fromkeys(self.unknowns))
         gradients = extract_type(expand_derivatives(value), ufl.classes.Grad) if self.fluxes else ()
         if any(isinstance(gradient.ufl_operands[0], Flux) for gradient in gradients):

@@ -1,6 +1,7 @@
 """What an expression is like, and how it depends on its unknowns. Its derivatives are expanded."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import ufl
 from ufl import classes as c
@@ -12,21 +13,22 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from bpeg_dolfinx.model.unknown import OtherSide, Unknown
 
-_POLYNOMIAL = (c.Sum, c.Product, c.IndexSum, c.Indexed, c.ComponentTensor, c.ListTensor, c.Grad)
-_POLYNOMIAL += (c.Conditional, c.AndCondition, c.OrCondition, c.NotCondition, c.Variable, c.Conj)
+_POLYNOMIAL: tuple[type, ...] = (c.Sum, c.Product, c.IndexSum, c.Indexed, c.Grad, c.ListTensor)
+_POLYNOMIAL += (c.ComponentTensor, c.Variable, c.Conj)
+_POLYNOMIAL += (c.Conditional, c.AndCondition, c.OrCondition, c.NotCondition)
 """The operations that make polynomials of polynomials. Any that is not listed may not."""
 
 _SWITCHES = (c.BinaryCondition, c.Abs, c.MinValue, c.MaxValue)
 """These choose between two polynomials."""
 
 
-def _inside_functions(expression: Expr, whole: type = c.IntValue) -> Iterator[tuple[Expr, Expr]]:
+def _inside_functions(expression: Expr, whole: Any = c.IntValue) -> Iterator[tuple[Expr, Expr]]:
     """Each operation that is no polynomial in one of its operands, with that operand.
 
     A power is one only if its exponent is of the type `whole`: UFL guesses the degree of `x**6.0`.
     """
     for node in unique_pre_traversal(expression):
-        operands = () if isinstance(node, _POLYNOMIAL) else node.ufl_operands
+        operands: Any = () if isinstance(node, _POLYNOMIAL) else node.ufl_operands
         if isinstance(node, c.Power) and isinstance(power := operands[1], whole):
             operands = () if float(power) >= 0 and float(power) % 1 == 0 else operands
         yield from ((node, operand) for operand in operands[isinstance(node, c.Division) :])

@@ -60,17 +60,17 @@ class PlacedInterface:
 
 
 def placed_interfaces(
-    given: Iterable[Interface], unknown: Unknown, live: Mask | None
+    given: Iterable[Interface], unknown: Unknown, present: Mask | None
 ) -> tuple[PlacedInterface, ...]:
-    """Within the `live` cells. Collective."""
+    """Within the `present` cells. Collective."""
     mesh, found = unknown.mesh, list[PlacedInterface]()
-    for k, own in enumerate(given if isinstance(given, Iterable) else (given,)):
+    for k, interface in enumerate(given if isinstance(given, Iterable) else (given,)):
         name = f"interfaces[{k}]"
         with together(mesh.comm):
-            if not isinstance(own, Interface):
-                raise TypeError(f"interfaces must hold Interfaces, not {type(own).__name__}")
-            data = _data(own, name, unknown)
-        facets, first = _between(mesh, own, name, live)
+            if not isinstance(interface, Interface):
+                raise TypeError(f"interfaces must hold Interfaces, not {type(interface).__name__}")
+            data = _data(interface, name, unknown)
+        facets, first = _between(mesh, interface, name, present)
         for earlier in found:
             if anywhere(mesh.comm, np.isin(facets, earlier.facets)):
                 raise ValueError(f"{earlier.name} and {name} put two laws on one facet")
@@ -78,7 +78,7 @@ def placed_interfaces(
     return tuple(found)
 
 
-def _between(mesh: Mesh, given: Interface, name: str, live: Mask | None) -> tuple[Indices, Mask]:
+def _between(mesh: Mesh, given: Interface, name: str, present: Mask | None) -> tuple[Indices, Mask]:
     first, second = (
         select_cells(mesh, getattr(given, n), f"{name}: {n}") for n in ("first", "second")
     )
@@ -89,9 +89,9 @@ def _between(mesh: Mesh, given: Interface, name: str, live: Mask | None) -> tupl
         raise ValueError(f"{name}: first and second overlap; they must have no cell in common")
     a, b = cells_at_facets(mesh)
     between = (first[a] & second[b]) | (first[b] & second[a])
-    facets = np.flatnonzero(between if live is None else between & live[a] & live[b])
+    facets = np.flatnonzero(between if present is None else between & present[a] & present[b])
     if not anywhere(mesh.comm, facets.size):
-        within = " within the problem's cells" * (live is not None)
+        within = " within the problem's cells" * (present is not None)
         raise ValueError(f"{name}: first and second do not touch; they share no facet{within}")
     return facets.astype(np.int32), first
 

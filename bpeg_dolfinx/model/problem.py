@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import fields
+from functools import partial
 
 import numpy as np
 import ufl
@@ -100,23 +101,19 @@ class Problem(FixedArguments):
             if nonlinear_source is not None:
                 _check_nonlinear_source(nonlinear_source, checked)
             wells = _checked_wells(point_sources, mesh)
-        live = None if cells is None else _live(mesh, cells)
-        joints = placed_interfaces(interfaces, unknown, live)
+        present = None if cells is None else _present(mesh, cells)
+        joints = placed_interfaces(interfaces, unknown, present)
         axis = _axis(mesh) if radial else -np.inf
-        placed = tuple(
-            PlacedCondition(
-                bc, _off_axis(mesh, bc, f"bcs[{i}] ({type(bc).__name__})", axis, live), data[i]
-            )
-            for i, bc in enumerate(conditions)
-        )
-        self._terms = Terms(
-            unknown, radial, on_cells, nonlinear_source, placed, wells, joints, live
-        )
+        names = (f"bcs[{i}] ({type(bc).__name__})" for i, bc in enumerate(conditions))
+        facets = map(partial(_off_axis, mesh, axis, present), conditions, names)
+        placed = tuple(map(PlacedCondition, conditions, facets, data))
+        beside = placed, wells, joints, present
+        self._terms = Terms(unknown, radial, on_cells, nonlinear_source, *beside)
         with together(mesh.comm):
             self._terms.check_walls([unknown])
             _check_disjoint(placed)
             limits = checked or (None, None)
-            for datum in self._terms.boundary_data():
+            for datum in self._terms.data:
                 if datum.role.name == "value" and (number := datum.number) is not None:
                     admissible.check_within(datum.name, float(number), float(number), limits)
 
@@ -173,11 +170,11 @@ def _radial(coordinates: object, dim: int) -> int:
     return list(_COORDINATES).index(coordinates)
 
 
-def _live(mesh: Mesh, cells: Where) -> Mask | None:
-    live = select_cells(mesh, cells, "cells")
-    if not anywhere(mesh.comm, live):
+def _present(mesh: Mesh, cells: Where) -> Mask | None:
+    present = select_cells(mesh, cells, "cells")
+    if not anywhere(mesh.comm, present):
         raise ValueError("cells selects no cell")
-    return live if anywhere(mesh.comm, ~live) else None
+    return present if anywhere(mesh.comm, ~present) else None
 
 
 def _axis(mesh: Mesh) -> float:
@@ -189,9 +186,9 @@ def _axis(mesh: Mesh) -> float:
     return round_off
 
 
-def _off_axis(mesh: Mesh, bc: Condition, name: str, axis: float, live: Mask | None) -> Indices:
+def _off_axis(mesh: Mesh, axis: float, present: Mask | None, bc: Condition, name: str) -> Indices:
     """The condition's facets, but for those on the axis, which are no boundary of the body."""
-    facets = select_facets(mesh, bc.where, name, live)
+    facets = select_facets(mesh, bc.where, name, present)
     if axis > -np.inf:
         nodes = entities_to_geometry(mesh, mesh.topology.dim - 1, facets)
         facets = facets[(mesh.geometry.x[nodes, 0] > axis).any(axis=1)]

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from bpeg_dolfinx.model.admissible import check_diffusion, check_not_negative, check_positive
 from bpeg_dolfinx.parallel.collective import Floats
 
+Check = Callable[[str, Floats], None]
+
 
 @dataclass(frozen=True)
 class Role:
@@ -23,7 +25,7 @@ class Role:
     name: str
     ranks: tuple[int, ...] | None = (0,)
     times: int = 1
-    check: Callable[[str, Floats], None] | None = None
+    check: Check | None = None
     optional: bool = False
     implicit: bool = True
     supplies: bool = False

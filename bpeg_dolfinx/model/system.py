@@ -21,21 +21,21 @@ class System(FixedArguments):
 
     def __init__(self, problems: Iterable[Problem | Tank]) -> None:
         self._problems = tuple(problems) if isinstance(problems, Iterable) else (problems,)
-        for own in self.problems:
-            if not isinstance(own, Problem | Tank):
+        for member in self.problems:
+            if not isinstance(member, Problem | Tank):
                 raise TypeError(
-                    f"a System takes a list of Problems and Tanks, not {type(own).__name__}"
+                    f"a System takes a list of Problems and Tanks, not {type(member).__name__}"
                 )
-        self._fields = [own for own in self.problems if isinstance(own, Problem)]
+        self._fields = [member for member in self.problems if isinstance(member, Problem)]
         if not self._fields:
             raise ValueError("a System needs at least one Problem")
-        tanks = [own for own in self.problems if isinstance(own, Tank)]
+        tanks = [member for member in self.problems if isinstance(member, Tank)]
         with together(self.mesh.comm):
             for k in range(len(self.problems)):
                 self._check(k)
             for problem in self._fields:
-                problem._terms.check_unknowns(problem._terms.data(self.mesh), self.unknowns)
-                problem._terms.check_walls([own._terms.unknown for own in self._fields])
+                problem._terms.check_unknowns(problem._terms.as_now(self.mesh).data, self.unknowns)
+                problem._terms.check_walls([field._terms.unknown for field in self._fields])
             for datum in (datum for tank in tanks for datum in tank._data):
                 for unknown in set(datum.unknowns) - {tank.unknown for tank in tanks}:
                     raise ValueError(f"{datum.name} holds {unknown.name!r}, which is no tank's")
@@ -48,7 +48,7 @@ class System(FixedArguments):
 
     @property
     def unknowns(self) -> tuple[Unknown, ...]:
-        """Theirs."""
+        """The unknown of each problem and tank, in that order."""
         return tuple(p.unknown if isinstance(p, Tank) else p._terms.unknown for p in self.problems)
 
     @property
@@ -57,11 +57,11 @@ class System(FixedArguments):
         return self._fields[0].mesh
 
     def _check(self, k: int) -> None:
-        own, unknown, earlier = self.problems[k], self.unknowns[k], self.unknowns[:k]
+        member, unknown, earlier = self.problems[k], self.unknowns[k], self.unknowns[:k]
         pair = f"problems[{self.problems.index(self._fields[0])}] and problems[{k}] of the System"
         if unknown.mesh._cpp_object is not self.mesh._cpp_object:
             raise ValueError(f"{pair} have different meshes")
-        if isinstance(own, Problem) and own._terms.radial != self._fields[0]._terms.radial:
+        if isinstance(member, Problem) and member._terms.radial != self._fields[0]._terms.radial:
             raise ValueError(f"{pair} have different coordinates")
         if unknown in earlier:
             raise ValueError(f"the System has two problems for the unknown {unknown.name!r}")
@@ -75,7 +75,7 @@ class System(FixedArguments):
         """Their facets, by the problem's number."""
         name, found = f"the walls of the tank {tank.unknown.name!r}", {}
         for key, where in tank._walls.items():
-            k = position(tuple(own._terms.unknown for own in self._fields), key, name)
+            k = position(tuple(field._terms.unknown for field in self._fields), key, name)
             found[k] = select_facets(self.mesh, where, name, self._fields[k]._terms.present_cells)
         return found
 

@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.errors import blamed, brief
-from bpeg_dolfinx.model.conditions import Condition, Dirichlet, select_facets
+from bpeg_dolfinx.model.conditions import Condition, select_facets
 from bpeg_dolfinx.model.constants import Number
 from bpeg_dolfinx.model.data import Datum, substituted
 from bpeg_dolfinx.model.interface import PlacedInterface
@@ -77,50 +77,37 @@ class Terms:
         return np.setdiff1d(select_facets(mesh, None, "bcs", self.present_cells), taken)
 
     def with_symbols(self, symbols: Mapping[Expr, Expr]) -> "Terms":
-        """The same with these expressions in place of some unknowns and fluxes."""
+        """A copy with these expressions in place of some unknowns and fluxes."""
 
         def each(data: dict[str, Datum]) -> dict[str, Datum]:
             return {name: datum.with_symbols(symbols) for name, datum in data.items()}
 
-        source = self.nonlinear_source
         return replace(
             self,
             cells=each(self.cells),
-            nonlinear_source=source and (lambda u: substituted(source(u), symbols)),
             conditions=tuple(replace(c, data=each(c.data)) for c in self.conditions),
-            interfaces=tuple(replace(own, data=each(own.data)) for own in self.interfaces),
+            interfaces=tuple(replace(joint, data=each(joint.data)) for joint in self.interfaces),
             spreading=substituted(self.spreading, symbols),
             point_sources=tuple((x, rate.with_symbols(symbols)) for x, rate in self.point_sources),
         )
 
     def check_walls(self, fields: Collection[Unknown]) -> None:
         """Refuse a Dirichlet value that holds one of these. It may hold a tank's unknown."""
-        for condition in self.conditions:
-            if isinstance(condition.given, Dirichlet):
-                datum = condition.data["value"]
-                for unknown in set(fields) & set(datum.unknowns):
-                    raise ValueError(f"{datum.name} must not hold the Unknown {unknown.name!r}")
+        for datum in (datum for datum in self.data if datum.role.name == "value"):
+            for unknown in set(fields) & set(datum.unknowns):
+                raise ValueError(f"{datum.name} must not hold the Unknown {unknown.name!r}")
 
-    def boundary_data(self) -> list[Datum]:
-        return [datum for condition in self.conditions for datum in condition.data.values()]
+    @property
+    def data(self) -> list[Datum]:
+        """Every datum of the problem."""
+        each = [c.data for c in self.conditions] + [joint.data for joint in self.interfaces]
+        placed = (datum for data in each for datum in data.values())
+        return [*self.cells.values(), *placed, *(rate for _, rate in self.point_sources)]
 
-    def interface_data(self) -> list[Datum]:
-        return [datum for own in self.interfaces for datum in own.data.values()]
-
-    def data(self, mesh: Mesh) -> list[Datum]:
-        """All of it."""
-        cells = (*self.cells.values(), self.nonlinear_datum(mesh))
-        return [
-            *filter(None, cells),
-            *self.boundary_data(),
-            *self.interface_data(),
-            *(r for _, r in self.point_sources),
-        ]
-
-    def nonlinear_datum(self, mesh: Mesh) -> Datum | None:
-        """The nonlinear source at the unknown, as the function is now."""
+    def as_now(self, mesh: Mesh) -> "Terms":
+        """A copy in which the nonlinear source, as that function is now, is one of the `cells`."""
         if self.nonlinear_source is None:
-            return None
+            return self
         try:
             value = self.nonlinear_source(self.unknown)
             value = value if isinstance(value, ufl.Form) else ufl.as_ufl(value)
@@ -131,12 +118,10 @@ class Terms:
             ) from error
         except Exception as error:
             raise blamed("nonlinear_source", error) from error
-        datum = Datum("nonlinear_source", value, mesh, "nonlinear_source")
+        datum = Datum(name := "nonlinear_source", value, mesh, name)
         if self.unknown not in datum.unknowns:
-            datum = Datum(
-                datum.name, value + Number(mesh, 0.0) * self.unknown, mesh, "nonlinear_source"
-            )
-        return datum
+            datum = Datum(name, value + Number(mesh, 0.0) * self.unknown, mesh, name)
+        return replace(self, cells=self.cells | {name: datum}, nonlinear_source=None)
 
     def check_unknowns(self, data: Iterable[Datum], solved: tuple[Unknown, ...]) -> None:
         """Refuse data that holds an unknown other than those that are solved for."""

@@ -1,6 +1,6 @@
 """Choosing `theta`, the share of finite volumes in each local cell. Everything is collective."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from bpeg_dolfinx.model.roles import SOURCES
 from bpeg_dolfinx.monotone.detector import Detector
 from bpeg_dolfinx.parallel.collective import TINY, Floats, Mask, anywhere, total
 from bpeg_dolfinx.sampling.boundary import COEFFICIENT
-from bpeg_dolfinx.sampling.materials import DataRange, Materials
-from bpeg_dolfinx.sampling.snapshot import BDF2, DIRICHLET, NO_BLEND, THETA, Snapshot
+from bpeg_dolfinx.sampling.materials import Materials
+from bpeg_dolfinx.sampling.snapshot import BDF2, DIRICHLET, LUMPING, NO_BLEND, THETA, Snapshot
 from bpeg_dolfinx.topology.grid import Grid
 
 _SLOW = 0.1
@@ -31,23 +31,6 @@ _NEXT_RING = 0.5
 _FLANKS = 0.1
 """With a wiggle in a time step, lower ones are cured too: each pass goes down by this factor.
 Otherwise a ridge would take a solve for each of its vertices."""
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """What to do about a solution.
-
-    Attributes:
-        theta: To solve with again, if a larger one may help.
-        lump: Whether to solve again with lumping.
-        overshoots: Whether it leaves the range of its data.
-        data_range: What the data accounts for, should it stand.
-    """
-
-    theta: Floats | None
-    lump: bool
-    overshoots: bool
-    data_range: DataRange
 
 
 class Blend:
@@ -82,33 +65,41 @@ class Blend:
         return self._slow([velocity, diffusion], where_slow)
 
     def share(self, theta: Floats) -> float:
-        """Its mean over the cells."""
+        """The mean of `theta` over the cells."""
         grid = self._grid
         if theta is NO_BLEND:
             return float(self._discretisation.finite_volumes)
-        live = np.broadcast_to(grid.present_cells, grid.cells.local)[grid.owned]
-        return total(grid.comm, theta[0, grid.owned] * live) / total(grid.comm, live)
+        present = np.broadcast_to(grid.present_cells, grid.cells.local)[grid.owned]
+        return total(grid.comm, theta[0, grid.owned] * present) / total(grid.comm, present)
 
     def judge(
         self, result: StepOneResult, start: WarmStart, *, may_lump: bool, passes: int
-    ) -> Verdict:
-        """On a solution, after some `passes` from this start."""
+    ) -> WarmStart:
+        """Where the unknown stands after so many `passes` from this start.
+
+        If its `theta` or `lumped` differs from the result's, it is to be solved for again.
+        """
         at, comm, materials = result.at, self._grid.comm, result.scales.materials
         may_lump, may_raise = may_lump and self.can_lump, self._matters(at)
+        end = replace(start, u=result.u, multiplier=result.multiplier, materials=materials)
+        end = replace(end, theta=at[THETA], lumped=bool(at[LUMPING]), overshoots=False)
         if not (self._discretisation.monotone and (may_lump or may_raise or BDF2 in at)):
-            return Verdict(None, False, False, materials.range_of(result.u, start.data_range))
+            return replace(end, data_range=materials.range_of(result.u, start.data_range))
         detector = Detector(self._equations, at, result.u, materials, self._rtol)
         beyond, data_range = detector.overshoot(start.data_range)
-        overshoots, height = anywhere(comm, beyond), np.where(beyond, np.inf, 0.0)
+        end = replace(end, data_range=data_range, overshoots=anywhere(comm, beyond))
+        height = np.where(beyond, np.inf, 0.0)
         if may_lump or may_raise:
             last = start.u if BDF2 in at else None
-            height += detector.wiggles(result.scales.row_sums, last, excuse=not overshoots)
+            height += detector.wiggles(result.scales.row_sums, last, excuse=not end.overshoots)
         if not anywhere(comm, height > 1):
-            return Verdict(None, False, False, data_range)
+            return end
         theta = self._raised(materials.joined, at[THETA], height > 1) if may_raise else None
         if theta is not None and self._discretisation.transient:
             theta = self._raised(materials.joined, at[THETA], height > _FLANKS**passes)
-        return Verdict(theta, may_lump and theta is None, overshoots, data_range)
+        if theta is None:
+            return replace(end, lumped=end.lumped or may_lump)
+        return replace(end, theta=theta)
 
     def _raised(self, grid: Grid, theta: Floats, flagged: Mask) -> Floats | None:
         cells, vertices = grid.widen(grid.vertices.extend(1.0 * flagged) > 0)
@@ -125,9 +116,8 @@ class Blend:
             return False
         if "velocity" in given.cells or not grid.cell.simplex or given.boundary.solution_dependent:
             return True
-        return anywhere(
-            grid.comm, given.mean(at, "reaction").any() or np.any(at.get(COEFFICIENT, 0))
-        )
+        lumpable = given.mean(at, "reaction").any() or np.any(at.get(COEFFICIENT, 0))
+        return anywhere(grid.comm, lumpable)
 
     def _at_shocks(self, u: Floats, materials: Materials) -> Floats:
         """A shock needs all of the upwinding to obey the entropy condition, wiggles or none."""

@@ -19,7 +19,7 @@ _WIGGLE = 1e-3
 """The wiggle that is tolerated, as a share of the solution's range."""
 
 _OVERSHOOT = 3e-3
-"""Likewise for how far the solution may leave the range of its data, in all steps together."""
+"""The share of that range by which it may leave the range of its data, in all steps together."""
 
 _SMOOTH = 4.0
 """Around a smooth extreme, the curvature varies by less than this factor."""
@@ -44,7 +44,8 @@ class Detector:
         self._equations, self._at, self._u, self._materials = equations, at, u, materials
         self._grid, self._error = (grid := materials.joined), _ERROR * rtol
         self.range, discretisation = materials.range_of(u), equations.discretisation
-        self._given = (grid.gathered(discretisation.boundary.fixed) > 0) | ~grid.present_vertices
+        fixed = grid.gathered(1.0 * discretisation.boundary.fixed) > 0
+        self._given = fixed | ~grid.present_vertices
         self._peaks = _peaks(discretisation, at)
         self._crossing = equations.residual(at, "interface") if materials.groups else None
 
@@ -67,9 +68,8 @@ class Detector:
             reached.append(sign * np.maximum(old, top))
             if anywhere(self._grid.comm, top > old):
                 still = {**at, RATE: NOTHING} if equations.discretisation.transient else at
-                push = self._pushes(equations.uniform_residual(still, sign * top), self._peaks)[
-                    sign
-                ]
+                terms = equations.uniform_residual(still, sign * top)
+                push = self._pushes(terms, self._peaks)[sign]
                 unfed = largest(1.0 * ((push > 0) & ~self._given)) == 0
                 beyond |= (sign * u > top) & (top > old) & unfed & self._grid.present_vertices
         return beyond, DataRange(*reached)
@@ -92,14 +92,12 @@ class Detector:
         least = grid.add_corners((at[MEAN_REACTION] * grid.hat_integrals())[:, grid.owned] * units)
         slope = np.maximum(grid.gathered(unit * slope), least)
         terms = equations.uniform_residual(at, self._u)
-        pushes = self._pushes(
-            terms if self._crossing is None else terms + self._crossing, self._peaks
-        )
+        terms = terms if self._crossing is None else terms + self._crossing
+        pushes = self._pushes(terms, self._peaks)
         for (sign, push), bottom in zip(pushes.items(), self.range, strict=True):
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-                fed = sign * u + np.where(
-                    slope > 0, push / slope, np.where(push > 0, np.inf, -np.inf)
-                )
+                rise = np.where(slope > 0, push / slope, np.where(push > 0, np.inf, -np.inf))
+                fed = sign * u + rise
             if last is not None:
                 # With BDF2's rate and the last level, the sources give only part of their change.
                 fed += np.maximum(fed - sign * last / unit, 0.0)
@@ -144,19 +142,19 @@ def _peaks(discretisation: Discretisation, at: Snapshot) -> dict[int, Floats]:
 
 
 def _excess(grid: Grid, u: Floats, fed: Floats) -> Floats:
-    """How far each value lies above the level up to which its hill is `fed`.
+    """How far each value lies above the height up to which its hill is `fed`.
 
     A vertex is fed as high as any other from which a path leads down to it. So this finds ridges
     and plateaus, which a comparison of neighbours misses.
     """
     u_local = np.ascontiguousarray(grid.vertices.extend(u))
-    level = np.minimum(u, fed)
+    height = np.minimum(u, fed)
     while True:
-        local = grid.vertices.extend(level.copy())
+        local = grid.vertices.extend(height.copy())
         kernels.flood(grid.cells.owned, grid.cell.corners, grid.corners.T, u_local, local)
-        level, before = grid.vertices.collect(local, MPI.MAX), level
-        if grid.comm.size == 1 or not anywhere(grid.comm, level > before):
-            return u - level
+        height, before = grid.vertices.collect(local, MPI.MAX), height
+        if grid.comm.size == 1 or not anywhere(grid.comm, height > before):
+            return u - height
 
 
 def _smooth(grid: Grid, curvature: Floats) -> Mask:

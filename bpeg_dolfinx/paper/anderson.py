@@ -54,16 +54,16 @@ class Anderson:
         self._progress = Progress(_SLOW)
 
     def __call__(
-        self, limited: StepOneResult, u0: Floats, change: Floats, error: float
+        self, result: StepOneResult, u0: Floats, change: Floats, error: float
     ) -> tuple[State, Floats]:
         """The guess for step 1 and the next `u0`, given step 2's `change` and its relative size."""
-        grid, state = self._grid, State(limited.u[None], limited.multiplier[None])
+        grid, state = self._grid, State(result.u[None], result.multiplier[None])
         if self._depth == 0:
             return state, u0 + change
         self._progress.record(error)
         if self._factors and self._progress.idle >= (_TRIAL if self._solver else 1):
             self._factor, self._progress = self._factors.pop(0), Progress()
-            self._solver, self._uptake = self._stiffer(limited, self._factor)
+            self._solver, self._uptake = self._stiffer(result, self._factor)
             self._mix = _Mixing(grid.comm, self._depth, grid.cells.owned)
         if self._solver is None:
             return state, self._mix(u0, change)

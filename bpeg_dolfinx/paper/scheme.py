@@ -50,16 +50,16 @@ class PaperScheme:
         while len(history) < options.max_outer_iterations and progress.idle < _PLATEAU:
             within = limits(grid, u0, *task.interval)
             task = replace(task, snapshot={**task.snapshot, U0: u0}, limits=within)
-            (limited,) = self._step_one([task], state, rtol, rtol * max(grid.cells_across, 10.0))
-            inputs = [limited.scales, task.snapshot[MEAN_REACTION]]
-            system = self._system(inputs, partial(self._a00, limited, self.linear))
-            change = system.solve(-equations.cell_residual(limited.at), 1e-6)
-            size = max(max_norm(grid.comm, limited.u), max_norm(grid.comm, u0 + change))
+            (result,) = self._step_one([task], state, rtol, rtol * max(grid.cells_across, 10.0))
+            inputs = [result.scales, task.snapshot[MEAN_REACTION]]
+            system = self._system(inputs, partial(self._a00, result, self.linear))
+            change = system.solve(-equations.cell_residual(result.at), 1e-6)
+            size = max(max_norm(grid.comm, result.u), max_norm(grid.comm, u0 + change))
             progress.record(max_norm(grid.comm, change) / size if size else 0.0)
             self._monitor("outer", history[-1])
             if history[-1] <= options.outer_rtol and (options.inner_rtol or rtol <= options.rtol):
-                return limited, self._step_two(limited, u0 + change, system)
-            state, u0 = accelerate(limited, u0, change, history[-1])
+                return result, self._step_two(result, u0 + change, system)
+            state, u0 = accelerate(result, u0, change, history[-1])
             if options.inner_rtol is None:
                 rtol = max(min(rtol, 1e-3 * history[-1]), options.rtol)
         raise ConvergenceError(
@@ -69,33 +69,33 @@ class PaperScheme:
             history,
         )
 
-    def _step_two(self, limited: StepOneResult, u0: Floats, system: CellSystem) -> Balanced:
+    def _step_two(self, result: StepOneResult, u0: Floats, system: CellSystem) -> Balanced:
         """The flux of `u1 + u0`, balanced to round-off."""
-        at, consumed = {**limited.at, U0: u0}, limited.scales.consumed(limited.u)
-        budget, flux = budget_and_flux(self._equations, at, consumed, limited.least)
+        at, consumed = {**result.at, U0: u0}, result.scales.consumed(result.u)
+        budget, flux = budget_and_flux(self._equations, at, consumed, result.least)
         balanced = balance(self._grid, budget, flux, lambda: system, self._monitor)
         return replace(balanced, u0=u0 + balanced.u0)
 
-    def _a00(self, limited: StepOneResult, linear: LinearSolver) -> CellSystem:
-        equations, own, at = self._equations, self._equations.discretisation, limited.at
+    def _a00(self, result: StepOneResult, linear: LinearSolver) -> CellSystem:
+        equations, given, at = self._equations, self._equations.discretisation, result.at
         solver = DG0Solver(
             self._grid,
-            own.parts,
+            given.parts,
             linear,
             equations.block(at, 0, 0),
-            symmetric=own.terms.velocity is None and not own.degrees.get("flux"),
-            absorption=limited.scales.absorption,
+            symmetric=given.terms.velocity is None and not given.degrees.get("flux"),
+            absorption=result.scales.absorption,
         )
         flux = partial(equations.constant_flux, at)
-        return CellSystem(self._grid, solver, flux, limited.scales.uptake)
+        return CellSystem(self._grid, solver, flux, result.scales.uptake)
 
-    def _stiffer(self, limited: StepOneResult, factor: float) -> tuple[CellSystem, Floats]:
+    def _stiffer(self, result: StepOneResult, factor: float) -> tuple[CellSystem, Floats]:
         """Step 2 with a penalty that is larger by this factor, and the `M` in it."""
         linear = LinearSolver(self._grid.comm, "dg0", self._options, self._monitor)
-        gamma, scales = self._equations.gamma, limited.scales
+        gamma, scales = self._equations.gamma, result.scales
         try:
             gamma.value = factor * gamma.value
-            system = self._a00(limited, linear)
+            system = self._a00(result, linear)
         finally:
             gamma.value = self._options.gamma
         # A Robin wall acts like a reaction; what a flow carries in and out does not.

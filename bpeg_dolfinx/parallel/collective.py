@@ -82,7 +82,7 @@ def meet(comm: MPI.Comm, complaint: str) -> None:
 
 
 def first_failure(comm: MPI.Comm, failure: str | None) -> str | None:
-    """That of the lowest rank which has one, after a call that may fail while it communicates.
+    """The lowest rank's failure, after a call that may fail while it communicates.
 
     The other ranks may then never return from that call, and nothing but an abort can end them.
     """

@@ -80,7 +80,7 @@ def cached(folder: Path, name: str, build: Callable[[Path], Path]) -> Path:
 def warn_of_cache(comm: MPI.Comm) -> None:
     """Warn on all ranks, once, if any has found that it cannot write to the cache. Collective."""
     if anywhere(comm, len(_complaints)):
-        complaint = next(own[0] for own in comm.allgather(_complaints) if own)
+        complaint = next(texts[0] for texts in comm.allgather(_complaints) if texts)
         _complaints.clear()
         with together(comm):  # A filter can turn a warning into an error on some ranks only.
             warn(complaint, RuntimeWarning)
@@ -93,7 +93,7 @@ def _path(folder: Path, name: str) -> Path:
 
 def _find(folder: Path, name: str) -> Path | None:
     folders = [folder, *([Path(_private[folder].name)] if folder in _private else [])]
-    return next(filter(os.path.exists, (_path(own, name) for own in folders)), None)
+    return next(filter(os.path.exists, (_path(place, name) for place in folders)), None)
 
 
 def _add(built: Path, target: Path) -> Path:
@@ -149,7 +149,7 @@ def _compile(
 def _load(folder: Path, name: str, names: list[str]) -> tuple[list, SimpleNamespace]:
     library, ffi = ctypes.CDLL(str(_find(folder, name))), _declarations()
     kind = "ufcx_form *" if "_forms_" in name else "ufcx_expression *"
-    places = (ctypes.addressof(ctypes.c_char.in_dll(library, own)) for own in names)
+    places = (ctypes.addressof(ctypes.c_char.in_dll(library, symbol)) for symbol in names)
     return [ffi.cast(kind, place)[0] for place in places], SimpleNamespace(ffi=ffi, __name__=name)
 
 

@@ -52,8 +52,8 @@ def graph_matrix(
     # Imported here: it takes a tenth of a second, which importing the package need not pay.
     from scipy.sparse import csr_array
 
-    own = (comm.exscan(diagonal.size) or 0) + np.arange(diagonal.size)
-    numbers = np.stack([own, *columns], axis=1, dtype=PETSc.IntType, casting="unsafe")
+    itself = (comm.exscan(diagonal.size) or 0) + np.arange(diagonal.size)
+    numbers = np.stack([itself, *columns], axis=1, dtype=PETSc.IntType, casting="unsafe")
     values = np.stack([np.maximum(diagonal, np.finfo(float).tiny), *-couplings], axis=1)
     rows = np.arange(diagonal.size + 1, dtype=PETSc.IntType) * values.shape[1]
     shape = (diagonal.size, max(comm.allreduce(diagonal.size), 1))

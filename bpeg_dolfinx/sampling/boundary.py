@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 
 from mpi4py import MPI
 
@@ -37,10 +38,11 @@ class _OnWall(Sampled):
     def __init__(self, datum: Datum, place: Place, natural: Indices) -> None:
         super().__init__(datum, place)
         self.entry, self._natural = OnWalls(), natural
+        self.columns = np.searchsorted(natural, np.asarray(place.facets))
 
     def _for_the_form(self, samples: Floats) -> Floats:
         spread = np.zeros((len(self.place.rule.points), self._natural.size))
-        spread[:, np.searchsorted(self._natural, self.grid.facets.take(self.place.sides))] = samples
+        spread[:, self.columns] = samples
         return spread
 
 
@@ -111,14 +113,9 @@ class Boundary:
             data = {role: coefficient(datum, place, kind) for role, datum in condition.data.items()}
             self.conditions.append(Wall(condition.facets, data))
             self.coefficients += data.values()
-        self.solution_dependent = [
-            wall
-            for wall in self.conditions
-            if any(c.solution_dependent for c in wall.data.values())
-        ]
-        self._summed = [
-            wall.data for wall in self.conditions if wall not in self.solution_dependent
-        ]
+        written = [any(c.solution_dependent for c in w.data.values()) for w in self.conditions]
+        self.solution_dependent = list(compress(self.conditions, written))
+        self._summed = [w.data for w in self.conditions if w not in self.solution_dependent]
         summed = Wall(None, {"coefficient": COEFFICIENT, "ambient": AMBIENT, "inflow": INFLOW})
         self.walls: list[Wall] = [summed, *self.solution_dependent] if others else []
         self._memos = {key: Memo[Floats]() for key in (DIRICHLET, COEFFICIENT, AMBIENT, INFLOW)}
@@ -168,14 +165,13 @@ class Boundary:
         They are divided by each cell's `partition`. Those under `AMBIENT` count if `summed`.
         """
         grid, units = self._grid, self.in_cells(partition)
-        values = [
-            at[DIRICHLET] / (1 if partition is None else grid.patch_max(partition)[self.fixed])
-        ]
+        at_vertices = 1 if partition is None else grid.patch_max(partition)[self.fixed]
+        values: list[Floats] = [at[DIRICHLET] / at_vertices]
         if summed and self.conditions:
             values.append((at[AMBIENT] / units)[at[COEFFICIENT] > 0])
         for wall in self.solution_dependent:
-            if isinstance(ambient := wall.data.get("ambient"), Sampled):
-                values.append((at[ambient.entry] / units)[:, np.isin(self.natural, wall.facets)])
+            if isinstance(ambient := wall.data.get("ambient"), _OnWall):
+                values.append((at[ambient.entry] / units)[:, ambient.columns])
         return np.concatenate(values, axis=None)
 
     def in_cells(self, values: Floats | None) -> Floats | float:

@@ -15,7 +15,7 @@ from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere
 from bpeg_dolfinx.sampling.kept import Formula, Samples, bare
 from bpeg_dolfinx.sampling.quadrature import Rule, equal_weights, near_corners
 from bpeg_dolfinx.sampling.resolution import check_resolution, unseen
-from bpeg_dolfinx.sampling.sampler import Place, current
+from bpeg_dolfinx.sampling.sampler import Place, Sampler, current
 from bpeg_dolfinx.sampling.snapshot import NOTHING, Dofs, Entry, Fields, Snapshot, Term
 from bpeg_dolfinx.topology.grid import Grid
 
@@ -76,12 +76,10 @@ class Sampled(Coefficient):
     def __init__(self, datum: Datum, place: Place, *, checked: bool = True) -> None:
         super().__init__(datum, place)
         self.samples = self.entry = Entry(place.rule)
-        self._sampler = place.sampler(datum, datum.role.check if checked else None)
-        self._sampled, self._converted, self._unseen = (
-            Memo[Floats](),
-            Memo[Floats](),
-            Memo[Floats](),
-        )
+        self._sampler = Sampler(datum, place, datum.role.check if checked else None)
+        self._sampled = Memo[Floats]()
+        self._converted = Memo[Floats]()
+        self._unseen = Memo[Floats]()
 
     def read(self) -> Floats:
         """The samples. An expression is evaluated only if one of its inputs has changed."""
@@ -158,11 +156,9 @@ class Lumpable(Sampled):
 def coefficient(
     datum: Datum, place: Place, kind: Callable[..., Coefficient] = Sampled
 ) -> Coefficient:
-    """Of this kind, unless the datum holds an unknown, or is UFL at a point or an interface's flux."""
-    as_written = datum.unknowns or (
-        datum.role.name in ("flux", "rate") and datum.expression is not None
-    )
-    return (Coefficient if as_written else kind)(datum, place)
+    """Of this kind, unless the datum holds an unknown, or is a well's or an interface's UFL."""
+    pointwise = datum.role.name in ("flux", "rate") and datum.expression is not None
+    return (Coefficient if datum.unknowns or pointwise else kind)(datum, place)
 
 
 def _copy(given: fem.Function | fem.Constant, grid: Grid) -> Expr:

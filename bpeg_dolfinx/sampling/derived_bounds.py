@@ -56,19 +56,15 @@ class DerivedBounds:
         """`(a, b)` around the range `seen`, and infinite where there is no bound. Collective."""
         in_cells = self._source.read(), self._reaction.read(), at.get(DIVERGENCE)
         wells = [well.read() for well in self._wells]
-        data = [*at.values(), *wells]
-        return self._bounds(
-            [*data, *in_cells, *seen], lambda: self._found(at, seen, in_cells, wells)
-        )
+        inputs = [*at.values(), *wells, *in_cells, *seen]
+        return self._bounds(inputs, lambda: self._found(at, seen, in_cells, wells))
 
     def _found(
         self, at: Snapshot, seen: tuple[float, float], inputs: tuple[Any, ...], wells: list[Floats]
     ) -> tuple[float, float]:
-        comm, in_cells, ends = (
-            self._grid.comm,
-            self._memo(inputs, lambda: self._from_cells(*inputs)),
-            [],
-        )
+        comm = self._grid.comm
+        in_cells = self._memo(inputs, lambda: self._from_cells(*inputs))
+        ends = []
         taken, given, values = self._at_walls(at)
         added = np.concatenate([given[taken == 0], *wells], axis=None)
         for sign, inside, known in zip((-1, 1), in_cells, seen, strict=True):
@@ -88,7 +84,7 @@ class DerivedBounds:
             for p in (materials.in_cells, self.partition)
         )
         # A flow that crosses a ratio would pile the solution up, or thin it out.
-        crossed = at.get(CROSSED, np.zeros(0, dtype=int))
+        crossed = np.asarray(at.get(CROSSED, ()), dtype=int)
         jumps = np.not_equal(*(first[cells[crossed]] for cells in grid.neighbours()))
         changed = ~np.isclose(now, first, 1e-12, 0)
         return materials.exact and not anywhere(grid.comm, jumps.any() or changed.any())
@@ -106,9 +102,8 @@ class DerivedBounds:
             weight = grid.weight(boundary.rule.points, grid.facet_vertices(boundary.natural))
             outward = boundary.rule.points @ at[OUTWARD] / np.where(weight > 0, weight, np.inf)
             noise = 1e-8 * max_norm(grid.comm, at[MEAN_VELOCITY])
-            entering = (
-                -outward * (np.abs(outward) > noise) * np.isin(boundary.natural, boundary.closed)
-            )
+            closed = np.isin(boundary.natural, boundary.closed)
+            entering = -outward * (np.abs(outward) > noise) * closed
         taken = taken + entering
         balanced = ambient + (inflow - entering * ambient) / np.where(taken > 0, taken, 1.0)
         return taken, given, np.append(balanced[taken > 0], values)
@@ -125,9 +120,8 @@ class DerivedBounds:
                 )
             reaction = reaction + divergence
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            balanced = (
-                source / np.abs(reaction) / (1.0 if self.partition is None else self.partition)
-            )
+            units = 1.0 if self.partition is None else self.partition
+            balanced = source / np.abs(reaction) / units
         # Where there is neither source nor reaction, every constant will do.
         balanced = balanced[~np.isnan(balanced)]
         return [largest(comm, -balanced), largest(comm, balanced)]

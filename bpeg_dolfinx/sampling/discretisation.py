@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.data import Datum
-from bpeg_dolfinx.model.dependence import needing_bounds, potentials, varies_in_cells, wave_speed
+from bpeg_dolfinx.model.dependence import needing_bounds, potentials, wave_speed
 from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.model.roles import FLUXES, SOURCES
 from bpeg_dolfinx.model.unknown import Unknown
@@ -66,7 +66,6 @@ class Discretisation:
         degree: int | None,
         stored: Datum | None = None,
         grids: Mapping[Unknown, Grid] | None = None,
-        *,
         monotone: bool | None = False,
         potential: bool = False,
     ) -> None:
@@ -82,10 +81,9 @@ class Discretisation:
             cut[np.concatenate(joining)] = False
             self.parts = Parts(grid, self.boundary.dirichlet_facets, cut)
         self.wells = [placed_well(grid, k, *well) for k, well in enumerate(terms.point_sources)]
+        data = terms.cells | ({stored.role.name: stored} if stored else {})
         with together(grid.comm):
-            given = *terms.cells.values(), stored, terms.nonlinear_datum(grid.mesh)
-            data = {datum.role.name: datum for datum in given if datum}
-            terms.check_unknowns([*data.values(), *terms.data(grid.mesh)], tuple(self.grids))
+            terms.check_unknowns([*data.values(), *terms.data], tuple(self.grids))
             self._check_rim()
         self.solution_dependent = {role for role, datum in data.items() if datum.unknowns}
         self.nonlinear_flux = bool(self.solution_dependent & {"diffusion", "velocity"})
@@ -95,7 +93,7 @@ class Discretisation:
         self.at_points = self._varying_factors(data)
         self.cells = {role: self._on_cells(datum, data) for role, datum in data.items()}
         middles = Place(grid, equal_weights(grid.cell.centre))
-        self.spreading = terms.spreading and Coefficient(terms.spreading, middles)
+        self.spreading = Coefficient(terms.spreading, middles) if terms.spreading else None
         self.coefficients = [
             *self.cells.values(),
             *(well.rate for well in self.wells),
@@ -107,11 +105,9 @@ class Discretisation:
         self.others = [unknown for unknown in self.grids if unknown in held - {terms.unknown}]
         self._choose_blend(monotone)
         self.before: list[Callable[[], None]] = []
-        self._rate, self._reaction, self._materials = (
-            Memo[Floats](),
-            Memo[Floats](),
-            Memo[Materials](),
-        )
+        self._rate = Memo[Floats]()
+        self._reaction = Memo[Floats]()
+        self._materials = Memo[Materials]()
 
     def snapshot(self, rate: float = 0.0, slope: Floats | None = None) -> Snapshot:
         """The current data.
@@ -121,7 +117,7 @@ class Discretisation:
         self.grid.check_not_moved()
         for refresh in self.before:
             refresh()
-        at = dict(_UNCHANGED)
+        at = dict[keys.Entry, Floats](_UNCHANGED)
         for coefficient in self.coefficients:
             at |= coefficient.refresh()
         at |= self.boundary.combined(at)
@@ -136,7 +132,7 @@ class Discretisation:
         return at
 
     def mean(self, at: Snapshot, role: str) -> Floats:
-        """That of a datum on each cell; zero if there is none, or if it holds an unknown."""
+        """A datum's mean on each cell; zero if there is none, or if it holds an unknown."""
         return self.cells[role].mean(at) if role in self.cells else NOTHING
 
     def has_only(self, *roles: str) -> bool:
@@ -147,13 +143,10 @@ class Discretisation:
         self, at: Snapshot, evaluate: Callable[[Coefficient], Floats] | None = None
     ) -> Materials:
         """By the interfaces' ratios. One that holds an unknown counts if we can `evaluate` it."""
-        given = (joint.data.get("ratio") for joint in self.interfaces.joints)
-        ratios = [
-            at[ratio.samples]
-            if isinstance(ratio, Sampled)
-            else ratio and evaluate and evaluate(ratio)
-            for ratio in given
-        ]
+        ratios = list[Floats | None]()
+        for ratio in (joint.data.get("ratio") for joint in self.interfaces.joints):
+            known = at[ratio.samples] if isinstance(ratio, Sampled) else None
+            ratios.append(evaluate(ratio) if ratio and evaluate and known is None else known)
         make = partial(Materials, self.grid, self.interfaces, self.regions, ratios)
         return self._materials(ratios, make)
 
@@ -175,37 +168,24 @@ class Discretisation:
 
     def _on_cells(self, datum: Datum, data: Mapping[str, Datum]) -> Coefficient:
         grid, role, times = self.grid, datum.role.name, datum.role.times
-        if datum.unknowns or role == "velocity":
-            place = Place(grid, equal_weights(grid.cell.centre))
-            if datum.unknowns:
-                return Coefficient(datum, place)
-            return Velocity(datum, place, self.boundary, self.interfaces)
+        middles = Place(grid, equal_weights(grid.cell.centre))
+        if datum.unknowns:
+            return Coefficient(datum, middles)
+        if role == "velocity":
+            return Velocity(datum, middles, self.boundary, self.interfaces)
         rule = rule_for(grid, datum, times + grid.radial * (role not in FLUXES), self.degree)
         if role in self.at_points:  # They stand in one integral, so they need one rule.
             rules = [rule_for(grid, data[r], 2 + grid.radial, self.degree) for r in self.at_points]
             rule = max(rules, key=lambda rule: len(rule.weights))
-        kind = (
-            CellMean
-            if role in FLUXES
-            else Lumpable
-            if role in ("reaction", "capacity")
-            else Sampled
-        )
-        return kind(datum, Place(grid, rule))
+        kind = Lumpable if role in ("reaction", "capacity") else Sampled
+        return (CellMean if role in FLUXES else kind)(datum, Place(grid, rule))
 
     def _varying_factors(self, data: Mapping[str, Datum]) -> list[str]:
         """A flow's equations keep their means, which `Unknown.flux` has too."""
         if self.grid.cell.simplex or self.potential or "velocity" in self.solution_dependent:
             return []
-        factors = [
-            data[r] for r in ("diffusion", "extra_flux") if r in data and not data[r].unknowns
-        ]
-        varying = [
-            datum
-            for datum in factors
-            if datum.function
-            or (datum.expression is not None and varies_in_cells(datum.expression))
-        ]
+        factors = (data[r] for r in ("diffusion", "extra_flux") if r in data)
+        varying = [d for d in factors if not d.unknowns and d.varies_in_cells]
         # Data with quadrature points of its own cannot be read at those of another.
         return [d.role.name for d in varying if d.points is None or len(varying) == 1]
 
@@ -218,7 +198,7 @@ class Discretisation:
         self.monotone = monotone is not False
         self.lumps_storage = self.monotone and "storage" in written.keys() - unseen
         # The two rules would disagree on what a state at rest stores, so neither can take over.
-        self.lumps_at_once = self.lumps_storage and varies_in_cells(written["storage"].expression)
+        self.lumps_at_once = self.lumps_storage and written["storage"].varies_in_cells
         self.drift, self.waves, self.outlets = False, False, None
         if self.monotone and "velocity" in written:
             velocity, unknown = written["velocity"].expression, self.terms.unknown
@@ -234,11 +214,10 @@ class Discretisation:
         grid, joints = self.grid, self.interfaces.joints
         places = [(grid.first[c.facets], c.data) for c in self.terms.conditions]
         for sides, data in (*places, *((joint.first, joint.given.data) for joint in joints)):
-            for datum, other in ((datum, u) for datum in data.values() for u in datum.unknowns):
+            for datum, other in ((d, u) for d in data.values() for u in d.unknowns):
                 theirs, cells = self.grids[other], grid.split_sides(sides)[1]
-                if theirs.partial and np.any(
-                    theirs.rim[grid.facets.take(sides)] > theirs.present_cells[cells]
-                ):
+                rim = theirs.partial and theirs.rim[grid.facets.take(sides)]
+                if np.any(rim) and np.any(rim > theirs.present_cells[cells]):
                     raise ValueError(
                         f"{datum.name} holds {other.name!r}, which lives only beyond those facets "
                         "and would read as 0. An Interface joins one unknown's two sides, and "

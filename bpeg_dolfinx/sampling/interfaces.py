@@ -40,7 +40,8 @@ class _CornerValues(Sampled):
         self.entry = Entry()
 
     def _for_the_form(self, samples: Floats) -> Floats:
-        if not anywhere(self.grid.comm, samples.shape != (1, 1) or np.size(self.place.cells) == 1):
+        single = np.asarray(self.place.cells).size == 1
+        if not anywhere(self.grid.comm, samples.shape != (1, 1) or single):
             return samples
         whole = np.ones(self.grid.corners.shape)
         whole[:, self.place.cells] = samples
@@ -67,7 +68,7 @@ class Interfaces:
         grid = self._grid
         if not joints:
             return np.broadcast_to(False, grid.vertices.owned)
-        sides = np.concatenate([own for joint in joints for own in (joint.first, joint.second)])
+        sides = np.concatenate([side for joint in joints for side in (joint.first, joint.second)])
         return grid.on_sides(sides)
 
     def ties(self, fixed: Mask) -> Floats:

@@ -77,8 +77,8 @@ class Samples:
         else:
             field = grid.spaces.function(grid.spaces.dg0, "datum")
             coefficients = coefficients * _legendre(grid.cell, 0, grid.cell.centre)
-        own = field.x.array.reshape(-1, coefficients.shape[-2], *shape)
-        own[:] = np.moveaxis(coefficients, (-1, -2), (0, 1))
+        dofs = field.x.array.reshape(-1, coefficients.shape[-2], *shape)
+        dofs[:] = np.moveaxis(coefficients, (-1, -2), (0, 1))
         return field
 
     def _at(self, cell: Cell, points: Floats) -> Floats:

@@ -21,7 +21,7 @@ _FURTHEST = 1e100
 
 
 class DataRange(NamedTuple):
-    """The least and the greatest of some values: numbers, or with interfaces one for each vertex."""
+    """The least and the greatest of some values; with interfaces, a pair for each vertex."""
 
     low: Floats | float = np.inf
     high: Floats | float = -np.inf
@@ -91,7 +91,7 @@ class Materials:
         return self.partition * self.groups.spread(self.groups.maxima(np.asarray(values)))
 
     def range_of(self, u: Floats | float, known: DataRange = NO_RANGE) -> DataRange:
-        """That of values at the owned vertices, together with one that is known."""
+        """The range of values at the owned vertices, together with one that is known."""
         if self.grid.cut is None:
             ends = smallest(self.grid.comm, u), largest(self.grid.comm, u)
             return DataRange(min(ends[0], known.low), max(ends[1], known.high))
@@ -121,7 +121,7 @@ def _links(
 
 
 def _fitted(count: int, a: Indices, b: Indices, rises: Floats) -> tuple[Floats, Indices]:
-    """Values on a small graph that rise by about so much from each `a` to its `b`; and its parts."""
+    """Values on a graph that rise by about so much from each `a` to its `b`; and its parts."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
     from scipy.sparse.linalg import spsolve

@@ -92,7 +92,7 @@ def chosen_degree(dim: int, needed: int, given: int | None) -> int:
 
 
 def needed_degree(grid: Grid, datum: Datum, times: int) -> int:
-    """That for a datum times a polynomial of degree `times`, and times what UFL's `dx` adds."""
+    """The degree for a datum times a polynomial of degree `times`, and what UFL's `dx` adds."""
     if grid.cell.simplex or datum.function is not None or times == 0:
         return datum.degree(times)
     jacobian = apply_geometry_lowering(ufl.JacobianDeterminant(grid.mesh))

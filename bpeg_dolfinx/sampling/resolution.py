@@ -54,16 +54,12 @@ def unseen(datum: Datum, place: Place, samples: Floats) -> Floats:
             return nothing
     some = np.flatnonzero(chosen)
     fine = rule(cell, min(max(coarse.degree + 4, (0, 20, 12, 8)[cell.dim]), 30))
-    where = {"cells": some} if facets is None else {"sides": grid.first[facets[some]]}
+    where = (None, some) if facets is None else (grid.first[facets[some]], None)
     missed = np.zeros((*samples.shape[:-2], grid.cells.local if facets is None else facets.size))
-    better = fine.mean(Sampler(grid, datum, fine.points, **where)())
+    better = fine.mean(Sampler(datum, Place(grid, fine, *where))())
     missed[..., some] = better - coarse.mean(samples[..., some])
     return missed
 
 
 def _measure(grid: Grid, facets: Indices | None) -> Floats:
-    return (
-        (grid.measure * grid.present_cells)[grid.owned]
-        if facets is None
-        else grid.facet_areas()[facets]
-    )
+    return grid.present_measure if facets is None else grid.facet_areas()[facets]

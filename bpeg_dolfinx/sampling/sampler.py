@@ -1,6 +1,5 @@
 """Reading the user's data at points in cells or on facets."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,15 +9,30 @@ from dolfinx import fem
 
 from bpeg_dolfinx.errors import blamed
 from bpeg_dolfinx.model.data import Datum, Shape
+from bpeg_dolfinx.model.roles import Check
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, largest, smallest, together
 from bpeg_dolfinx.parallel.compiling import compiled
-from bpeg_dolfinx.sampling.quadrature import Rule
+from bpeg_dolfinx.sampling.quadrature import Rule, equal_weights
+from bpeg_dolfinx.topology import validity
 from bpeg_dolfinx.topology.assembler import Assembler
 from bpeg_dolfinx.topology.grid import Grid
-from bpeg_dolfinx.topology.validity import place
 
 _POINTS_A_CALL = 1_000_000
 """Beyond this many points on some rank, all ranks call a function several times, to save memory."""
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """Where a datum is read: at a rule's points on `sides`, in `cells`, or in all local cells."""
+
+    grid: Grid
+    rule: Rule
+    sides: Indices | None = None
+    cells: Indices | None = None
+
+    @property
+    def facets(self) -> Indices | None:
+        return None if self.sides is None else self.grid.facets.take(self.sides)
 
 
 class Sampler:
@@ -27,41 +41,24 @@ class Sampler:
     Nothing is interpolated, so a jump stays a jump. An axis on which the samples do not vary may
     have length 1. Calling a sampler is collective, and returns the very same array as last time
     if the data has not changed on any rank: that is how everything built from it knows.
-
-    Args:
-        grid: The mesh.
-        datum: What to sample.
-        points: Values of the hat functions of the cell, or of the facet if `sides` is given.
-        sides: Sample on these sides of facets, not in cells.
-        check: Raises for values that the datum must not take.
-        cells: Sample in these, not in all local ones.
+    A `check` raises for values that the datum must not take.
     """
 
-    def __init__(
-        self,
-        grid: Grid,
-        datum: Datum,
-        points: Floats,
-        sides: Indices | None = None,
-        check: Callable[[str, Floats], None] | None = None,
-        cells: Indices | None = None,
-    ) -> None:
+    def __init__(self, datum: Datum, place: Place, check: Check | None = None) -> None:
+        grid, points, sides = place.grid, place.rule.points, place.sides
         self._grid, self._datum, self._points, self._check = grid, datum, points, check
         self._last: Floats | None = None
-        self._sides, self._cells = sides, slice(None) if cells is None else cells
+        self._sides, self._cells = sides, slice(None) if place.cells is None else place.cells
         if sides is None:
             self._corners = grid.corners[:, self._cells]
         else:
             self._corners = grid.facet_vertices(grid.facets.ravel()[sides])
         self._compiled = None
         if (expression := datum.expression) is not None:
-            own, reference = (
-                datum.points,
-                (grid.cell if sides is None else grid.cell.facet).reference(points),
-            )
-            if own is not None and (
-                own[0].shape != reference.shape or not np.allclose(own[0], reference, 0, 1e-14)
-            ):
+            fixed = datum.points
+            reference = (grid.cell if sides is None else grid.cell.facet).reference(points)
+            same = fixed is None or fixed[0].shape == reference.shape
+            if fixed is not None and not (same and np.allclose(fixed[0], reference, 0, 1e-14)):
                 raise ValueError(
                     f"{datum.name} has values at its own quadrature points only, but is needed at "
                     "others; interpolate it into a DG space first"
@@ -69,7 +66,7 @@ class Sampler:
             if not self._is_cellwise():
                 if grid.comm.size > 1:  # Otherwise a rank with cells may do that alone
                     grid.mesh.topology.create_entity_permutations()
-                reference = reference if own is None else own[0]
+                reference = reference if fixed is None else fixed[0]
                 make = partial(fem.Expression, expression, reference, grid.comm)
                 self._compiled = Assembler(compiled(grid.comm, make), grid)
 
@@ -101,7 +98,7 @@ class Sampler:
             *_, point, cell = np.argwhere(~np.isfinite(samples))[0]
             hats = self._points[point] if samples.shape[-2] > 1 else self._points.mean(axis=0)
             x = self._grid.x[:, self._corners[:, cell : cell + 1]].sum(axis=2) @ hats
-            self._datum.check_finite(samples, f" at x = {place(x)}")
+            self._datum.check_finite(samples, f" at x = {validity.place(x)}")
 
     def _is_cellwise(self) -> bool:
         function = self._datum.expression
@@ -184,26 +181,6 @@ class Sampler:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Place:
-    """Where a datum acts, and the rule at whose points it is read.
-
-    That is on the `sides` of facets, in some `cells`, or else in all local cells.
-    """
-
-    grid: Grid
-    rule: Rule
-    sides: Indices | None = None
-    cells: Indices | None = None
-
-    @property
-    def facets(self) -> Indices | None:
-        return None if self.sides is None else self.grid.facets.take(self.sides)
-
-    def sampler(self, datum: Datum, check: Callable[[str, Floats], None] | None = None) -> Sampler:
-        return Sampler(self.grid, datum, self.rule.points, self.sides, check, self.cells)
-
-
 def _hint(datum: Datum, *, shaped: bool = False) -> str:
     """For a function that was written as one of the solution."""
     code = getattr(datum.function, "__code__", None)
@@ -229,4 +206,6 @@ def on_one_cell(grid: Grid, datum: Datum) -> Sampler:
     """For a datum that is the same everywhere. One rank reads an expression. Collective."""
     reader = smallest(grid.comm, grid.comm.rank if grid.cells.owned else np.inf)
     cells = np.arange(int(grid.comm.rank == reader), dtype=np.int32)
-    return Sampler(grid, datum, grid.cell.centre, check=datum.role.check, cells=cells)
+    return Sampler(
+        datum, Place(grid, equal_weights(grid.cell.centre), cells=cells), datum.role.check
+    )

@@ -194,7 +194,7 @@ class Fields:
         return self[entry] is not None and self._fields[entry][1] == _POINTWISE
 
     def entries_in(self, form: ufl.Form) -> list[Entry]:
-        """Those on which a form depends."""
+        """The entries on which a form depends."""
         used = {*form.coefficients(), *form.constants()}
         return [entry for entry, (field, _) in self._fields.items() if field in used]
 

@@ -7,8 +7,8 @@ from dolfinx.mesh import Mesh
 from bpeg_dolfinx.model.data import Data, Datum
 from bpeg_dolfinx.parallel.collective import Floats, largest, smallest, together
 from bpeg_dolfinx.sampling.materials import DataRange
-from bpeg_dolfinx.sampling.quadrature import Rule, near_corners, rule_for
-from bpeg_dolfinx.sampling.sampler import Sampler
+from bpeg_dolfinx.sampling.quadrature import Rule, equal_weights, near_corners, rule_for
+from bpeg_dolfinx.sampling.sampler import Place, Sampler
 from bpeg_dolfinx.topology.grid import Grid
 
 _SLACK = 1e-6
@@ -25,9 +25,10 @@ def corner_samples(grid: Grid, datum: Datum) -> Floats:
     """The values in the corners of each cell, seen from inside it. Collective."""
     if datum.points is not None:
         quadrature = rule_for(grid, datum, 1, None)
-        return quadrature.mean(Sampler(grid, datum, quadrature.points)())[None]
+        return quadrature.mean(Sampler(datum, Place(grid, quadrature))())[None]
     cellwise = isinstance(datum.expression, fem.Function)
-    return Sampler(grid, datum, np.eye(grid.cell.corners) if cellwise else near_corners(grid))()
+    corners = equal_weights(np.eye(grid.cell.corners) if cellwise else near_corners(grid))
+    return Sampler(datum, Place(grid, corners))()
 
 
 class Initial:
@@ -35,7 +36,7 @@ class Initial:
 
     def __init__(self, grid: Grid, datum: Datum, quadrature: Rule) -> None:
         self._grid, self._rule = grid, quadrature
-        self.samples = Sampler(grid, datum, quadrature.points)()
+        self.samples = Sampler(datum, Place(grid, quadrature))()
         self.corners = corner_samples(grid, datum)
 
     def span(self, partition: Floats | float = 1.0) -> tuple[float, float]:
@@ -44,7 +45,7 @@ class Initial:
         return min(smallest(comm, v) for v in both), max(largest(comm, v) for v in both)
 
     def around_vertices(self) -> DataRange:
-        """Those near each owned vertex, on a grid with cuts."""
+        """The least and greatest value near each owned vertex, on a grid with cuts."""
         both, grid = (self.samples, self.corners), self._grid
         if grid.cut is None:
             return DataRange(*self.span())
@@ -81,8 +82,8 @@ def limited_projection(
 
 def vertex_means(grid: Grid, corners: Floats) -> Floats:
     """The mean of corner values around each owned vertex; a constant stays exact. Collective."""
-    level = smallest(grid.comm, corners)
+    offset = smallest(grid.comm, corners)
     ones = np.ones(grid.corners.shape)
-    return level + grid.add_corners((corners - level) * ones) / np.maximum(
+    return offset + grid.add_corners((corners - offset) * ones) / np.maximum(
         grid.add_corners(ones), 1
     )

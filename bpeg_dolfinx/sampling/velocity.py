@@ -42,7 +42,7 @@ class _Field(Entry):
 
 FIELD, AT_CORNERS, DIVERGENCE, OUTWARD, CROSSED = _Field(), _Field(), Entry(), Entry(), Entry()
 """The weighted velocity; the same for the edges of the finite volumes; its divergence without
-noise; its weighted outward speed at the natural facets' vertices; the interfaces' facets it crosses."""
+noise; its weighted outward speed on the natural facets; the interfaces' facets that it crosses."""
 
 
 class Velocity(Coefficient):
@@ -74,7 +74,7 @@ class Velocity(Coefficient):
         # An expression may jump across facets, and so do a surface's normals. The mean counts.
         both = datum.expression is not None or grid.embedded
         self._sides = (grid.first, grid.second)[: 1 + both]
-        self._samplers = [Sampler(grid, datum, self._rule.points, s) for s in self._sides]
+        self._samplers = [Sampler(datum, Place(grid, self._rule, s)) for s in self._sides]
         self._memo, self._unchanged = Memo[Snapshot](), Memo[Snapshot]()
 
     def refresh(self) -> Snapshot:
@@ -112,8 +112,8 @@ class Velocity(Coefficient):
             row[:] = grid.cells.update(row.copy())
         outflows *= grid.present_cells
         noise = NOISE * largest(grid.comm, np.abs(outflows).sum(axis=0))
-        crossing = [net[grid.facets.ravel()[own.first]] for own in self._interfaces.barriers]
-        self._interfaces.check_flow(crossing, [noise * own.size for own in crossing])
+        crossing = [net[grid.facets.ravel()[joint.first]] for joint in self._interfaces.barriers]
+        self._interfaces.check_flow(crossing, [noise * flows.size for flows in crossing])
         check_inflow(grid, net[self._boundary.unset], noise, self._backflow)
         values, mean = (_on_simplices if cell.simplex else _on_boxes)(grid, leaving)
         gained, joined = outflows.sum(axis=0), self._interfaces.facets
@@ -192,7 +192,7 @@ def _corner_rule(cell: Cell) -> Floats:
     nodes = basix.ufl.element("DG", cell.type, 2).basix_element.points
     steps = np.rint(2 * np.abs(cell.vertices[:, None] - nodes)).astype(int)
     along, across = (np.array(thirds)[steps] / 3 for thirds in ((2, 2, -1), (1, 2, 0)))
-    return np.array([np.where(own, along, across).prod(axis=2) for own in np.eye(cell.dim)])
+    return np.array([np.where(axis, along, across).prod(axis=2) for axis in np.eye(cell.dim)])
 
 
 def check_inflow(grid: Grid, outflows: Floats, noise: float, backflow: float = 0.0) -> None:

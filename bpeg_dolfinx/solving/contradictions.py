@@ -86,21 +86,21 @@ class Contradictions:
         touching = 2e-3 * reaction * result.scales.materials.range_of(result.u).width()
         return anywhere(grid.comm, against & (excess > least + touching))
 
-    def _loses_mass(self, limited: StepOneResult, sign: int) -> bool:
+    def _loses_mass(self, result: StepOneResult, sign: int) -> bool:
         """Whether a real share of all that enters and leaves goes through this bound."""
-        grid, own, at = self._grid, self._equations.discretisation, limited.at
-        lost = np.maximum(sign * limited.unreturned, 0.0)
+        grid, given, at = self._grid, self._equations.discretisation, result.at
+        lost = np.maximum(sign * result.unreturned, 0.0)
         if not anywhere(grid.comm, lost):
             return False
-        asked = np.broadcast_to(limited.returned.applies, limited.returned.multiplier.shape)
-        source = own.mean(at, "source")[0]
+        asked = np.broadcast_to(result.returned.applies, result.returned.multiplier.shape)
+        source = given.mean(at, "source")[0]
         terms = (
             self._equations.residual(at).sum(axis=0),
-            limited.residual[own.boundary.fixed],
+            result.residual[given.boundary.fixed],
             (source * grid.measure)[grid.owned],
         )
         throughput = sum(total(grid.comm, np.abs(term)) for term in terms)
-        return total(grid.comm, lost / np.where(asked[limited.row], _LOST, _CUT_OFF)) > throughput
+        return total(grid.comm, lost / np.where(asked[result.row], _LOST, _CUT_OFF)) > throughput
 
     def _harmless(self, snapshot: Snapshot, sign: int, bound: float) -> bool:
         """Whether there is only a source and a reaction, whose samples plainly fit the bound."""

@@ -1,6 +1,5 @@
 """One unknown in a solve: its bounds, its task, and its result. Everything here is collective."""
 
-from collections import Counter
 from dataclasses import replace
 from functools import partial
 
@@ -17,13 +16,13 @@ from bpeg_dolfinx.forms.finite import check_absent_unknowns
 from bpeg_dolfinx.model.admissible import as_bounds, as_interval, check_within
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
-from bpeg_dolfinx.monotone.blend import Blend, Verdict
+from bpeg_dolfinx.monotone.blend import Blend
 from bpeg_dolfinx.paper.equations import SplitEquations
 from bpeg_dolfinx.parallel.collective import Floats, largest, smallest, together, total
 from bpeg_dolfinx.report import LazyBalance, Report
 from bpeg_dolfinx.sampling.derived_bounds import DerivedBounds
 from bpeg_dolfinx.sampling.discretisation import Discretisation
-from bpeg_dolfinx.sampling.snapshot import DIRICHLET, LUMPING, SURPLUS, THETA, ZERO, Snapshot
+from bpeg_dolfinx.sampling.snapshot import DIRICHLET, SURPLUS, THETA, ZERO, Snapshot
 from bpeg_dolfinx.solution import Solution
 from bpeg_dolfinx.solving.contradictions import Contradictions
 from bpeg_dolfinx.solving.flow import FlowCheck
@@ -43,20 +42,17 @@ class FieldSolver:
     def __init__(
         self, given: Discretisation, options: Options, monitor: Monitor, *, alone: bool
     ) -> None:
-        self.discretisation, self._grid = given, given.grid
+        self.discretisation, self._grid, self._monitor = given, given.grid, monitor
         self._options, self._alone, self._checked = options, alone, not given.others
         if options.gamma is None:
             self.equations = Equations(given)
             self.step_two = StepTwo(self.equations, options, monitor)
         else:
-            self.equations = SplitEquations(
-                given, options.gamma, options.beta, options.length_scale
-            )
+            penalty = options.gamma, options.beta, options.length_scale
+            self.equations = SplitEquations(given, *penalty)
         self.blend = Blend(self.equations, options.rtol)
-        self._contradictions, self._check_flow = (
-            Contradictions(self.equations),
-            FlowCheck(self.equations),
-        )
+        self._contradictions = Contradictions(self.equations)
+        self._check_flow = FlowCheck(self.equations)
         self._derive = DerivedBounds(given) if given.problem.bounds is None else None
         self.partition = self._derive.partition if self._derive else None
 
@@ -72,7 +68,7 @@ class FieldSolver:
         return as_interval(bounds)
 
     def hull(self, interval: tuple[float, float], power: int = 1) -> tuple[float, float]:
-        """The bounds of all cells together. With the `power` -1, an interval whose bounds hold it."""
+        """The bounds of all cells together; with the `power` -1, the interval that covers them."""
         if self.partition is None:
             return interval
         comm, factors = self._grid.comm, self.partition**power
@@ -82,19 +78,16 @@ class FieldSolver:
         self, snapshot: Snapshot, start: WarmStart, mean: float | None, theta: Floats | None
     ) -> Task:
         """What step 1 has to do for this data; perhaps with the `theta` of a similar solve."""
-        snapshot = {
-            **snapshot,
-            THETA: self.blend.start(snapshot, start.u) if theta is None else theta,
-        }
+        theta = self.blend.start(snapshot, start.u) if theta is None else theta
+        snapshot = {**snapshot, THETA: theta}
         task = Task(snapshot, self.hull(start.interval))
         if self.partition is not None:
             units = np.where(self._grid.present_vertices, self._grid.patch_max(self.partition), 1.0)
             task = replace(task, limits=(start.interval[0] * units, start.interval[1] * units))
         if not self._checked:
             values = self._grid.vertices.extend(start.u).clip(*task.interval)
-            check_absent_unknowns(
-                self.equations, snapshot | self.equations.variable.entries(values, task.interval)
-            )
+            entries = self.equations.variable.entries(values, task.interval)
+            check_absent_unknowns(self.equations, snapshot | entries)
             self._checked = True
         if mean is None:
             return task
@@ -105,15 +98,13 @@ class FieldSolver:
     def finish(
         self,
         data: Snapshot,
-        start: WarmStart,
+        end: WarmStart,
         result: StepOneResult,
         balanced: Balanced | None,
-        verdict: Verdict,
-        counts: Counter[str],
         rescued: bool,
         t: float | None,
     ) -> WarmStart:
-        """Where the unknown stands now, with its solution. A time step's flux waits."""
+        """Add the solution to where the unknown stands now. A time step's flux waits."""
         grid, comm, u0 = self._grid, self._grid.comm, balanced.u0 if balanced else None
         self._check_flow(result.at, result.scales)
         if balanced is None:
@@ -127,7 +118,7 @@ class FieldSolver:
         u1, materials = grid.vertices.extend(result.u), result.scales.materials
         values = u1 if u0 is None else u1[grid.corners] + u0
         values = values if grid.cut is None else result.u[grid.present_vertices]
-        held = int(total(comm, result.multiplier != 0))
+        held, counts = int(total(comm, result.multiplier != 0)), self._monitor.counts
         report = Report(
             min=smallest(comm, values),
             max=largest(comm, values),
@@ -139,15 +130,13 @@ class FieldSolver:
             nonlinear_iterations=counts["nonlinear"],
             linear_iterations=counts["linear"],
             gamma=self._options.gamma or GAMMA,
-            lumped=bool(result.at[LUMPING]),
-            monotone_share=self.blend.share(result.at[THETA]),
+            lumped=end.lumped,
+            monotone_share=self.blend.share(end.theta),
             fell_back_to_lu=rescued,
             balance=balance,
         )
-        rtol, steady = self._options.rtol, t is None
-        record = record_of(
-            self.equations, result.at, materials, rtol, alone=self._alone, steady=steady
-        )
+        steady, rtol, at = t is None, self._options.rtol, result.at
+        record = record_of(self.equations, at, materials, rtol, alone=self._alone, steady=steady)
         solution, distant = Solution(grid, u1, u0, balance, report, record, t), 0.0
         if held and self._derive is None:
             solution._doubts = list(self._contradictions(result, data))
@@ -155,19 +144,7 @@ class FieldSolver:
             capacities = grid.add_corners(np.abs(result.scales.uptake)) / grid.cell.corners
             room = total(comm, capacities * materials.range_of(result.u).width())
             distant = total(comm, result.returned.distant[result.row]) / (room or np.inf)
-        return replace(
-            start,
-            u=result.u,
-            multiplier=result.multiplier,
-            u0=u0,
-            lumped=report.lumped,
-            theta=result.at[THETA],
-            data_range=verdict.data_range,
-            materials=materials,
-            solution=solution,
-            overshoots=verdict.overshoots,
-            distant=distant,
-            noise=None
-            if self._alone
-            else AIM * result.scale + EPSILON * result.diagonal * np.abs(result.u),
-        )
+        noise = None
+        if not self._alone:
+            noise = AIM * result.scale + EPSILON * result.diagonal * np.abs(result.u)
+        return replace(end, u0=u0, solution=solution, distant=distant, noise=noise)

@@ -30,9 +30,9 @@ class FlowCheck:
 
         def flows(place: Place) -> tuple[Floats, Floats, Floats]:
             velocity = self._equations.sample(at, given.cells["velocity"], place)[..., 0, :]
-            normals = grid.side_normals(place.sides)
-            sizes = (np.linalg.norm(np.atleast_2d(v), axis=0) for v in (velocity, normals))
-            return (velocity * normals).sum(axis=0), *sizes
+            normals = grid.side_normals(np.asarray(place.sides))
+            speeds, areas = (np.linalg.norm(np.atleast_2d(v), axis=0) for v in (velocity, normals))
+            return (velocity * normals).sum(axis=0), speeds, areas
 
         found = list(map(flows, self._barriers))
         given.interfaces.check_flow([f[0] for f in found], [_OBLIQUE * f[1] * f[2] for f in found])

@@ -37,9 +37,9 @@ bound would be held against the rate itself. Such reactions are lumped even with
 class Group:
     """Builds their solvers once. Every method is collective."""
 
-    def __init__(self, members: Sequence[FieldSolver], options: Options, monitor: Monitor) -> None:
-        self.members, self.monitor, self._options = members, monitor, options
-        equations = [member.equations for member in members]
+    def __init__(self, fields: Sequence[FieldSolver], options: Options, monitor: Monitor) -> None:
+        self.fields, self.monitor, self._options = fields, monitor, options
+        equations = [field.equations for field in fields]
         grid, returns = equations[0].grid, options.mass_correction
         if returns is None:
             returns = options.gamma is None or equations[0].discretisation.transient
@@ -48,14 +48,10 @@ class Group:
         self.solver = solver = new_solver(closed=bool(model.closed.any()))
         # A free boundary moves about one cell an iteration, and may have to cross the mesh.
         most = options.max_inner_iterations or 1000 + int(grid.cells_across)
-        inner = (
-            ActiveSet(solver, monitor, most, partial(new_solver, closed=False))
-            if options.method == "newton"
-            else Richardson(solver, monitor, options)
-        )
-        fronts = any(
-            e.discretisation.solution_dependent & {"storage", "diffusion"} for e in equations
-        )
+        active_set = ActiveSet(solver, monitor, most, partial(new_solver, closed=False))
+        inner = active_set if options.method == "newton" else Richardson(solver, monitor, options)
+        written = {role for e in equations for role in e.discretisation.solution_dependent}
+        fronts = bool(written & {"storage", "diffusion"})
         most = options.max_nonlinear_iterations or 100 + _A_CELL * fronts * int(grid.cells_across)
         plain = options.gamma is None and options.method == "newton"
         self._newton = Newton(model, Jacobians(model), inner, solver, monitor, most, plain)
@@ -81,31 +77,23 @@ class Group:
                 results, balanced = self._once(tasks, guesses)
             except ConvergenceError:
                 # Lumped, the terms are monotone, and the limiter has less to do.
-                if may_lump and (len(tasks) > 1 or self.members[0].blend.can_lump):
+                if may_lump and (len(tasks) > 1 or self.fields[0].blend.can_lump):
                     return [replace(guess, solution=None) for guess in guesses]
                 raise
-            each = list(zip(self.members, data, starts, results, strict=True))
-            verdicts = [
-                member.blend.judge(result, start, may_lump=may_lump, passes=passes)
-                for member, _, start, result in each
+            ends = [
+                field.blend.judge(result, start, may_lump=may_lump, passes=passes)
+                for field, result, start in zip(self.fields, results, starts, strict=True)
             ]
-            lump = any(verdict.lump for verdict in verdicts) or (may_lump and _too_fast(results))
-            if not lump and all(verdict.theta is None for verdict in verdicts):
-                break
             guesses = [WarmStart(result.u, result.multiplier, starts[0].u0) for result in results]
-            if lump:
+            if may_lump and (any(end.lumped for end in ends) or _too_fast(results)):
                 return guesses
-            tasks = [
-                task
-                if v.theta is None
-                else replace(task, snapshot={**task.snapshot, THETA: v.theta})
-                for task, v in zip(tasks, verdicts, strict=True)
-            ]
+            pairs = list(zip(tasks, ends, strict=True))
+            if all(end.theta is task.snapshot[THETA] for task, end in pairs):
+                break
+            tasks = [replace(x, snapshot={**x.snapshot, THETA: end.theta}) for x, end in pairs]
         rescued = self.solver.linear.rescued or bool(self.paper and self.paper.linear.rescued)
-        return [
-            member.finish(given, start, result, balanced, verdict, self.monitor.counts, rescued, t)
-            for (member, given, start, result), verdict in zip(each, verdicts, strict=True)
-        ]
+        each = zip(self.fields, data, ends, results, strict=True)
+        return [field.finish(at, end, r, balanced, rescued, t) for field, at, end, r in each]
 
     def _once(
         self, tasks: list[Task], guesses: Sequence[WarmStart]
@@ -114,8 +102,8 @@ class Group:
         multiplier = np.array(known) if len(known) == len(guesses) else None
         guess = State(np.array([guess.u for guess in guesses]), multiplier)
         if self.paper is not None:
-            limited, balanced = self.paper(tasks[0], guess, guesses[0].u0)
-            return [limited], balanced
+            result, balanced = self.paper(tasks[0], guess, guesses[0].u0)
+            return [result], balanced
         rtol = self._options.inner_rtol or self._options.rtol
         outcomes = self._newton(tasks, guess, rtol, _BALANCE * rtol)
         self.monitor("outer", 0.0)
@@ -123,4 +111,4 @@ class Group:
 
 
 def _too_fast(outcomes: Sequence[StepOneResult]) -> bool:
-    return len(outcomes) > 1 and any(own.scales.damkoehler_number() > _TOO_FAST for own in outcomes)
+    return len(outcomes) > 1 and any(r.scales.damkoehler_number() > _TOO_FAST for r in outcomes)

@@ -18,6 +18,7 @@ from bpeg_dolfinx.model.conditions import Dirichlet, TotalFlux
 from bpeg_dolfinx.model.constants import Constant
 from bpeg_dolfinx.model.data import Datum, substituted
 from bpeg_dolfinx.model.problem import Problem
+from bpeg_dolfinx.model.roles import SOURCES
 from bpeg_dolfinx.model.system import System, position
 from bpeg_dolfinx.model.tank import Tank
 from bpeg_dolfinx.model.terms import PlacedCondition, Terms
@@ -46,8 +47,8 @@ class ResolvedSystem:
         self.is_system, self.mesh = isinstance(given, System), given.mesh
         system = given if isinstance(given, System) else None
         members = system.problems if system else (given,)
-        self._given = [own for own in members if isinstance(own, Problem)]
-        self.tanks = [own for own in members if isinstance(own, Tank)]
+        self._given = [member for member in members if isinstance(member, Problem)]
+        self.tanks = [member for member in members if isinstance(member, Tank)]
         self.walls = system._walls if system else []
         self.unknowns = tuple(problem._terms.unknown for problem in self._given)
         self.everyone = (*self.unknowns, *(tank.unknown for tank in self.tanks))
@@ -58,6 +59,10 @@ class ResolvedSystem:
         }
         self.means: dict[tuple[int, str], fem.Function] = {}
         self.flows: set[tuple[int, int]] = set()
+        with together(self.mesh.comm):
+            self._terms = [problem._terms.as_now(self.mesh) for problem in self._given]
+            for terms in self._terms:
+                terms.check_unknowns(terms.data, self.everyone)
         self.problems = tuple(map(self._resolved, range(len(self._given))))
 
     def resolved(self, value: Any) -> Any:
@@ -93,16 +98,10 @@ class ResolvedSystem:
             raise
 
     def _resolved(self, k: int) -> Problem:
-        problem, terms = self._given[k], self._given[k]._terms
-        with together(self.mesh.comm):
-            terms.check_unknowns(data := terms.data(self.mesh), self.everyone)
-        fluxes = [flux for datum in data for flux in datum.fluxes]
-        if not fluxes and not self.tanks:
-            return problem
-        for flux in fluxes:
+        problem, terms = copy(self._given[k]), self._terms[k]
+        for flux in (flux for datum in terms.data for flux in datum.fluxes):
             self._define(flux, ())
             self.flows.add((k, self.unknowns.index(flux.unknown)))
-        problem = copy(problem)
         problem._terms = self._carried_by_a_flow(terms).with_symbols(self._symbols)
         return problem
 
@@ -115,7 +114,7 @@ class ResolvedSystem:
             reason = "is defined by itself" if flux in within else "does not exist: it is no field"
             raise ValueError(f"the flux of {u.name!r} {reason}")
         k = self.unknowns.index(u)
-        terms = self._given[k]._terms
+        terms = self._terms[k]
 
         def part(name: str) -> Expr:
             if (datum := terms.cells.get(name)) is None:
@@ -136,11 +135,7 @@ class ResolvedSystem:
     def _mean(self, k: int, datum: Datum) -> fem.Function:
         shape = max(datum.shapes, key=len)
         if datum.name == "diffusion" and datum.function is None:
-            shape = (
-                np.asarray(datum.uniform).shape
-                if datum.expression is None
-                else datum.expression.ufl_shape
-            )
+            shape = getattr(datum.expression, "ufl_shape", np.asarray(datum.uniform).shape)
         space = fem.functionspace(self.mesh, ("DG", 0, shape))
         return self.means.setdefault((k, datum.name), fem.Function(space))
 
@@ -153,33 +148,25 @@ class ResolvedSystem:
             expand_derivatives(substituted(terms.velocity.expression, {fluxes[0]: flux}))
             for flux in (ufl.zero(along.size), ufl.as_vector(along))
         )
-        theirs = self._given[k]._terms
+        theirs = self._terms[k]
         if theirs.velocity or not isinstance(rest, ufl.classes.Zero):
             return terms
         terms = replace(terms, passive=terms.unknown not in extract_coefficients(multiple))
         facets = np.intersect1d(
-            terms.without(self.mesh, lambda own: isinstance(own.given, Dirichlet)),
-            theirs.without(self.mesh, lambda own: not own.closed),
+            terms.without(self.mesh, lambda c: isinstance(c.given, Dirichlet)),
+            theirs.without(self.mesh, lambda c: not c.closed),
         )
         if anywhere(self.mesh.comm, facets.size):
             inflow = {"inflow": Datum("inflow", 0.0, self.mesh, "inflow")}
             wall = PlacedCondition(TotalFlux(0.0), facets, inflow)
             terms = replace(terms, conditions=(*terms.conditions, wall))
-        sources = (
-            theirs.cells["source"],
-            theirs.cells["reaction"],
-            theirs.nonlinear_datum(self.mesh),
-        )
         gains = [
-            factor * self._as_seen(k, datum)
-            for factor, datum in zip((1, -theirs.unknown, 1), sources, strict=True)
-            if datum and not datum.absent
+            (-theirs.unknown if role == "reaction" else 1) * self._as_seen(k, theirs.cells[role])
+            for role in SOURCES
+            if role in theirs.cells and not theirs.cells[role].absent
         ]
         if not gains:
             return terms
-        gain = (
-            (multiple[0] if multiple.ufl_shape else multiple)
-            * sum(gains)
-            * theirs.presence(self.mesh)
-        )
+        gain = (multiple[0] if multiple.ufl_shape else multiple) * sum(gains)
+        gain *= theirs.presence(self.mesh)
         return replace(terms, spreading=Datum("velocity", gain, self.mesh, "spreading"))

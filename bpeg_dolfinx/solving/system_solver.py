@@ -28,39 +28,37 @@ class SystemSolver:
     """Turns snapshots of the problems' data into solutions. Every method is collective.
 
     Args:
-        problems, options: What to solve, and how.
+        system, options: What to solve, and how.
         stored: Each problem's capacity or storage; `None` if it is steady.
     """
 
     def __init__(
-        self, problems: ResolvedSystem, options: Options, stored: Sequence[Datum | None]
+        self, system: ResolvedSystem, options: Options, stored: Sequence[Datum | None]
     ) -> None:
-        self.problems, self._options, unknowns = problems, options, problems.unknowns
-        grids = grids_of(problems.problems)
+        self.system, self._options, unknowns = system, options, system.unknowns
+        grids = grids_of(system.problems)
         self.grid = grids[unknowns[0]]
-        velocities = [problem._terms.velocity for problem in problems.problems]
+        velocities = [problem._terms.velocity for problem in system.problems]
         driving = {u for b in velocities if b and b.unknowns for u in potentials(b.expression)}
-        self.discretisations = []
-        for k, problem in enumerate(problems.problems):
-            with problems.naming(k):
-                own = Discretisation(
-                    problem, options.quadrature_degree, stored[k], grids,
-                    monotone=options.monotone, potential=unknowns[k] in driving,
-                )  # fmt: skip
-            self.discretisations.append(own)
-        for k, j in problems.flows:
-            own, theirs = self.discretisations[k], self.discretisations[j]
+        self.discretisations = list[Discretisation]()
+        for k, problem in enumerate(system.problems):
+            scheme = options.monotone, unknowns[k] in driving
+            with system.naming(k):
+                made = Discretisation(problem, options.quadrature_degree, stored[k], grids, *scheme)
+            self.discretisations.append(made)
+        for k, j in system.flows:
+            ours, theirs = self.discretisations[k], self.discretisations[j]
             # The flux is free of divergence only by the quadrature of its own equation.
-            if "flux" in own.degrees.keys() & theirs.degrees.keys():
-                degree = max(own.degrees["flux"], theirs.degrees["flux"])
-                own.degrees["flux"] = theirs.degrees["flux"] = degree
-        for (j, name), field in problems.means.items():
-            for k in {k for k, _ in problems.flows}:
+            if "flux" in ours.degrees.keys() & theirs.degrees.keys():
+                degree = max(ours.degrees["flux"], theirs.degrees["flux"])
+                ours.degrees["flux"] = theirs.degrees["flux"] = degree
+        for (j, name), field in system.means.items():
+            for k in {k for k, _ in system.flows}:
                 show = partial(self.discretisations[j].show_mean, name, field)
                 self.discretisations[k].before.append(show)
-        self.tanks = Tanks(problems, self.grid) if problems.tanks else None
+        self.tanks = Tanks(system, self.grid) if system.tanks else None
         holds = np.eye(len(unknowns), dtype=bool)
-        holds |= [[u in own.others for u in unknowns] for own in self.discretisations]
+        holds |= [[u in d.others for u in unknowns] for d in self.discretisations]
         # Through any number of other unknowns: who needs whom, and who is linked in any direction.
         needs, self._linked = (np.linalg.matrix_power(m, len(m)) for m in (holds, holds | holds.T))
         for row in self._linked:
@@ -69,7 +67,7 @@ class SystemSolver:
         groups = dict.fromkeys(
             tuple(np.flatnonzero(needs[k] & needs[:, k]).tolist()) for k in order
         )
-        self.members: dict[int, FieldSolver] = {}
+        self.fields: dict[int, FieldSolver] = {}
         self.groups = {group: self._group(group) for group in groups}
         # These are lumped from the start; any other unknown only once it shows a wiggle.
         always = [
@@ -80,21 +78,20 @@ class SystemSolver:
     def _group(self, group: tuple[int, ...]) -> Group:
         options, monitor = self._options, Monitor(self.grid.comm, self._options.monitor)
         if len(group) > 1 and (options.gamma is not None or options.method != "newton"):
-            names = " and ".join(repr(self.problems.unknowns[k].name) for k in group)
+            names = " and ".join(repr(self.system.unknowns[k].name) for k in group)
             raise ValueError(
                 f"{names} depend on each other, but the paper's scheme is for one equation at a "
                 'time: leave out gamma and method="richardson"'
             )
+        alone = len(self.system.everyone) == 1
         for k in group:
-            own = self.discretisations[k]
-            if len(group) > 1 and own.grid.cut is not None:
+            given = self.discretisations[k]
+            if len(group) > 1 and given.grid.cut is not None:
                 # Totals that a reaction ties together need the same parts for every unknown.
-                own.parts = Parts(own.grid, own.boundary.dirichlet_facets)
-            with self.problems.naming(k):
-                self.members[k] = FieldSolver(
-                    own, options, monitor, alone=len(self.problems.everyone) == 1
-                )
-        return Group([self.members[k] for k in group], options, monitor)
+                given.parts = Parts(given.grid, given.boundary.dirichlet_facets)
+            with self.system.naming(k):
+                self.fields[k] = FieldSolver(given, options, monitor, alone=alone)
+        return Group([self.fields[k] for k in group], options, monitor)
 
     def __call__(
         self,
@@ -113,8 +110,8 @@ class SystemSolver:
             t, means: The time reached; or if steady, the given means.
             past: Gives what a snapshot lacks in a time step, with lumping or without.
         """
-        data, starts, naming = [], list[WarmStart](), self.problems.naming
-        for k in range(len(self.members)):
+        data, starts, naming = list[Snapshot](), list[WarmStart](), self.system.naming
+        for k in range(len(self.fields)):
             with naming(k):
                 snapshot, start = read(k)
             data, starts = [*data, snapshot], [*starts, start]
@@ -129,28 +126,25 @@ class SystemSolver:
             keys, group = next(item for item in self.groups.items() if item[0][0] not in solved)
             tasks = []
             for k in keys:
-                member, flag = self.members[k], bool(lumped[k])
+                field, flag = self.fields[k], bool(lumped[k])
                 at = {**data[k], **past(k, flag), LUMPING: np.array(flag)}
-                at |= member.discretisation.nodal(at, exchanged=flag and len(starts) > 1)
-                for j in map(self.problems.unknowns.index, member.discretisation.others):
-                    hull = self.members[j].hull(starts[j].interval)
-                    variable = member.equations.variables[self.problems.unknowns[j]]
+                at |= field.discretisation.nodal(at, exchanged=flag and len(starts) > 1)
+                for j in map(self.system.unknowns.index, field.discretisation.others):
+                    hull = self.fields[j].hull(starts[j].interval)
+                    variable = field.equations.variables[self.system.unknowns[j]]
                     at |= variable.entries(self._seen(solved.get(j, starts[j]), hull), hull)
                 with naming(k):
                     mean, theta = means[k] if means else None, last[k].theta if last else None
-                    tasks.append(member.task(at, starts[k], mean, theta))
-            given, begun, near = ([found[k] for k in keys] for found in (data, starts, guesses))
-            with (
-                group.solver.linear.suspected(),
-                naming(keys[0]) if len(keys) == 1 else nullcontext(),
-            ):
-                ends = dict(zip(keys, group.solve(given, tasks, begun, near, t), strict=True))
+                    tasks.append(field.task(at, starts[k], mean, theta))
+            begun, near = [starts[k] for k in keys], [guesses[k] for k in keys]
+            named = naming(keys[0]) if len(keys) == 1 else nullcontext()
+            with group.solver.linear.suspected(), named:
+                found = group.solve([data[k] for k in keys], tasks, begun, near, t)
+            ends = dict(zip(keys, found, strict=True))
             if ends[keys[0]].solution is None:
                 # What one unknown loses, another must gain by the same rule: all start again.
-                guesses, linked = (
-                    [ends.get(k, g) for k, g in enumerate(guesses)],
-                    self._linked[keys[0]],
-                )
+                guesses = [ends.get(k, g) for k, g in enumerate(guesses)]
+                linked = self._linked[keys[0]]
                 lumped, solved = lumped | linked, {k: solved[k] for k in solved if not linked[k]}
             else:
                 solved |= ends
@@ -166,6 +160,6 @@ class SystemSolver:
         """What the user gets, and is warned of. Steps that were only tried warn of nothing."""
         for message in (message for solution in solutions for message in solution._doubts):
             warn(message, BoundsWarning)
-        problems = self.problems
-        listed = [solutions[problems.everyone.index(unknown)] for unknown in problems.listed]
-        return SystemSolution(problems.listed, listed) if problems.is_system else solutions[0]
+        system = self.system
+        listed = [solutions[system.everyone.index(unknown)] for unknown in system.listed]
+        return SystemSolution(system.listed, listed) if system.is_system else solutions[0]

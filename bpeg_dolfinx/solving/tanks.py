@@ -68,9 +68,9 @@ class Tanks:
         data: Each tank's volume and source.
     """
 
-    def __init__(self, members: ResolvedSystem, grid: Grid) -> None:
-        self._members, self._comm = members, grid.comm
-        self.data = [[members.resolved(datum) for datum in tank._data] for tank in members.tanks]
+    def __init__(self, system: ResolvedSystem, grid: Grid) -> None:
+        self._system, self._comm = system, grid.comm
+        self.data = [[system.resolved(datum) for datum in tank._data] for tank in system.tanks]
         self._samplers = [
             [on_one_cell(grid, volume), on_one_cell(grid, source)] for volume, source in self.data
         ]
@@ -78,12 +78,12 @@ class Tanks:
         self._rate = 0.0
 
     def intervals(self) -> Floats:
-        ends = [as_interval(tank.bounds or (None, None)) for tank in self._members.tanks]
+        ends = [as_interval(tank.bounds or (None, None)) for tank in self._system.tanks]
         return np.reshape(ends, (-1, 2))
 
     def set(self, values: Sequence[float] | Floats) -> None:
         """Let the data see these."""
-        for constant, value in zip(self._members.values, values, strict=True):
+        for constant, value in zip(self._system.values, values, strict=True):
             constant.value = value
 
     def settle(
@@ -98,8 +98,8 @@ class Tanks:
         lower, upper = self.intervals().T
         trial, progress = self._first(solve, guess, steady=t is None), Progress()
 
-        def missing(own: _Trial) -> Floats:
-            return own.volumes * rate * (own.values - old) - own.gains
+        def missing(tried: _Trial) -> Floats:
+            return tried.volumes * rate * (tried.values - old) - tried.gains
 
         # Those of the last solve will do for a similar step, but not as a measure of round-off.
         similar = self._rate / _SIMILAR <= rate <= self._rate * _SIMILAR
@@ -151,10 +151,9 @@ class Tanks:
         """A guess of NaN is 0, or if that works, the nearest value that its walls can have."""
         near = np.nan_to_num(guess)
         for k in np.flatnonzero(np.isnan(guess)):
-            for j in self._members.walls[k]:
-                near[k] = near[k].clip(
-                    *as_interval(self._members.problems[j].bounds or (None, None))
-                )
+            for j in self._system.walls[k]:
+                bounds = self._system.problems[j].bounds or (None, None)
+                near[k] = near[k].clip(*as_interval(bounds))
         near, plain = (values.clip(*self.intervals().T) for values in (near, np.nan_to_num(guess)))
         if (near != plain).any():
             with suppress(ValueError, ConvergenceError):
@@ -170,18 +169,18 @@ class Tanks:
     def _try(self, solve: Solve, values: Floats, last: Solved | None) -> _Trial:
         self.set(values)
         volumes, sources = np.array(
-            [[largest(self._comm, sampler()) for sampler in own] for own in self._samplers]
+            [[largest(self._comm, sampler()) for sampler in pair] for pair in self._samplers]
         ).T
         solved = solve(last)
         losses = [
             [solved[k].solution._through(facets) for k, facets in walls.items()]
-            for walls in self._members.walls
+            for walls in self._system.walls
         ]
-        gains = sources + [sum(own) for own in losses]
-        terms = np.abs(sources) + [sum(map(abs, own)) for own in losses]
+        gains = sources + [sum(parts) for parts in losses]
+        terms = np.abs(sources) + [sum(map(abs, parts)) for parts in losses]
         noise = [
             sum(_noise(solved[k], facets) for k, facets in walls.items())
-            for walls in self._members.walls
+            for walls in self._system.walls
         ]
         return _Trial(values, solved, volumes, gains, terms, np.array(noise))
 
@@ -200,18 +199,14 @@ class Tanks:
         for k, value in enumerate(trial.values):
             # A tank that is all but empty is probed further, up to what it is about to get.
             most = abs(missing[k]) / (trial.volumes[k] * rate) if rate else 1 / TINY
-            size, step = (
-                _PROBE * (abs(value) or (most if rate else 0) or 1.0),
-                np.zeros(missing.size),
-            )
+            size = _PROBE * (abs(value) or (most if rate else 0) or 1.0)
+            step = np.zeros(missing.size)
             most = min(most, half := (upper[k] - lower[k]) / 2)
             while True:
                 step[k] = min(size, half) * (1 if value + min(size, half) <= upper[k] else -1)
                 new = self._along(solve, trial, step)
-                change, size = (
-                    new.gains - trial.gains,
-                    max(size / _PROBE, _PROBE * most * bool(rate)),
-                )
+                change = new.gains - trial.gains
+                size = max(size / _PROBE, _PROBE * most * bool(rate))
                 clear = np.abs(change) > trial.noise + new.noise
                 if (clear & (np.abs(change) > _ENOUGH * trial.terms)).any() or not size < most:
                     break
@@ -226,7 +221,7 @@ class Tanks:
         return (trial.values + step).clip(*self.intervals().T) - trial.values
 
     def _stuck(self, trial: _Trial, k: np.intp, rate: float) -> Exception:
-        tank = self._members.tanks[k]
+        tank = self._system.tanks[k]
         if trial.values[k] in self.intervals()[k]:
             return NoRoomError(
                 f"The tank {tank.unknown.name!r} would have to leave its bounds {tank.bounds}. "

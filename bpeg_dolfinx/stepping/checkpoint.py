@@ -31,10 +31,10 @@ class Checkpoints:
 
     def __init__(self, steps: Steps) -> None:
         self._steps, self._grid = steps, steps.solver.grid.plain
-        self._grids = [own.grid for own in steps.solver.discretisations]
-        self._grids += self._grids[:1] * len(steps.solver.problems.tanks)
+        self._grids = [d.grid for d in steps.solver.discretisations]
+        self._grids += self._grids[:1] * len(steps.solver.system.tanks)
         self._comm, self._order = self._grid.comm, InputOrder(self._grid)
-        self._names = [unknown.name for unknown in steps.solver.problems.everyone]
+        self._names = [unknown.name for unknown in steps.solver.system.everyone]
         self._kinds = [levels.name for levels in steps.levels]
 
     def save(self, path: PathLike, history: History, dt: float) -> None:
@@ -44,24 +44,21 @@ class Checkpoints:
         arrays |= {"gaps": np.array(trend.gaps, float), "mesh/radial": self._grid.radial}
         arrays |= {"mesh/points": order.points, "mesh/cells": order.cells}
         if history.data_ranges is not None:
-            arrays |= {
-                f"outlook/{key}": value for key, value in asdict(history.data_ranges).items()
-            }
+            arrays |= {f"outlook/{n}": v for n, v in asdict(history.data_ranges).items()}
         for k, state in enumerate(history.unknowns):
             name, at = np.bytes_(self._names[k].encode(errors="surrogatepass")), f"unknowns/{k}"
-            own = {"name": name, "kind": np.bytes_(self._kinds[k]), "lumped": int(state.lumped)}
-            own |= {"interval": state.interval, "derived": int(self._bounds()[k] is None)}
+            saved = {"name": name, "kind": np.bytes_(self._kinds[k]), "lumped": int(state.lumped)}
+            saved |= {"interval": state.interval, "derived": int(self._bounds()[k] is None)}
             scale = 0.0 if trend.scales is None else trend.scales[k]
-            own["scale"] = largest(self._comm, scale)
+            saved["scale"] = largest(self._comm, scale)
             vertices, ranges = {"u": state.u, "force": state.multiplier}, {"scale": scale}
             for key, (low, high) in {"span": state.span, "reach": state.data_range}.items():
-                own[key] = smallest(self._comm, low), largest(self._comm, high)
-                ranges |= {f"{key}_low": low, f"{key}_high": high} if own[key][0] < np.inf else {}
-            if (
-                self._grids[k].cut is not None and self._kinds[k] != "tank"
-            ):  # Each material has ranges of its own.
+                saved[key] = ends = smallest(self._comm, low), largest(self._comm, high)
+                ranges |= {f"{key}_low": low, f"{key}_high": high} if ends[0] < np.inf else {}
+            # Each material has ranges of its own.
+            if self._grids[k].cut is not None and self._kinds[k] != "tank":
                 vertices |= {key: np.full(state.u.shape, v) for key, v in ranges.items()}
-            arrays |= {f"{at}/{key}": value for key, value in own.items()}
+            arrays |= {f"{at}/{key}": value for key, value in saved.items()}
             vertices |= {f"recent{j}": values[k] for j, values in enumerate(trend.values)}
             cells = {"constant": None if state.u0 is None else state.u0[None]}
             for j, level in enumerate(state.time_levels):
@@ -101,14 +98,14 @@ class Checkpoints:
             each = list(map(self._at_vertices, self._grids, each))
         gaps = tuple(arrays["gaps"].tolist())
         recent = tuple(
-            np.array([own[f"vertices/recent{j}"] for own in each])
+            np.array([saved[f"vertices/recent{j}"] for saved in each])
             for j in range(len(gaps) + bool(gaps))
         )
         scales = np.array(
-            np.broadcast_arrays(*(own.get("vertices/scale", own["scale"]) for own in each))
+            np.broadcast_arrays(*(saved.get("vertices/scale", saved["scale"]) for saved in each))
         )
         trend = Trend(recent, gaps, scales if gaps else None, hold)
-        unknowns = tuple(map(self._track, range(len(each)), each))
+        unknowns = tuple(map(self._warm_start, range(len(each)), each))
         # BDF2 cannot go on from a run of backward Euler, which kept only one level.
         enough = all(len(u.time_levels) != 1 for u in unknowns) or not self._steps.bdf2
         data_ranges, keys = None, [f"outlook/{key}" for key in DataRanges.__dataclass_fields__]
@@ -127,43 +124,38 @@ class Checkpoints:
             return self._order.gather_vertices(values)
         return self._order.gather_cells(grid.at_corners(values))
 
-    def _at_vertices(self, grid: Grid, own: Arrays) -> Arrays:
+    def _at_vertices(self, grid: Grid, saved: Arrays) -> Arrays:
         """With what is stored at the corners back at the vertices."""
-        for name in [name for name in own if name.startswith("cells/p1/")]:
-            own[name.replace("cells/p1", "vertices")] = values = grid.patch_max(own[name])
-            if anywhere(grid.comm, grid.at_corners(values) != own[name]):
+        for name in [name for name in saved if name.startswith("cells/p1/")]:
+            saved[name.replace("cells/p1", "vertices")] = values = grid.patch_max(saved[name])
+            if anywhere(grid.comm, grid.at_corners(values) != saved[name]):
                 raise ValueError("its solution jumps where this problem has no interface")
-        return own
+        return saved
 
     def _bounds(self) -> list[Bounds | None]:
-        members = self._steps.solver.problems
-        return [own.bounds for own in members.problems] + [own.bounds for own in members.tanks]
+        system = self._steps.solver.system
+        return [m.bounds for m in system.problems] + [m.bounds for m in system.tanks]
 
-    def _track(self, k: int, own: Arrays) -> WarmStart:
-        u0: Floats | None = own["cells/constant"][0] if "cells/constant" in own else None
-        values = own["vertices/u"], own.get("vertices/force")
+    def _warm_start(self, k: int, saved: Arrays) -> WarmStart:
+        u0: Floats | None = saved["cells/constant"][0] if "cells/constant" in saved else None
+        values = saved["vertices/u"], saved.get("vertices/force")
         levels = tuple(
-            TimeLevel(
-                own[f"cells/level{j}"], own.get(f"cells/slope{j}"), own.get(f"cells/nodal{j}")
-            )
+            TimeLevel(saved[key], saved.get(f"cells/slope{j}"), saved.get(f"cells/nodal{j}"))
             for j in range(2)
-            if f"cells/level{j}" in own
+            if (key := f"cells/level{j}") in saved
         )
-        (a, b), (low, high) = own["interval"].tolist(), own["span"].tolist()
+        (a, b), (low, high) = saved["interval"].tolist(), saved["span"].tolist()
         # Bounds that were given, or may have been, are nothing to derive new ones from.
-        member = self._steps.solver.members.get(k)
-        derived = own["derived"].repeat(2) if "derived" in own else np.isfinite([a, b])
-        a, b = np.where(
-            derived | (not levels), (a, b), member.hull((low, high), -1) if member else (a, b)
-        ).tolist()
+        field = self._steps.solver.fields.get(k)
+        derived = saved["derived"].repeat(2) if "derived" in saved else np.isfinite([a, b])
+        spanned = field.hull((low, high), -1) if field else (a, b)
+        a, b = np.where(derived | (not levels), (a, b), spanned).tolist()
 
         def stored(key: str) -> DataRange:
-            low, high = own.get(key, own["span"]).tolist()
-            return DataRange(
-                own.get(f"vertices/{key}_low", low), own.get(f"vertices/{key}_high", high)
-            )
+            ends = zip(("low", "high"), saved.get(key, saved["span"]).tolist(), strict=True)
+            return DataRange(*(saved.get(f"vertices/{key}_{end}", value) for end, value in ends))
 
-        start = WarmStart(*values, u0, (a, b), bool(own["lumped"][0]), time_levels=levels)
+        start = WarmStart(*values, u0, (a, b), bool(saved["lumped"][0]), time_levels=levels)
         return replace(start, span=stored("span"), data_range=stored("reach"))
 
     def _check(self, whole: Arrays) -> list[str]:
@@ -181,10 +173,8 @@ class Checkpoints:
         needed = [*_NUMBERS, "gaps", "mesh/points", "mesh/cells", "mesh/radial"]
         for at, kind in zip(places, self._kinds, strict=True):
             needed += [at + key for key in (*_OF_EACH, f"{self._nodes}/u")]
-            if (
-                f"{at}{self._nodes}/u" not in whole
-                and {f"{at}vertices/u", f"{at}cells/p1/u"} & whole.keys()
-            ):
+            either = {f"{at}vertices/u", f"{at}cells/p1/u"} & whole.keys()
+            if either and f"{at}{self._nodes}/u" not in either:
                 raise ValueError("only one of it and the stepper has interfaces or cells")
             if (theirs := whole.get(f"{at}kind", [kind.encode()])[0].decode()) != kind:
                 raise ValueError(

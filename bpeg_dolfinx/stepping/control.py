@@ -8,7 +8,9 @@ import numpy as np
 from bpeg_dolfinx.core.diagnosis import NoRoomError
 from bpeg_dolfinx.core.state import WarmStart
 from bpeg_dolfinx.errors import ConvergenceError
-from bpeg_dolfinx.parallel.collective import TINY, Floats, largest, max_norm, smallest
+from bpeg_dolfinx.parallel.collective import TINY, Floats, anywhere, largest, max_norm, smallest
+from bpeg_dolfinx.sampling.discretisation import Discretisation
+from bpeg_dolfinx.sampling.snapshot import Snapshot
 from bpeg_dolfinx.stepping.history import History, Trend, round_off
 from bpeg_dolfinx.stepping.scanner import NEGLIGIBLE, DataScanner, Scan
 from bpeg_dolfinx.stepping.steps import Step, Steps
@@ -57,7 +59,8 @@ class Control:
         least = max(1e-14 * dt, 8 * np.spacing(abs(history.t)))
         while True:
             size, t, scan = self._plan(history, dt, stop)
-            trend, cause = history.trend, None
+            trend = history.trend
+            cause = "The error is still above the tolerance: the solution may blow up here"
             try:
                 step, error, order = self._attempt(history, size, scan)
                 factor = min(_factor(error, order + 1), _factor_for_data(scan, step.history.order))
@@ -68,7 +71,7 @@ class Control:
                     return step, size * self._growth(factor, t < trend.hold)
                 trend = replace(trend, scales=step.history.trend.scales)
             except (ConvergenceError, NoRoomError) as failure:
-                factor, cause = 0.25, str(failure)
+                factor, cause = 0.25, f"The last attempt failed: {failure}"
                 if isinstance(failure, NoRoomError):  # Else steps at round-off would go on for ever
                     least = max(least, _INSTANT * abs(history.t - self._start))
             # Somewhere before `t` the solution turns sharply. Growing again would leap over that.
@@ -77,11 +80,7 @@ class Control:
             if dt < least:
                 raise ConvergenceError(
                     f"The time step fell to {dt:.3g} at t = {history.t:.12g}, its smallest size. "
-                    + (
-                        f"The last attempt failed: {cause}"
-                        if cause
-                        else "The error is still above the tolerance: the solution may blow up here"
-                    )
+                    + cause
                 )
 
     def recorded(self, history: History, step: Step, dt: float) -> Step:
@@ -130,9 +129,8 @@ class Control:
         seeds, paces = _sizes(old, step), _sizes(instant - old, step)
         most = np.maximum(np.maximum(seeds, paces / _INSTANT), self._ranges(history, step))
         ranges = np.where(seeds > 0, np.minimum(ranges, most), ranges)
-        trend = Trend(
-            (new, instant), (dt,), np.maximum(ranges, self._from_traces(history, step, dt))
-        )
+        ranges = np.maximum(ranges, self._from_traces(history, step, dt))
+        trend = Trend((new, instant), (dt,), ranges)
         step = replace(step, history=replace(step.history, trend=trend, last_dt=0.0))
         return (step, change, 0) if change <= 1 or order == 0 else (step, error, order)
 
@@ -151,7 +149,7 @@ class Control:
         return 0.0
 
     def _ranges(self, history: History, step: Step) -> Floats:
-        """Those that the unknowns have had, in the materials of this step."""
+        """The ranges that the unknowns have had, in the materials of this step."""
         each = zip(history.unknowns, step.history.unknowns, strict=True)
         widths = [end.materials.range_of(u.span.low, u.span).width(self._noise) for u, end in each]
         least = TINY if history.trend.scales is None else history.trend.scales
@@ -165,19 +163,16 @@ class Control:
         """
         scales, solver = [], self._steps.solver
         paces = np.broadcast_to(scan.paces, len(ranges))
-        coming = np.broadcast_to(
-            history.data_ranges.coming if history.data_ranges else 0.0, len(ranges)
-        )
-        for k, (scale, old, new) in enumerate(
-            zip(ranges, history.unknowns, step.history.unknowns, strict=True)
-        ):
+        ahead = history.data_ranges
+        coming = np.broadcast_to(ahead.coming if ahead else 0.0, len(ranges))
+        for k, scale in enumerate(ranges):
+            old, new = history.unknowns[k], step.history.unknowns[k]
             materials = new.materials
             if paces[k] <= 1:
                 targets = [0.0, *set(old.interval) & set(new.interval)]
                 if paces[k] == 0 and solver.tanks is None:  # A tank may move a wall
-                    walls = solver.discretisations[k].boundary.values(
-                        step.snapshots[k], materials.in_cells
-                    )
+                    boundary = solver.discretisations[k].boundary
+                    walls = boundary.values(step.snapshots[k], materials.in_cells)
                     targets += smallest(self._comm, walls), largest(self._comm, walls)
                 values = np.outer([v for v in targets if np.isfinite(v)], materials.partition)
                 present = materials.range_of(new.u)
@@ -187,6 +182,8 @@ class Control:
                 left = ((now + TINY) * np.maximum(scale / (most + TINY), 1.0)).min(axis=0)
                 noise = self._noise * np.maximum(present.high, -present.low)
                 scale = np.minimum(scale, np.maximum(np.maximum(left, NEGLIGIBLE * scale), noise))
+            if k in step.snapshots:
+                scale = _by_amount(scale, new, solver.discretisations[k], step.snapshots[k])
             scales.append(np.maximum(scale, NEGLIGIBLE * coming[k] * materials.partition))
         return scales
 
@@ -195,6 +192,18 @@ class Control:
         each = zip(errors, scales, step.history.unknowns, strict=True)
         found = [max_norm(self._comm, error / scale) for error, scale, u in each if u.time_levels]
         return max(found, default=0.0) / self._tolerance
+
+
+def _by_amount(scale: Floats, end: WarmStart, given: Discretisation, at: Snapshot) -> Floats:
+    """A material that could hold far more than there is, is measured against what there is."""
+    grid, capacity = given.grid, given.mean(at, "capacity")[0]
+    if not anywhere(grid.comm, capacity.any() and (grid.cut is not None or capacity.size > 1)):
+        return scale
+    capacity = grid.patch_max(np.broadcast_to(capacity, grid.cells.local))
+    present = np.broadcast_to(grid.present_vertices, capacity.shape)
+    held = min(largest(grid.comm, (capacity * np.abs(end.u - u))[present]) for u in end.span)
+    amount = max(held, smallest(grid.comm, (capacity * scale)[present]))
+    return np.minimum(scale, amount / np.where(present, capacity, TINY**0.5))
 
 
 def _stacked(each: list[Floats]) -> Floats:
@@ -253,7 +262,7 @@ def _values(history: History) -> Floats:
 
 
 def _local_error(new: Floats, dt: float, trend: Trend, order: int) -> Floats:
-    """That of backward Euler or of BDF2, from a divided difference of the next order."""
+    """The error of backward Euler or of BDF2, from a divided difference of the next order."""
     times = -np.cumsum([0.0, dt, *trend.gaps[:order]])
     differences = np.array([new, *trend.values[: order + 1]])
     for k in range(1, order + 2):

@@ -64,17 +64,13 @@ class DataScanner:
         self.needed = bool(self._read.owners.size)
 
     def before(self, history: History, end: float) -> History:
-        """With an data_ranges until `end`, and nothing to extrapolate if the data jumps now."""
-        data_ranges, t = history.data_ranges, history.t
-        if (
-            data_ranges is None
-            or data_ranges.end != end
-            or data_ranges.ranges.size != self._read.owners.size
-        ):
-            history = replace(history, data_ranges=(data_ranges := self._survey(history, end)))
+        """Add the data's ranges until `end`, and forget the trend if the data jumps now."""
+        known, t = history.data_ranges, history.t
+        if known is None or known.end != end or known.ranges.size != self._read.owners.size:
+            history = replace(history, data_ranges=(known := self._survey(history, end)))
         if history.trend.values or history.last_dt:
             values = np.array([self._read(t + side * round_off(t)) for side in (-1, 1)])
-            ranges, amounts = self._scales(data_ranges, values)
+            ranges, amounts = self._scales(known, values)
             if (np.abs(values[1] - values[0]) > self._allowed * np.minimum(ranges, amounts)).any():
                 return replace(history, trend=Trend(), last_dt=0.0)
         return history
@@ -92,15 +88,15 @@ class DataScanner:
         # BDF2 errs four times as much as the trapezoidal rule.
         missed = np.abs(totals[-1] - _mean(totals, shares)), 4 * _mean(bends, shares)
         errors = [np.maximum(bends.max(axis=0) / ranges, m / amounts) for m in missed]
-        errors = [own.max(axis=0) / self._allowed for own in errors]
+        errors = [error.max(axis=0) / self._allowed for error in errors]
         for signal in np.flatnonzero(errors[order - 1] > 1).tolist():
             if (jump := self._jump(times, totals[..., signal], signal)) is not None:
                 return self.scan(data_ranges, start, jump, order)
         if end - start < _SHORTEST * run:
             return Scan(end)
-        own = np.ptp(totals, axis=0).max(axis=0) / (self._allowed * ranges) * self._read.supplies
+        change = np.ptp(totals, axis=0).max(axis=0) / (self._allowed * ranges) * self._read.supplies
         paces = np.zeros(len(self._steps.levels))
-        np.maximum.at(paces, self._read.owners, own * run / (end - start))
+        np.maximum.at(paces, self._read.owners, change * run / (end - start))
         return Scan(end, (errors[0].max(), errors[1].max()), paces)
 
     def _scales(self, data_ranges: DataRanges, values: Floats) -> tuple[Floats, Floats]:
@@ -121,13 +117,14 @@ class DataScanner:
             early, late = np.abs(value - left).max(), np.abs(right - value).max()
             if max(early, late) <= _KEPT * np.abs(right - left).max():
                 return None
-            a, left, b, right = (
-                (a, left, middle, value) if early > late else (middle, value, b, right)
-            )
+            if early > late:
+                b, right = middle, value
+            else:
+                a, left = middle, value
         return a
 
     def _survey(self, history: History, end: float) -> DataRanges:
-        start, found = history.t, []
+        start, found, comm = history.t, [], self._steps.solver.grid.comm
         times = _spread(start + round_off(history.t, end), end, _IN_A_RUN)
         for t in times:
             try:
@@ -144,9 +141,7 @@ class DataScanner:
             with suppress(ConvergenceError, ValueError), warnings.catch_warnings(action="ignore"):
                 ends = self._steps.solve(history, dt, t, 0.0).history.unknowns
                 widths = (end.span.width() / end.materials.partition for end in ends)
-                coming = np.maximum(
-                    coming, [largest(self._steps.solver.grid.comm, w) for w in widths]
-                )
+                coming = np.maximum(coming, [largest(comm, width) for width in widths])
         return DataRanges(start, end, _ranges(values), means, coming)
 
 

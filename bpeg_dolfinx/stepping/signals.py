@@ -69,7 +69,7 @@ class Signals:
 
 
 def _parts(datum: Datum, time: Expr) -> list[tuple[Expr | None, bool]]:
-    """Its signals, and whether each supplies. `None` stands for the whole of a callable."""
+    """A datum's signals, and whether each supplies. `None` stands for the whole of a callable."""
     supplies = datum.role.supplies
     if datum.function is not None:
         return [(None, supplies)]
@@ -121,7 +121,7 @@ def _probe(datum: Datum, place: Place) -> tuple[Sampler, Floats, Floats]:
         vertices = grid.side_vertices(place.sides)
     weights, along = place.rule.weights[:, None] * sizes, _TILT[: len(grid.x)] @ grid.x
     along = (along - smallest(grid.comm, along)) / grid.diameter()
-    return place.sampler(datum), weights, weights * np.exp(-(along[vertices].mean(axis=0) ** 2))
+    return Sampler(datum, place), weights, weights * np.exp(-(along[vertices].mean(axis=0) ** 2))
 
 
 def _stacked(grid: Grid, entries: list[Expr]) -> Sampler:

@@ -43,7 +43,7 @@ class Step:
     snapshots: dict[int, Snapshot]
 
     def ending_at(self, t: float) -> "Step":
-        """The same for a time that differs by round-off."""
+        """This step, for a time that differs by round-off."""
         solutions = [copy(solution) for solution in self.solutions]
         for solution in solutions:
             solution.t = t
@@ -60,7 +60,7 @@ class Steps:
 
     def __init__(
         self,
-        members: ResolvedSystem,
+        system: ResolvedSystem,
         options: Options,
         initial: Any,
         capacity: Any,
@@ -69,10 +69,10 @@ class Steps:
         *,
         bdf2: bool,
     ) -> None:
-        self._members, self.time, self.bdf2 = members, time, bdf2
-        beginning = Beginning(members, initial, capacity, storage)
-        self.solver = SystemSolver(members, options, beginning.stored)
-        self.levels, unknowns = beginning.tracks(self.solver)
+        self._system, self.time, self.bdf2 = system, time, bdf2
+        beginning = Beginning(system, initial, capacity, storage)
+        self.solver = SystemSolver(system, options, beginning.stored)
+        self.levels, unknowns = beginning.first(self.solver)
         self.start = History(0.0 if time is None else float(time.value), unknowns)
 
     def set_time(self, t: float) -> None:
@@ -108,13 +108,13 @@ class Steps:
     def solve(self, history: History, dt: float, t: float, r: float) -> Step:
         """The BDF2 step that is `r` times as long as the last; for `r = 0` it is backward Euler."""
         self.set_time(t)
-        solver, rate, count = self.solver, _rate(dt, r), len(self.solver.members)
+        solver, rate, count = self.solver, _rate(dt, r), len(self.solver.fields)
         snapshots, filled, tanks = dict[int, Snapshot](), list[TankSolution](), list[WarmStart]()
 
         def read(k: int) -> tuple[Snapshot, WarmStart]:
             start = history.unknowns[k]
             snapshots[k] = at = self._snapshot(k, start, rate)
-            return at, replace(start, interval=solver.members[k].interval(at, start.interval))
+            return at, replace(start, interval=solver.fields[k].interval(at, start.interval))
 
         fields = partial(solver, read, t=t, past=partial(self._past, history, r))
         if solver.tanks is None:
@@ -131,7 +131,7 @@ class Steps:
                 tanks.append(tank_at(new.value, interval, solver.grid, tank))
         following, results = [], [*(end.solution for end in ends), *filled]
         for k in range(count):
-            with self._members.naming(k):
+            with self._system.naming(k):
                 following.append(self._after(k, history, ends))
         for result in results:
             result._since = history.t
@@ -168,23 +168,16 @@ class Steps:
 
     def _after(self, k: int, history: History, ends: Sequence[WarmStart]) -> WarmStart:
         """Where an unknown stands for the next step."""
-        end, levels, unknowns = ends[k], self.levels[k], self._members.unknowns
+        end, levels, unknowns = ends[k], self.levels[k], self._system.unknowns
         span, report = end.materials.range_of(end.u, end.span), end.solution.report
         if not end.time_levels:
             return replace(end, solution=None, span=span, interval=history.unknowns[k].interval)
-        values = {
-            unknowns[j]: (
-                ends[j].solution._corner_values(),
-                self.solver.members[j].hull(ends[j].interval),
-            )
-            for j in map(unknowns.index, levels.unknowns)
-        }
+        hulls = [field.hull(ends[j].interval) for j, field in sorted(self.solver.fields.items())]
+        needed = map(unknowns.index, levels.unknowns)
+        values = {unknowns[j]: (ends[j].solution._corner_values(), hulls[j]) for j in needed}
         earlier, size = self._earlier(k, history, end.lumped), max(-report.min, report.max)
-        extinct = (
-            _EXTINCT
-            * largest(self.solver.grid.comm, np.abs(span))
-            * (report.nonlinear_iterations > 0)
-        )
+        peak = largest(self.solver.grid.comm, np.abs(span))
+        extinct = _EXTINCT * peak * (report.nonlinear_iterations > 0)
         if 0 < size < max(_UNDERFLOW, extinct):
             values[unknowns[k]] = 0 * values[unknowns[k]][0], values[unknowns[k]][1]
             end, earlier = replace(end, u=0 * end.u, multiplier=None, u0=None), ()

@@ -20,7 +20,7 @@ from bpeg_dolfinx.sampling.quadrature import (
     rule,
     rule_for,
 )
-from bpeg_dolfinx.sampling.sampler import Sampler, current
+from bpeg_dolfinx.sampling.sampler import Place, Sampler, current
 from bpeg_dolfinx.sampling.snapshot import OLD, STORED
 from bpeg_dolfinx.sampling.starts import Initial, limited_projection
 
@@ -54,18 +54,18 @@ class TimeLevels:
         unknowns: Those on which they depend.
     """
 
-    name, key = "steady", OLD
+    key = OLD
     unknowns: Sequence[Unknown] = ()
 
-    def __init__(self, quadrature: Rule) -> None:
-        self.rule = quadrature
+    def __init__(self, quadrature: Rule, name: str = "steady") -> None:
+        self.rule, self.name = quadrature, name
 
     def first(self, initial: Mapping[Unknown, tuple[Initial, Interval]]) -> tuple[TimeLevel, ...]:
-        """From the initial data and the bounds of the `unknowns`."""
+        """The first time level, from the initial data and the bounds of the `unknowns`."""
         return ()
 
     def after(self, solutions: Others, *, lumped: bool) -> TimeLevel:
-        """From their solutions."""
+        """The time level of these solutions."""
         return TimeLevel(solutions[self.unknowns[0]][0])
 
     def seen(self, level: TimeLevel, *, lumped: bool) -> Floats:
@@ -73,7 +73,7 @@ class TimeLevels:
         return level.values
 
     def lumped(self, level: TimeLevel, *, keep_mass: bool) -> TimeLevel:
-        """One of the usual quadrature, for the vertex rule."""
+        """A time level of the usual quadrature, converted for the vertex rule."""
         return level
 
     def changed(self) -> bool:
@@ -81,14 +81,8 @@ class TimeLevels:
         return False
 
 
-class TankTimeLevels(TimeLevels):
-    """Those of a tank, which are its values."""
-
-    name = "tank"
-
-
 def levels_of(discretisation: Discretisation, stored: Datum | None, initial: Datum) -> TimeLevels:
-    """Those for a capacity, a storage or neither."""
+    """The time levels for a capacity, a storage or neither."""
     if stored is None:
         return TimeLevels(rule_for(discretisation.grid, initial, 1, discretisation.degree))
     if stored.name == "storage":
@@ -103,25 +97,24 @@ class _Capacity(TimeLevels):
 
     def __init__(self, discretisation: Discretisation, capacity: Datum, initial: Datum) -> None:
         grid, degree = discretisation.grid, discretisation.degree
-        needed = (
-            max(capacity.degree(2), initial.degree(1) + capacity.degree(0)) + grid.mass_degree - 2
-        )
+        needed = max(capacity.degree(2), initial.degree(1) + capacity.degree(0))
+        needed += grid.mass_degree - 2
         self._grid, self.rule = grid, rule(grid.cell, chosen_degree(grid.dim, needed, degree))
         for datum in (capacity, initial):
             self.rule = self.rule if datum.points is None else rule_for(grid, datum, 2, degree)
-        self._capacity = Sampler(grid, capacity, self.rule.points, check=capacity.role.check)
+        self._capacity = Sampler(capacity, Place(grid, self.rule), capacity.role.check)
         self.unknowns, self._monotone = [discretisation.terms.unknown], discretisation.monotone
 
     def first(self, initial: Mapping[Unknown, tuple[Initial, Interval]]) -> tuple[TimeLevel, ...]:
-        grid, (own, _) = self._grid, initial[self.unknowns[0]]
+        grid, (data, _) = self._grid, initial[self.unknowns[0]]
         weight = self._capacity() * grid.density(self.rule.points)
         del self._capacity
-        values = own.linear(weight) if self._monotone else self.rule.project(own.samples, weight)
+        values = data.linear(weight) if self._monotone else self.rule.project(data.samples, weight)
         return (TimeLevel(np.broadcast_to(values, grid.corners.shape)),)
 
 
 class _Storage(TimeLevels):
-    """Likewise those of `d(storage)/dt`, with the form's own quadrature."""
+    """The levels of `d(storage)/dt`, with the form's own quadrature."""
 
     name, key = "storage", STORED
 
@@ -130,8 +123,8 @@ class _Storage(TimeLevels):
         if has_type(datum.expression, ufl.classes.Grad):
             raise ValueError("storage must not hold a gradient")
         self._grid, self.rule = grid, rule(grid.cell, discretisation.degrees["storage"], as_dx=True)
-        own, n = discretisation.terms.unknown, grid.cell.corners
-        self.unknowns = [own, *(u for u in discretisation.others if u in datum.unknowns)]
+        first, n = discretisation.terms.unknown, grid.cell.corners
+        self.unknowns = [first, *(u for u in discretisation.others if u in datum.unknowns)]
         self._at_points = _Samples(discretisation, datum.expression, self.unknowns, self.rule)
         self._at_corners = None
         if discretisation.lumps_storage:
@@ -141,14 +134,14 @@ class _Storage(TimeLevels):
         self._inputs = {field: current(field).copy() for field in datum.inputs}
 
     def first(self, initial: Mapping[Unknown, tuple[Initial, Interval]]) -> tuple[TimeLevel, ...]:
-        samples = {u: (own.samples, interval) for u, (own, interval) in initial.items()}
+        samples = {u: (data.samples, interval) for u, (data, interval) in initial.items()}
         interval, nodal = initial[self.unknowns[0]][1], None
         for value in np.linspace(*interval, 9) if np.isfinite(interval).all() else ():
             self._at_points.slope(samples | {self.unknowns[0]: (np.full((1, 1), value), interval)})
         if self._at_corners is not None:
             weight = self._grid.density(self.rule.points)
             nodal = self._at_corners.value(
-                {u: (own.linear(weight), interval) for u, (own, interval) in initial.items()}
+                {u: (data.linear(weight), interval) for u, (data, interval) in initial.items()}
             )
         return (self._level(samples, nodal),)
 
@@ -157,7 +150,7 @@ class _Storage(TimeLevels):
         if corners is not None and lumped:
             return self._of_nodal(corners.value(solutions), corners.slope(solutions))
         return self._level(
-            {u: (self.rule.points @ own, interval) for u, (own, interval) in solutions.items()},
+            {u: (self.rule.points @ v, interval) for u, (v, interval) in solutions.items()},
             None if corners is None else corners.value(solutions),
         )
 
@@ -184,11 +177,9 @@ class _Storage(TimeLevels):
 
     def _of_nodal(self, nodal: Floats, slope: Floats | None) -> TimeLevel:
         grid, points = self._grid, self.rule.points
-        weight = (
-            self.rule.lump(grid.weight(points, grid.corners), grid.stretch(points))
-            if grid.radial
-            else 1.0
-        )
+        if not grid.radial:
+            return TimeLevel(nodal, slope, nodal)
+        weight = self.rule.lump(grid.weight(points, grid.corners), grid.stretch(points))
         return TimeLevel(nodal * weight, slope, nodal)
 
     def _with_same_mass(self, level: TimeLevel) -> Floats:
@@ -211,7 +202,7 @@ class _Samples:
         # A root has no slope at zero.
         slope = ufl.conditional(abs(slope) < 1e300, slope, 0)
         self._value, self._slope = (
-            Sampler(grid, Datum("storage", e, grid.mesh), at.points) for e in (value, slope)
+            Sampler(Datum("storage", e, grid.mesh), Place(grid, at)) for e in (value, slope)
         )
 
     def value(self, samples: Others) -> Floats:
@@ -219,7 +210,7 @@ class _Samples:
         return np.broadcast_to(self._value(), (self._count, self._grid.cells.local))
 
     def slope(self, samples: Others) -> Floats:
-        """Its mean on each cell."""
+        """The mean of the storage's slope on each cell."""
         self._set(samples)
         comm, slope = self._grid.comm, self._slope()
         if (least := smallest(comm, slope)) < -1e-12 * max_norm(comm, slope):

@@ -53,7 +53,7 @@ class Cell:
         return np.ascontiguousarray(points @ self.vertices)
 
     def hats(self, reference: Floats) -> Floats:
-        """The reverse."""
+        """The hat functions' values at reference coordinates."""
         if self.simplex:
             return np.column_stack([1 - reference.sum(axis=1), reference])
         return np.where(self.vertices, reference[:, None], 1 - reference[:, None]).prod(axis=2)

@@ -27,9 +27,9 @@ class Cuts:
 
 
 def cut_grids(grid: Grid, cuts: Sequence[Cuts]) -> list[Grid]:
-    """One for each unknown. All have the same vertices, though an unknown may not use them all."""
-    masks = [_cut_facets(grid, own) for own in cuts]
-    copies = [_copies(grid, mask, own.present_cells) for mask, own in zip(masks, cuts, strict=True)]
+    """Each unknown's grid. All have the same vertices, though it may not use them all."""
+    masks = [_cut_facets(grid, cut) for cut in cuts]
+    copies = [_copies(grid, mask, cut.present_cells) for mask, cut in zip(masks, cuts, strict=True)]
     needed = grid.patch_max(np.max(copies, axis=0)[:, grid.owned].astype(float)) + 1
     starts = (grid.comm.exscan(needed.sum()) or 0.0) + np.cumsum(needed) - needed
     firsts, counts = (grid.vertices.extend(v).astype(np.int64) for v in (starts, needed))
@@ -43,18 +43,18 @@ def cut_grids(grid: Grid, cuts: Sequence[Cuts]) -> list[Grid]:
         CutGrid(
             grid,
             mask,
-            own.present_cells,
+            cut.present_cells,
             offsets[grid.corners] + which,
             origins,
             index_map,
             vertices,
         )
-        for own, mask, which in zip(cuts, masks, copies, strict=True)
+        for cut, mask, which in zip(cuts, masks, copies, strict=True)
     ]
 
 
 class CutGrid(Grid):
-    """A facet on the rim of the live cells is a boundary facet, and has no side beyond it.
+    """A facet on the rim of the present cells is a boundary facet, and has no side beyond it.
 
     Attributes:
         origins: The vertex of the `plain` grid of which each local one is a copy.
@@ -64,41 +64,41 @@ class CutGrid(Grid):
         self,
         plain: Grid,
         cut: Mask,
-        live: Mask | None,
+        present: Mask | None,
         corners: Indices,
         origins: Indices,
         index_map: IndexMap,
         vertices: Ghosts,
     ) -> None:
         stale = ("vertex_measure", "vertex_order")
-        vars(self).update({name: own for name, own in vars(plain).items() if name not in stale})
+        vars(self).update({name: value for name, value in vars(plain).items() if name not in stale})
         self._plain, self.cut, self.origins, self.vertices = plain, cut, origins, vertices
         self.spaces = plain.spaces.with_p1(index_map, corners.T)
         self.corners, self.x = self.spaces.p1.dofmap.list.T, plain.x.take(origins, axis=1)
         self.flux_basis = []
-        if live is not None:
-            self.present_cells, self.partial = live, True
-            self._end_at_the_rim(live)
+        if present is not None:
+            self.present_cells, self.partial = present, True
+            self._end_at_the_rim(present)
         self.present_vertices = self.add_corners(1.0 * self.present_cells) > 0
         self._used = self.add_corners(np.ones(1)) > 0
 
-    def _end_at_the_rim(self, live: Mask) -> None:
-        a, b = (live[cells] for cells in self.neighbours())
+    def _end_at_the_rim(self, present: Mask) -> None:
+        a, b = (present[cells] for cells in self.neighbours())
         first, second, self.rim = self.first, self.second, a != b
         self.first = np.where(b & ~a, second, first)
         self.second = np.where(self.rim, self.first, second)
         self.outward = self.outward.copy()
         self.outward.ravel()[np.append(first[self.rim], second[self.rim])] = 0
         self.outward.ravel()[self.first[self.rim]] = 1
-        self.exterior = boundary_of(self.mesh, live)
+        self.exterior = boundary_of(self.mesh, present)
 
     @property
     def plain(self) -> Grid:
         return self._plain
 
     def across(self) -> Indices:
-        own = np.arange(self.cells.owned, dtype=np.int32)
-        return np.where(self.cut[self.facets[:, self.owned]], own, self._plain.across())
+        cells = np.arange(self.cells.owned, dtype=np.int32)
+        return np.where(self.cut[self.facets[:, self.owned]], cells, self._plain.across())
 
     def patch_max(self, values: Floats) -> Floats:
         """It is zero at a copy that only other unknowns use."""
@@ -124,10 +124,10 @@ class CutGrid(Grid):
     def filled(self, samples: Floats) -> Floats:
         if not self.partial:
             return samples
-        comm, own = self.comm, np.flatnonzero(self.present_cells[self.owned])[:1]
+        comm, first = self.comm, np.flatnonzero(self.present_cells[self.owned])[:1]
         samples = np.broadcast_to(samples, (*samples.shape[:-1], self.cells.local))
-        donor = int(smallest(comm, comm.rank if own.size else np.inf))
-        return np.where(self.present_cells, samples, comm.bcast(samples[..., own], root=donor))
+        donor = int(smallest(comm, comm.rank if first.size else np.inf))
+        return np.where(self.present_cells, samples, comm.bcast(samples[..., first], root=donor))
 
 
 def _cut_facets(grid: Grid, cuts: Cuts) -> Mask:
@@ -140,7 +140,7 @@ def _cut_facets(grid: Grid, cuts: Cuts) -> Mask:
     )
 
 
-def _copies(grid: Grid, cut: Mask, live: Mask | None) -> Indices:
+def _copies(grid: Grid, cut: Mask, present: Mask | None) -> Indices:
     """The copy of its vertex that each corner has, `(corners, cells)`. Live cells get the first."""
     n, comm = grid.cell.corners, grid.comm
     on_cuts = 1.0 * grid.on_sides(grid.first[cut])
@@ -157,7 +157,7 @@ def _copies(grid: Grid, cut: Mask, live: Mask | None) -> Indices:
     # Each group is labelled by its least cell, and the labels are then counted at each vertex.
     count = grid.mesh.topology.index_map(grid.dim).size_global
     labels = grid.cells.global_indices()[cells] + (
-        0.0 if live is None else 1.0 * count * ~live[cells]
+        0.0 if present is None else 1.0 * count * ~present[cells]
     )
     while anywhere(comm, (least := shared(labels)[twins, beyond].min(axis=0)) < labels):
         labels = np.minimum(labels, least)

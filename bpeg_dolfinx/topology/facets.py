@@ -32,13 +32,13 @@ def cells_at_facets(mesh: Mesh) -> tuple[Indices, Indices]:
     return links.array[links.offsets[:-1]], links.array[links.offsets[1:] - 1]
 
 
-def boundary_of(mesh: Mesh, live: Mask) -> Indices:
-    """The facets of the owned `live` cells that have no live cell beyond them. Collective."""
+def boundary_of(mesh: Mesh, present: Mask) -> Indices:
+    """The facets of the owned `present` cells that have no present cell beyond them. Collective."""
     a, b = cells_at_facets(mesh)
     exterior = with_their_cells(mesh, exterior_facet_indices(mesh.topology))
-    owned = np.where(live[a], a, b) < mesh.topology.index_map(mesh.topology.dim).size_local
-    rim = np.flatnonzero((live[a] != live[b]) & owned)
-    return np.union1d(exterior[live[a[exterior]]], rim).astype(np.int32)
+    owned = np.where(present[a], a, b) < mesh.topology.index_map(mesh.topology.dim).size_local
+    rim = np.flatnonzero((present[a] != present[b]) & owned)
+    return np.union1d(exterior[present[a[exterior]]], rim).astype(np.int32)
 
 
 def agreed(mesh: Mesh, dim: int, indices: Indices) -> Mask:
@@ -52,7 +52,7 @@ def agreed(mesh: Mesh, dim: int, indices: Indices) -> Mask:
 def facet_mesh(mesh: Mesh, facets: Indices) -> tuple[Mesh, object, Indices]:
     """A mesh of these facets, its map to the parent, and their numbers in it. Collective."""
     dim = mesh.topology.dim - 1
-    # A facet's owner has to list it too, even if its own cell there is not live.
+    # A facet's owner has to list it too, even if its own cell there is not present.
     listed = np.flatnonzero(agreed(mesh, dim, facets)).astype(np.int32)
     submesh, to_parent, *_ = create_submesh(mesh, dim, listed)
     return submesh, to_parent, to_parent.sub_topology_to_topology(facets, inverse=True)

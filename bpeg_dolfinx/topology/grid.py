@@ -158,7 +158,7 @@ class Grid(Incidence):
         return values if self._kept is None else np.bincount(self._kept, values, values.size)
 
     def filled(self, samples: Floats) -> Floats:
-        """With a live cell's samples on the others, so that they pass any check. Collective."""
+        """With a present cell's samples on the others, so that they pass any check. Collective."""
         return samples
 
     @property
@@ -192,7 +192,7 @@ class Grid(Incidence):
         return stretch / self.volume
 
     def density(self, points: Floats) -> Floats:
-        """The weight times that."""
+        """The radial weight times the `stretch`."""
         return self.weight(points, self.corners) * self.stretch(points)
 
     def hat_integrals(self) -> Floats:
@@ -210,6 +210,11 @@ class Grid(Incidence):
     def measure(self) -> Floats:
         """The weighted volume of each cell."""
         return self.hat_integrals().sum(axis=0) if self.radial else self.volume
+
+    @property
+    def present_measure(self) -> Floats:
+        """The weighted volume of each owned cell, and 0 where the unknown is absent."""
+        return (self.measure * self.present_cells)[self.owned]
 
     @cached_property
     def vertex_measure(self) -> Floats:
@@ -241,7 +246,7 @@ class Grid(Incidence):
         )
 
     def corner_normals(self, cells: slice | Indices) -> Floats:
-        """The same at each corner of each side, `(sides, its corners, space, cells)`."""
+        """The normals at each corner of each side, `(sides, its corners, space, cells)`."""
         cell = self.cell
         if cell.facet.simplex and (cell.simplex or not self.embedded):
             normals = self.normals_of(cells)
@@ -251,12 +256,12 @@ class Grid(Incidence):
         return np.einsum("sk,sikgn->sign", cell.normals, areas[cell.on_side]) * sign
 
     def side_normals(self, sides: Indices) -> Floats:
-        """Those of some sides, `(space, sides)`."""
+        """The normals of some sides, `(space, sides)`."""
         side, cells = self.split_sides(sides)
         normals = np.empty((len(self.x), cells.size))
         for block in blocks(cells.size):
-            own = self.normals_of(cells[block])
-            normals[:, block] = own[side[block], :, np.arange(own.shape[-1])].T
+            every = self.normals_of(cells[block])
+            normals[:, block] = every[side[block], :, np.arange(every.shape[-1])].T
         return normals
 
     def neighbours(self, facets: slice = slice(None)) -> tuple[Indices, Indices]:
@@ -298,8 +303,8 @@ class Grid(Incidence):
 
     def diameter(self) -> float:
         """The diagonal of the bounding box. Collective."""
-        reach = [*self.x.max(axis=1, initial=-np.inf), *-self.x.min(axis=1, initial=np.inf)]
-        return float(np.linalg.norm(reduce(self.comm, reach, MPI.MAX).reshape(2, -1).sum(axis=0)))
+        ends = [*self.x.max(axis=1, initial=-np.inf), *-self.x.min(axis=1, initial=np.inf)]
+        return float(np.linalg.norm(reduce(self.comm, ends, MPI.MAX).reshape(2, -1).sum(axis=0)))
 
     def split_sides(self, sides: Indices) -> tuple[Indices, Indices]:
         """The number within its cell, and the cell, of each side."""
@@ -321,7 +326,7 @@ class Grid(Incidence):
         return self.add_up(self.side_vertices(sides), np.ones(1)) > 0
 
     def facet_vertices(self, facets: Indices | slice) -> Indices:
-        """Those of facets, in the order that both their cells agree on."""
+        """The vertices of facets, in the order that both their cells agree on."""
         vertices = self.side_vertices(self.first[facets])
         numbers = self.vertex_order[vertices]
         if self.cell.facet.simplex:

@@ -61,10 +61,8 @@ class Incidence:
 
     def cell_means(self, values: Floats) -> Floats:
         """The mean over each owned cell's corners, from the owned vertices. Collective."""
-        means, local = (
-            np.empty(self.cells.owned),
-            np.ascontiguousarray(self.vertices.extend(values)),
-        )
+        means = np.empty(self.cells.owned)
+        local = np.ascontiguousarray(self.vertices.extend(values))
         kernels.cell_means(means.size, self.cell.corners, self.corners.T, local, means)
         return means
 
@@ -80,7 +78,7 @@ class Incidence:
         return np.flatnonzero(self.cells.extend(1.0 * inside) if self.comm.size > 1 else inside)
 
     def patch_min(self, values: Floats) -> Floats:
-        """Likewise the smallest. Collective."""
+        """The smallest value in the cells around each owned vertex. Collective."""
         return -self.patch_max(-values)
 
     def at_corners(self, values: Floats) -> Floats:
@@ -88,7 +86,7 @@ class Incidence:
         return self.on_corners(self.vertices.extend(values))
 
     def on_corners(self, values: Floats, out: Floats | None = None) -> Floats:
-        """The same from the local vertices, perhaps into `(cells, corners)`."""
+        """The values at the corners, from the local vertices, perhaps into `(cells, corners)`."""
         out = np.empty(self.corners.T.shape) if out is None else out
         values = np.ascontiguousarray(values, np.float64)
         kernels.gather(out.size, self.corners.T, values, out)

@@ -29,10 +29,10 @@ class InputOrder:
         rows: Indices
         known, rows = np.unique(np.concatenate(vertices), return_inverse=True)
         self._vertex_rows = np.split(
-            rows, np.cumsum([len(own) for own in vertices[:-1]], dtype=int)
+            rows, np.cumsum([len(part) for part in vertices[:-1]], dtype=int)
         )
         self.cells, rows = _unique_rows(np.searchsorted(known, np.concatenate(cells)))
-        self._cell_rows = np.split(rows, np.cumsum([len(own) for own in cells[:-1]], dtype=int))
+        self._cell_rows = np.split(rows, np.cumsum([len(part) for part in cells[:-1]], dtype=int))
         self._count = len(known)
         self.points = self.gather_vertices(grid.x.T[: grid.vertices.owned])
 
@@ -60,12 +60,12 @@ class InputOrder:
 
     def _gather(self, values: Floats, rows: Sequence[Indices], count: int) -> Floats:
         whole = np.empty((count, *values.shape[1:]))
-        for own, part in zip(rows, self._comm.gather(values) or [values[:0]], strict=True):
-            whole[own] = part
+        for at, part in zip(rows, self._comm.gather(values) or [values[:0]], strict=True):
+            whole[at] = part
         return whole
 
     def _scatter(self, whole: Floats | None, rows: Sequence[Indices]) -> Floats:
-        return self._comm.scatter(None if whole is None else [whole[own] for own in rows])
+        return self._comm.scatter(None if whole is None else [whole[at] for at in rows])
 
 
 def _unique_rows(rows: Indices) -> tuple[Indices, Indices]:

@@ -27,13 +27,11 @@ def flux_function(grid: Grid, facet_flux: Floats) -> fem.Function:
 
 
 def flux_in_cells(grid: Grid, facet_flux: Floats) -> fem.Function:
-    """The same on the owned cells, in a space that is quicker to integrate. Collective."""
+    """The flux on the owned cells, in a space that is quicker to integrate. Collective."""
     if grid.dim == 1 or grid.embedded:
         return flux_function(grid, facet_flux)
-    flux, facet_flux = (
-        grid.spaces.function(grid.spaces.broken_flux, "flux"),
-        _unweighted(grid, facet_flux),
-    )
+    flux = grid.spaces.function(grid.spaces.broken_flux, "flux")
+    facet_flux = _unweighted(grid, facet_flux)
     values, unit = flux.x.array.reshape(-1, len(grid.facets)), _unit(grid)[:, None]
     for block in blocks(grid.cells.owned):
         values[block] = (grid.outflows(facet_flux, block) * unit * (1 - 2 * grid.mirrored[block])).T
@@ -87,7 +85,7 @@ def facet_values(grid: Grid, tested: Floats, facets: Indices | slice) -> Floats:
 
 
 def _sides(grid: Grid) -> list[tuple[int, Indices]]:
-    """Those that have degrees of freedom, the first last, and how the facet's flux counts there."""
+    """The sides that have degrees of freedom, the first last, and the sign of the flux there."""
     return [(-1, grid.second)] * grid.embedded + [(1, grid.first)]
 
 

@@ -47,7 +47,7 @@ class Refinement:
         self._hats = np.vstack([1 - halves.sum(axis=0, keepdims=True), halves])
 
     def corner_values(self, values: Floats) -> Floats:
-        """Those of a function that is linear in each cell, `(corners, cells)`, on the new cells."""
+        """A function that is linear in each cell, `(corners, cells)`, on the new cells."""
         return np.einsum("kin,kn->in", self._hats, self._from_parents(values[:, self._grid.owned]))
 
     def cells(self, cells: Indices) -> Indices:

@@ -68,7 +68,7 @@ class Spaces:
         return self.dg0, self.dg1, self.flux
 
     def with_p1(self, index_map: IndexMap, corners: Indices) -> "Spaces":
-        """The same, but for a P1 space with these degrees of freedom on each cell. Collective."""
+        """A copy whose P1 space has these degrees of freedom on each cell. Collective."""
         self.complete()
         ours = copy(self)
         ours.p1 = _with_dofs(self.mesh, self.p1.ufl_element(), index_map, corners)

@@ -14,17 +14,17 @@ def place(point: Floats) -> str:
     return f"({', '.join(f'{x + 0.0:.10g}' for x in point)})"
 
 
-def check_connections(mesh: Mesh, own: Indices, nodes: Indices) -> None:
-    """At each corner of each cell: its `own` geometry node, and the one of its vertex."""
+def check_connections(mesh: Mesh, in_cells: Indices, nodes: Indices) -> None:
+    """At each corner of each cell: its geometry node, and the one of its vertex."""
     x, dim = mesh.geometry.x, mesh.topology.dim
-    other = nodes != own
-    if (x[nodes[other]] != x[own[other]]).any():
+    other = nodes != in_cells
+    if (x[nodes[other]] != x[in_cells[other]]).any():
         raise ValueError(
             "mesh is periodic: its cells disagree on where a vertex lies. That is not supported"
         )
     links = mesh.topology.connectivity(dim - 1, dim)
     if (branches := np.diff(links.offsets) > 2).any():
-        near = x[own[links.links(int(np.argmax(branches)))]].mean(axis=(0, 1))
+        near = x[in_cells[links.links(int(np.argmax(branches)))]].mean(axis=(0, 1))
         raise ValueError(f"mesh branches near {place(near)}: over two cells share a facet")
 
 

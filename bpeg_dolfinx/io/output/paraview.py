@@ -16,16 +16,16 @@ def fields_of(result: Any, *, flux: bool) -> dict[str, fem.Function]:
         if not isinstance(getattr(result, "u", None), fem.Function):
             raise TypeError(f"solution must be a Solution, not {type(result).__name__}.")
         return {"u": result.u} | ({"flux": result.flux} if flux else {})
-    on_mesh = {unknown: own for unknown, own in result.items() if not hasattr(own, "value")}
-    fields = {str(unknown): fields_of(own, flux=False)["u"] for unknown, own in on_mesh.items()}
+    on_mesh = {unknown: part for unknown, part in result.items() if not hasattr(part, "value")}
+    fields = {str(unknown): fields_of(part, flux=False)["u"] for unknown, part in on_mesh.items()}
     for unknown in [unknown for unknown in result if unknown not in on_mesh]:
         # A tank's value stands in every cell.
         fields[str(unknown)] = next(iter(on_mesh.values()))._uniform(result[unknown].value)
-    for unknown, own in on_mesh.items() if flux else ():
+    for unknown, part in on_mesh.items() if flux else ():
         name = f"{unknown} flux"
         while name in fields:
             name += "_"
-        fields[name] = own.flux
+        fields[name] = part.flux
     return fields
 
 

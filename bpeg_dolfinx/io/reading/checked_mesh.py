@@ -74,28 +74,24 @@ def build(contents: Contents) -> CheckedMesh:
         is_vertex[rows] = True
     points = _drop_flat_axes(np.asarray(contents.points[is_vertex], dtype=np.float64), cell.dim)
     numbers = np.cumsum(is_vertex) - 1
-    for own, rows in blocks:
-        _check_split(points, own, numbers[rows], shape, hint)
+    for kind, rows in blocks:
+        _check_split(points, kind, numbers[rows], shape, hint)
     cells = _as(shape, blocks)[0][:, order]
 
     # Some formats repeat a cell for each of its groups.
-    cell_groups = {
-        g: _as(shape, own) for g, own in contents.groups.items() if g.dimension == cell.dim
-    }
+    cell_groups = {g: _as(shape, b) for g, b in contents.groups.items() if g.dimension == cell.dim}
     ids, *cell_ids = _identify([cells, *(rows for rows, _ in cell_groups.values())])
     first = np.sort(np.unique(ids, return_index=True)[1])
     cells, row_of, width = cells[first], np.argsort(ids[first]), len(cell.on_side) + 1
     _check_cells(cell, points, numbers[cells], hint)
 
     # For each group, its members as cell * width + slot. A facet is listed for both its cells.
-    slots = {
-        g: row_of[own] * width + width - 1 for g, own in zip(cell_groups, cell_ids, strict=True)
-    }
+    slots = {g: row_of[i] * width + width - 1 for g, i in zip(cell_groups, cell_ids, strict=True)}
     facets = cells[:, cell.on_side].reshape(-1, cell.facet.corners)
     embedded = points.shape[1] > cell.dim
     sides, outer, inner = _facet_groups(contents, facets, cell.dim - 1, embedded, notes)
     _check_not_folded(cell, points, numbers[cells], inner, hint)
-    slots |= {g: own // (width - 1) * width + own % (width - 1) for g, own in sides.items()}
+    slots |= {g: ids // (width - 1) * width + ids % (width - 1) for g, ids in sides.items()}
     if (where := where_touching(cell.facet, points[numbers[facets[outer]]])) is not None:
         notes.append(
             f"two bodies, or the two sides of a slit, touch at {_at(where)} but share no nodes "
@@ -157,11 +153,11 @@ def _common_shape(blocks: list[Block], notes: list[str]) -> Shape:
 def _as(shape: Shape, blocks: list[Block]) -> tuple[Integers, int]:
     """The elements in this shape, and how many cannot be brought into it."""
     fitting = [
-        rows if own == shape else shapes.split(own, rows)[0]
-        for own, rows in blocks
-        if own == shape or shape in shapes.SIMPLICES
+        rows if kind == shape else shapes.split(kind, rows)[0]
+        for kind, rows in blocks
+        if kind == shape or shape in shapes.SIMPLICES
     ]
-    left_out = sum(len(rows) for own, rows in blocks if own != shape) * (
+    left_out = sum(len(rows) for kind, rows in blocks if kind != shape) * (
         shape not in shapes.SIMPLICES
     )
     return np.concatenate([np.empty((0, shape.size), dtype=np.int64), *fitting]), left_out
@@ -172,10 +168,8 @@ def _facet_groups(
 ) -> tuple[dict[Group, Integers], Integers, Integers]:
     """The rows of `facets` that are in each group, those on the boundary, and the others' pairs."""
     shape = shapes.face_shape(facets.shape[1])
-    given = [
-        (g, *_as(shape, own)) for g, own in contents.groups.items() if g.dimension == dimension
-    ]
-    skins = [(g, *_as(shape, own)) for g, own in contents.skins.items() if g.dimension == dimension]
+    given = [(g, *_as(shape, b)) for g, b in contents.groups.items() if g.dimension == dimension]
+    skins = [(g, *_as(shape, b)) for g, b in contents.skins.items() if g.dimension == dimension]
     ids, *wanted = _identify([facets, *(rows for _, rows, _ in given + skins)])
     sharing = np.bincount(ids, minlength=len(ids) + sum(map(len, wanted)))
     if sharing.max() > 2:
@@ -184,15 +178,13 @@ def _facet_groups(
             f"its cells overlap or branch: over two share the facet at {_at(where)}"
             + f". {FACETS_HINT}" * embedded
         )
-    order, starts, outer = (
-        np.argsort(ids),
-        np.cumsum(sharing) - sharing,
-        np.flatnonzero(sharing[ids] == 1),
-    )
+    order = np.argsort(ids)
+    starts = np.cumsum(sharing) - sharing
+    outer = np.flatnonzero(sharing[ids] == 1)
     sides: dict[Group, Integers] = {}
-    for k, ((group, _, left_out), own) in enumerate(zip(given + skins, wanted, strict=True)):
-        found = own[sharing[own] > 0 if k < len(given) else sharing[own] == 1]
-        if k < len(given) and (left_out := left_out + len(own) - len(found)):
+    for k, ((group, _, left_out), asked) in enumerate(zip(given + skins, wanted, strict=True)):
+        found = asked[sharing[asked] > 0 if k < len(given) else sharing[asked] == 1]
+        if k < len(given) and (left_out := left_out + len(asked) - len(found)):
             notes.append(
                 f"{left_out} of the {len(found) + left_out} members of group {describe(group)} "
                 "are not facets of any cell, and were left out"
@@ -258,7 +250,7 @@ def _check_not_folded(
                 size, areas = cofactors(cell.edges(x, middle))
             outward = np.einsum("k,kgn->gn", cell.normals[side], areas)
             normals[:, block, side] = outward * (np.sign(size) / np.linalg.norm(outward, axis=0))
-    cosines = sum(own.take(inner[0]) * own.take(inner[1]) for own in normals)
+    cosines = sum(n.take(inner[0]) * n.take(inner[1]) for n in normals)
     if (folds := inner[:, cosines > 1 - _FOLDED]).size:
         where = points[cells[np.bincount(folds.ravel() // sides).argmax()]].mean(axis=0)
         raise ValueError(
@@ -290,7 +282,7 @@ def _membership(slots: list[Integers], count: int, width: int) -> "csr_array":
     from scipy.sparse import csr_array
 
     rows, slot = np.divmod(np.concatenate([np.empty(0, dtype=np.int64), *slots]), width)
-    columns = np.repeat(np.arange(len(slots)), [len(own) for own in slots]) * width + slot
+    columns = np.repeat(np.arange(len(slots)), [len(ids) for ids in slots]) * width + slot
     entries = np.ones(len(rows), dtype=bool)
     return csr_array((entries, (rows, columns)), shape=(count, len(slots) * width))
 

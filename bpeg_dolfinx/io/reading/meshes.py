@@ -99,10 +99,10 @@ class TaggedMesh:
         """The same groups on a refinement of the mesh. Collective."""
         dim = self.mesh.topology.dim
         members: dict[Group, Any] = {
-            group: (finer.cells if group.dimension == dim else finer.facets)(own)
+            group: (finer.cells if group.dimension == dim else finer.facets)(chosen)
             if group.dimension >= dim - 1
-            else own[:0]
-            for group, own in self._members.items()
+            else chosen[:0]
+            for group, chosen in self._members.items()
         }
         return TaggedMesh(finer.mesh, members, self._aliases)
 
@@ -112,22 +112,22 @@ class TaggedMesh:
         return f"<TaggedMesh of {count} {topology.cell_type.name} cells. {self._listing()}>"
 
     def _select(self, group: str | int, dimension: int) -> NDArray[np.int32]:
-        candidates = [own for own in self.groups if own.dimension == dimension]
+        candidates = [g for g in self.groups if g.dimension == dimension]
         if isinstance(group, str):
             name = self._aliases.get(normal_name(group), normal_name(group))
-            matches = [own for own in candidates if own.name == name]
+            matches = [g for g in candidates if g.name == name]
         elif isinstance(group, int | np.integer) and not isinstance(group, bool):
             group = int(group)
-            matches = [own for own in candidates if own.number == group]
+            matches = [g for g in candidates if g.number == group]
             if len(matches) > 1:
-                names = " or ".join(repr(own.name) for own in matches)
+                names = " or ".join(repr(g.name) for g in matches)
                 raise ValueError(f"group {group} is ambiguous: ask for {names}.")
         else:
             raise TypeError(f"group must be a name or an integer, not {group!r}.")
         if not matches:
             kind = self._kind(dimension)
             raise ValueError(f"group {group!r} is not a group of {kind}. {self._listing()}")
-        return np.unique(np.concatenate([self._members[own] for own in matches]))
+        return np.unique(np.concatenate([self._members[g] for g in matches]))
 
     def _kind(self, dimension: int) -> str:
         tdim = self.mesh.topology.dim
@@ -136,9 +136,9 @@ class TaggedMesh:
     def _listing(self) -> str:
         sentences = []
         for dimension in sorted({group.dimension for group in self.groups}, reverse=True):
-            own = [group for group in self.groups if group.dimension == dimension]
-            listed = ", ".join(map(describe, own[:_LISTED]))
-            more = f" and {len(own) - _LISTED} more in `groups`" if len(own) > _LISTED else ""
+            groups = [group for group in self.groups if group.dimension == dimension]
+            listed = ", ".join(map(describe, groups[:_LISTED]))
+            more = f" and {len(groups) - _LISTED} more in `groups`" if len(groups) > _LISTED else ""
             sentences.append(f"Groups of {self._kind(dimension)}: {listed}{more}.")
         return " ".join(sentences) or "The file has no groups."
 

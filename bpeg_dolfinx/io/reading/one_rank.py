@@ -38,10 +38,10 @@ def read_file(path: Path, facets: Path | None) -> CheckedMesh:
     if facets is not None:
         with _naming("facets", facets):
             reader, other = _reader(facets.expanduser()), facets.expanduser()
-            own = xdmf.read(other, contents.points) if reader is xdmf.read else reader(other)
+            marked = xdmf.read(other, contents.points) if reader is xdmf.read else reader(other)
             # That it holds no more than facets is no surprise.
-            own.notes = [note for note in own.notes if not note.startswith("it holds only")]
-            add_facets(contents, own, facets.stem)
+            marked.notes = [note for note in marked.notes if not note.startswith("it holds only")]
+            add_facets(contents, marked, facets.stem)
     with _naming("mesh", path):
         return build(contents)
 

@@ -108,14 +108,14 @@ class _Model:
             contents.notes.append(
                 f"its surface {name!r} is not a list of faces or nodes, and was left out"
             )
-        for own in members:
-            scope = own.scope or self._home_of(home, own)
-            if own.kind == NODES:
+        for member in members:
+            scope = member.scope or self._home_of(home, member)
+            if member.kind == NODES:
                 labels, first = self._nodes[scope]
-                self._add_nodes(name, first + np.flatnonzero(own.among(labels)))
+                self._add_nodes(name, first + np.flatnonzero(member.among(labels)))
                 continue
             for known, labels, nodes in self._blocks[scope]:
-                if not len(chosen := nodes[own.among(labels)]):
+                if not len(chosen := nodes[member.among(labels)]):
                     continue
                 if kind == NODES:
                     self._add_nodes(name, np.unique(chosen))
@@ -123,16 +123,14 @@ class _Model:
                     contents.add_members(known.kind, chosen, None, name)
                 else:
                     self._add_faces(
-                        name, known, chosen, own.face.decode(errors="replace"), has_cells
+                        name, known, chosen, member.face.decode(errors="replace"), has_cells
                     )
 
     def _home_of(self, scope: Scope, members: Members) -> Scope:
         """An assembly that has no such things of its own means those of its only instance."""
-        own, instances = (
-            scope.nodes if members.kind == NODES else scope.elements,
-            self._deck.instances,
-        )
-        return instances[0] if not own and len(instances) == 1 else scope
+        defined = scope.nodes if members.kind == NODES else scope.elements
+        instances = self._deck.instances
+        return instances[0] if not defined and len(instances) == 1 else scope
 
     def _add_nodes(self, name: str, nodes: NDArray) -> None:
         self.contents.add_members("vertex", nodes[:, None], None, name)

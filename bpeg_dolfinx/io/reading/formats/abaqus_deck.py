@@ -36,12 +36,10 @@ class Members:
 
     def among(self, labels: NDArray) -> NDArray:
         """Which of these labels are members."""
-        own = self.labels
-        if isinstance(own, range):
-            return (
-                (labels >= own.start) & (labels < own.stop) & ((labels - own.start) % own.step == 0)
-            )
-        return np.isin(labels, own, kind="sort")
+        if isinstance(known := self.labels, range):
+            inside = (labels >= known.start) & (labels < known.stop)
+            return inside & ((labels - known.start) % known.step == 0)
+        return np.isin(labels, known, kind="sort")
 
 
 @dataclass(eq=False)
@@ -56,9 +54,9 @@ class Scope:
 
     def extend(self, kind: bytes, name: bytes | None, members: list[Members]) -> None:
         if name:
-            own = self.sets.setdefault((kind, name.upper()), (name, []))[1]
+            listed = self.sets.setdefault((kind, name.upper()), (name, []))[1]
             # A set may list one set many times, or itself.
-            own[:] = {(id(m.labels), m.scope, m.face): m for m in own + members}.values()
+            listed[:] = {(id(m.labels), m.scope, m.face): m for m in listed + members}.values()
 
 
 class Deck:
@@ -171,11 +169,11 @@ class Deck:
         """A label or an earlier set, perhaps after the name of its instance."""
         key = word.replace(b'"', b"").strip().upper()
         places = [(scope, key)] + [
-            (own, key.rpartition(name + b".")[2])
-            for name, own in self._instances.items()
+            (instance, key.rpartition(name + b".")[2])
+            for name, instance in self._instances.items()
             if key.startswith(name + b".") or b"." + name + b"." in key
         ]
-        places += [(own, key) for own in self.instances if len(self.instances) == 1]
+        places += [(instance, key) for instance in self.instances if len(self.instances) == 1]
         for where, rest in places:
             if rest.isdigit():
                 return [Members(kind, np.array([int(rest)]), where)]

@@ -66,9 +66,7 @@ def whole_text(path: Path, parents: tuple[Path, ...] = ()) -> bytes:
 
     def included(name: bytes) -> bytes:
         spelled = name.strip().strip(b'"').decode().replace("\\", "/")
-        found = [
-            own.parent / spelled for own in (path, *parents[:1]) if (own.parent / spelled).is_file()
-        ]
+        found = [p.parent / spelled for p in (path, *parents[:1]) if (p.parent / spelled).is_file()]
         if not found:
             raise FileNotFoundError(
                 f"the file '{path.parent / spelled}' that it includes does not exist"

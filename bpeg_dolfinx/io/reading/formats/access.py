@@ -49,7 +49,7 @@ def numbers(text: str | bytes, dtype: type = np.float64) -> NDArray:
 
 
 def lines_of_numbers(text: bytes, dtype: type = np.float64) -> tuple[NDArray, NDArray]:
-    """Likewise, and how many there are on each line that has any."""
+    """The numbers in a text, and how many there are on each line that has any."""
     characters = np.frombuffer(b" " + text, np.uint8)
     starts = np.flatnonzero((characters[:-1] <= 32) & (characters[1:] > 32))
     ends = np.searchsorted(starts, np.flatnonzero(characters[1:] == 10))

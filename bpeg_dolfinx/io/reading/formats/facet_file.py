@@ -15,13 +15,13 @@ def add_facets(mesh: Contents, facets: Contents, name: str) -> None:
         for kind, nodes in facets.elements:
             if (shape := shape_of(kind)) is not None and shape.dimension == dimension:
                 facets.add_members(kind, nodes, None, name)
-    groups = {group: own for group, own in facets.groups.items() if group.dimension == dimension}
+    groups = {g: parts for g, parts in facets.groups.items() if g.dimension == dimension}
     if not groups:
         raise ValueError(f"it has no elements of dimension {dimension}, as the mesh's facets are")
     ours, theirs = (
-        np.pad(own.points, [(0, 0), (0, 3 - own.points.shape[1])]) for own in (mesh, facets)
+        np.pad(part.points, [(0, 0), (0, 3 - part.points.shape[1])]) for part in (mesh, facets)
     )
-    used = np.unique(np.concatenate([rows.ravel() for own in groups.values() for _, rows in own]))
+    used = np.unique(np.concatenate([rows.ravel() for g in groups for _, rows in groups[g]]))
     if used.min() < 0 or used.max() >= len(theirs):
         raise ValueError("an element refers to a node that the file does not have")
     numbers = np.arange(len(theirs))
@@ -33,6 +33,6 @@ def add_facets(mesh: Contents, facets: Contents, name: str) -> None:
             where = tuple(theirs[used[astray.argmax()]].tolist())
             raise ValueError(f"it belongs to another mesh: its node at {where} is not in this one")
         numbers[used] = vertices[near[:, 0]]
-    for group, own in groups.items():
-        mesh.groups.setdefault(group, []).extend((shape, numbers[rows]) for shape, rows in own)
+    for group, parts in groups.items():
+        mesh.groups.setdefault(group, []).extend((shape, numbers[rows]) for shape, rows in parts)
     mesh.notes += facets.notes

@@ -59,10 +59,8 @@ def elements_4(cursor: Cursor) -> Elements:
     for _ in range(blocks):
         (_, entity, code), (size,) = cursor.take("i4", 3), cursor.take("size")
         kind, nodes = _kind(code)
-        rows, found = (
-            cursor.take("size", int(size) * (nodes + 1)).reshape(-1, nodes + 1),
-            found + size,
-        )
+        rows = cursor.take("size", int(size) * (nodes + 1)).reshape(-1, nodes + 1)
+        found = found + size
         yield kind, np.full(size, entity), rows[:, 1:]
     cursor.check_count(count, found)
 
@@ -112,9 +110,9 @@ def elements_2(body: bytes, binary: bool) -> Elements:
     if (lengths < 4).any():
         raise ValueError("a line of $Elements is too short")
     for code in dict.fromkeys(values[starts + 1].tolist()):
-        (kind, nodes), own = _kind(code), values[starts + 1] == code
-        first, tags = starts[own], values[starts[own] + 2]
-        if (lengths[own] != 3 + tags + nodes).any():
+        (kind, nodes), chosen = _kind(code), values[starts + 1] == code
+        first, tags = starts[chosen], values[starts[chosen] + 2]
+        if (lengths[chosen] != 3 + tags + nodes).any():
             raise ValueError(f"a {kind} in $Elements does not have {nodes} nodes")
         yield (
             kind,

@@ -37,7 +37,7 @@ _BY_NAME = {shape.name: shape for shape in (*SIMPLICES, QUAD, PYRAMID, WEDGE, HE
 
 
 def shape_of(kind: str) -> Shape | None:
-    """That of one of meshio's cell types. At every order, its vertices come first."""
+    """The shape of one of meshio's cell types. At every order, its vertices come first."""
     return _BY_NAME.get(re.sub(r"\d+$", "", kind))
 
 

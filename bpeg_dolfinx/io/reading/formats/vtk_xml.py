@@ -40,14 +40,14 @@ def _pieces(path: Path, depth: int) -> Iterator[Piece]:
     kind = file.root.get("type", "")
     if kind in ("UnstructuredGrid", "PolyData"):
         yield from (
-            file.piece(own) for own in file.root.iter("Piece") if own.get("NumberOfPoints") != "0"
+            file.piece(tag) for tag in file.root.iter("Piece") if tag.get("NumberOfPoints") != "0"
         )
         return
     if kind not in ("PUnstructuredGrid", "PPolyData", "Collection") or depth > 1:
         raise ValueError(f"it holds VTK's {kind}, not an unstructured grid or polygonal data")
     steps = list(file.root.iter("DataSet"))
-    names = [own.get("file") for own in steps if own.get("timestep") == steps[0].get("timestep")]
-    for name in dict.fromkeys(names + [own.get("Source") for own in file.root.iter("Piece")]):
+    names = [tag.get("file") for tag in steps if tag.get("timestep") == steps[0].get("timestep")]
+    for name in dict.fromkeys(names + [tag.get("Source") for tag in file.root.iter("Piece")]):
         if not (other := path.parent / (name or "")).is_file():
             raise FileNotFoundError(f"its piece '{other}' does not exist")
         yield from _pieces(other, depth + 1)

@@ -54,7 +54,7 @@ def read(path: Path, points: NDArray | None = None) -> Contents:
     grids = [grid for domain in root.findall("Domain") for grid in _grids(domain)]
 
     # A grid of tags points to the geometry of its mesh, or repeats it.
-    geometries = [file.points(own) for grid in grids for own in grid.findall("Geometry")]
+    geometries = [file.points(tag) for grid in grids for tag in grid.findall("Geometry")]
     geometries = geometries or ([points] if grids and points is not None else [])
     if not geometries:
         hint = f". {FACETS_HINT}" * bool(grids)
@@ -134,7 +134,7 @@ def _selection(address: str) -> tuple[str, tuple[slice, ...]]:
     """An address without its ending `|starts:strides:counts:shape`, and the part that selects."""
     if not (match := re.fullmatch(r"(.*)\|([\d\s]+):([\d\s]+):([\d\s]+):[\d\s]+", address)):
         return address, ()
-    axes = zip(*(map(int, own.split()) for own in match.groups()[1:]), strict=True)
+    axes = zip(*(map(int, text.split()) for text in match.groups()[1:]), strict=True)
     return match[1], tuple(slice(start, start + step * count, step) for start, step, count in axes)
 
 
