@@ -104,10 +104,8 @@ def _solutions(
         totals = np.array([e.total for e in estimates])
         first = np.where(totals > 0, totals, np.inf) if first is None else first
         progress.record(float((totals / first).sum()))
-        missed = (
-            f"The error estimate is {history[-1]:.3g} on {_count(grid.mesh):,} cells, "
-            f"not {tolerance:g}"
-        )
+        missed = f"The error estimate is {history[-1]:.3g} on {_count(grid.mesh):,} cells"
+        missed += f", not {tolerance:g}"
         if progress.idle >= _PATIENCE or _too_fine(grid, marked):
             raise ConvergenceError(
                 f"{missed}, and refining no longer helps. The error has no finite energy at a "
@@ -142,11 +140,8 @@ def _show(grid: Grid, history: list[float], monitor: MonitorOption, elapsed: flo
             monitor("adapt", len(history), history[-1])
         elif grid.comm.rank == 0 and (monitor or (monitor is None and elapsed > _QUIET_SECONDS)):
             line = f"mesh {len(history)}: {_count(grid.mesh):,} cells, error {history[-1]:.3g}"
-            print(
-                f"bpeg {elapsed:7.2f} s  {line}",
-                file=sys.stdout if monitor else sys.stderr,
-                flush=True,
-            )
+            stream = sys.stdout if monitor else sys.stderr
+            print(f"bpeg {elapsed:7.2f} s  {line}", file=stream, flush=True)
 
 
 def _bulk(comm: MPI.Comm, squares: Floats) -> Mask:

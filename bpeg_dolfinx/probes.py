@@ -6,14 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bpeg_dolfinx.errors import warn
-from bpeg_dolfinx.model.conditions import (
-    Where,
-    any_facets,
-    check_kind,
-    marked,
-    select_cells,
-    select_facets,
-)
+from bpeg_dolfinx.model import conditions
+from bpeg_dolfinx.model.conditions import Where, select_cells, select_facets
 from bpeg_dolfinx.parallel.collective import (
     Floats,
     Indices,
@@ -37,9 +31,7 @@ def values_at(grid: Grid, u1: Floats, u0: Floats | None, points: ArrayLike) -> F
     mean = reduce(grid.comm, np.bincount(found.points, values, len(points))) / found.counts
     # Round-off must not take a value on a bound beyond it.
     ends = np.full((2, len(points)), -np.inf)
-    np.maximum.at(
-        ends.T, found.points, np.stack([corners.max(axis=0), -corners.min(axis=0)], axis=1)
-    )
+    np.maximum.at(ends.T, found.points, np.transpose([corners.max(axis=0), -corners.min(axis=0)]))
     high, low = reduce(grid.comm, ends, MPI.MAX)
     return np.clip(mean, -low, high)
 
@@ -76,9 +68,10 @@ def boundary_facets(grid: Grid, where: Where) -> Indices:
     vertices = grid.side_vertices(grid.first[grid.exterior])
     x = np.pad(grid.x[:, vertices.ravel()], [(0, 3 - len(grid.x)), (0, 0)])
     with together(grid.comm):
-        check_kind(where, f"{name}: where")
-        chosen = marked(where, x, f"{name}: where").reshape(vertices.shape).all(axis=0)
-    if not total(grid.comm, chosen):
+        conditions.check_kind(where, f"{name}: where")
+        chosen = conditions.marked(where, x, f"{name}: where")
+    chosen = chosen.reshape(vertices.shape).all(axis=0)
+    if not anywhere(grid.comm, chosen):
         raise ValueError(f"{name}: where selects no facet of the boundary")
     return grid.exterior[chosen]
 
@@ -92,7 +85,7 @@ def _cells(grid: Grid, cells: Where, caller: str) -> Mask:
 
 
 def _facets(grid: Grid, facets: Where) -> Mask:
-    marks = any_facets(grid.mesh, facets, name := "outflow: through")
+    marks = conditions.any_facets(grid.mesh, facets, name := "outflow: through")
     if not anywhere(grid.comm, marks):
         raise ValueError(f"{name} selects no facet")
     return marks

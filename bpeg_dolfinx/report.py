@@ -72,11 +72,11 @@ class Report:
     min: float
     max: float
     bounds: Bounds
-    limited_vertices: int
-    limited_mass: float
-    outer_iterations: int
-    inner_iterations: int
-    nonlinear_iterations: int
+    limited_vertices: int = 0
+    limited_mass: float = 0.0
+    outer_iterations: int = 1
+    inner_iterations: int = 0
+    nonlinear_iterations: int = 0
     linear_iterations: int
     gamma: float
     lumped: bool = False

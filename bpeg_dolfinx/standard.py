@@ -60,11 +60,6 @@ def standard_eg(
         min=smallest(grid.comm, values),
         max=largest(grid.comm, values),
         bounds=problem.bounds or (None, None),
-        limited_vertices=0,
-        limited_mass=0.0,
-        outer_iterations=1,
-        inner_iterations=0,
-        nonlinear_iterations=0,
         linear_iterations=monitor.counts["linear"],
         gamma=float(gamma),
         balance=LazyBalance(balanced),
@@ -138,9 +133,8 @@ def _solve(equations: SplitEquations, at: Snapshot, linear: LinearSolver) -> tup
         at = _with_values(equations, at, *values)
         if history and history[-1] <= Options.rtol:
             return u1, values[1]
-        residual = np.concatenate(
-            [grid.add_corners(equations.residual(at)), equations.cell_residual(at)]
-        )
+        at_vertices = grid.add_corners(equations.residual(at))
+        residual = np.concatenate([at_vertices, equations.cell_residual(at)])
         u -= (change := scale * linear.solve(scale * residual, 1e-10)[0])
         history.append(max_norm(grid.comm, change) / (max_norm(grid.comm, u) or 1.0))
     raise ConvergenceError(

@@ -92,11 +92,7 @@ class Solver(FixedArguments):
         monitor: MonitorOption = None,
         mean: Any = None,
     ) -> None:
-        given = {
-            name: value
-            for name, value in locals().items()
-            if name not in ("self", "problem", "mean")
-        }
+        given = {k: v for k, v in locals().items() if k in Options.__dataclass_fields__}
         system = self._system = ResolvedSystem(problem)
         with together(system.mesh.comm):
             options = Options(**given)
@@ -122,9 +118,8 @@ class Solver(FixedArguments):
             with together(comm):
                 guesses = self._system.each("initial_guess", initial_guess)
                 means = [self._read_mean(k) for k in range(count)]
-                values = [
-                    np.nan if g is None else tank_value("initial_guess", g) for g in guesses[count:]
-                ]
+                held, name = guesses[count:], "initial_guess"
+                values = np.array([np.nan if g is None else tank_value(name, g) for g in held])
 
             def read(k: int) -> tuple[Snapshot, WarmStart]:
                 field, mean = solve.fields[k], means[k]
@@ -134,9 +129,7 @@ class Solver(FixedArguments):
                 return at, _start(field, guess, at, field.interval(at, seen))
 
             fields = partial(solve, read, means=means)
-            ends, tanks = (
-                solve.tanks.settle(fields, np.array(values)) if solve.tanks else (fields(), [])
-            )
+            ends, tanks = solve.tanks.settle(fields, values) if solve.tanks else (fields(), [])
         return solve.result([*(end.solution for end in ends), *tanks])
 
     def _read_mean(self, k: int) -> float | None:

@@ -93,22 +93,17 @@ class TimeStepper(FixedArguments):
                 raise TypeError(f"TimeStepper got an unexpected option {min(unknown)!r}")
             options = Options(**solver_options)
             self.max_dt = max_dt
-            if (
-                tolerance is not None
-                and (tolerance := positive_number("tolerance", tolerance)) >= 1
-            ):
+            tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
+            if tolerance and tolerance >= 1:
                 raise ValueError(f"tolerance is relative and must be below 1, not {tolerance:g}")
         self._defer_flux = system.mesh.comm.size == 1 if defer_flux is None else defer_flux
         self._show_progress = options.monitor is None
-        self._steps = Steps(
-            system, options, initial, capacity, storage, time, bdf2=scheme == "bdf2"
-        )
+        bdf2 = scheme == "bdf2"
+        self._steps = Steps(system, options, initial, capacity, storage, time, bdf2=bdf2)
         self._history, self._comm = self._steps.start, self._steps.solver.grid.comm
         del self._steps.start
         self._last: Step | None = None
-        self._control = (
-            None if tolerance is None else Control(self._steps, tolerance, options.rtol, self.t)
-        )
+        self._control = Control(self._steps, tolerance, options.rtol, self.t) if tolerance else None
 
     @property
     def t(self) -> float:
@@ -163,10 +158,8 @@ class TimeStepper(FixedArguments):
                 f"t_end must be finite and not before t = {self.t:g}, not {t_end:g}{hint}"
             )
         if self.t >= t_end:
-            warn(
-                f"The run yields nothing: the stepper is at t = {t_end:g} already{hint}",
-                UserWarning,
-            )
+            message = f"The run yields nothing: the stepper is at t = {t_end:g} already{hint}"
+            warn(message, UserWarning)
         if times is None:
             return self._run(t_end, None)
         if not isinstance(times, Iterable):

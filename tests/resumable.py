@@ -48,6 +48,32 @@ def mixture(comm=MPI.COMM_WORLD, **options):
     )
 
 
+def vessel(comm=MPI.COMM_WORLD, **options):
+    """A tank, fed at the rate `2 t`, fills a closed wall of two materials. One has traps."""
+    wall = mesh.create_unit_interval(comm, 12)
+    c, held, gas = (bpeg.Unknown(wall, name) for name in ("c", "held", "gas"))
+    t, inner, outer = fem.Constant(wall, 0.0), (lambda x: x[0] < 0.5), (lambda x: x[0] > 0.5)
+    face, rate = (lambda x: np.isclose(x[0], 0)), 4 * c - held
+    traps = ufl.conditional(ufl.SpatialCoordinate(wall)[0] > 0.5, rate, 0)
+    given = {
+        "bcs": [bpeg.Robin(5.0, gas, face)],
+        "interfaces": [bpeg.Interface(inner, outer, ratio=0.1)],
+    }
+    system = bpeg.System(
+        [
+            bpeg.Problem(wall, unknown=c, diffusion=0.5, source=-traps, bounds=(0, None), **given),
+            bpeg.Problem(
+                wall, unknown=held, diffusion=0.0, source=rate, cells=outer, bounds=(0, None)
+            ),
+            bpeg.Tank(gas, volume=1.0, walls={c: face}, source=2 * t),
+        ]
+    )
+    initial = {c: 0.0, held: 0.0, gas: 1.0}
+    return bpeg.TimeStepper(
+        system, initial, 0.02, storage={held: held + held**2}, time=t, **options
+    )
+
+
 CHOSEN = {"scheme": "bdf2", "tolerance": 1e-2}
 
 if __name__ == "__main__":

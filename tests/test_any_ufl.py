@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import support
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
 from scipy import special
 from scipy.integrate import quad
 from support import integral, new_unit_mesh, unit_mesh
@@ -85,3 +87,33 @@ def test_a_mesh_that_has_been_moved_is_refused_and_the_stepper_stays():
     with pytest.raises(ValueError, match="mesh has been moved"):
         stepper.step()
     assert stepper.t == 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("steady", [True, False])
+def test_closed_field_lines_cost_no_more_accuracy_than_in_plain_q1(steady):
+    """Sovinec's test at a ratio of 1000. Its exact peak is 1, of which Q1 keeps two thirds."""
+    square = mesh.create_rectangle(
+        support.COMM, [[-0.5, -0.5], [0.5, 0.5]], [32, 32], mesh.CellType.quadrilateral
+    )
+    x = ufl.SpatialCoordinate(square)
+    psi = ufl.cos(np.pi * x[0]) * ufl.cos(np.pi * x[1])
+    along = ufl.perp(ufl.grad(psi))
+    K = ufl.Identity(2) + 999 * ufl.outer(along, along) / (ufl.dot(along, along) + 1e-30)
+    source, wall = 2 * np.pi**2 * psi, [bpeg.Dirichlet(0.0)]
+    problem = bpeg.Problem(square, diffusion=K, source=source, bcs=wall, bounds=(0, None))
+    solution = bpeg.solve(problem) if steady else bpeg.TimeStepper(problem, 0.0, 1e6).step()
+
+    space = fem.functionspace(square, ("Lagrange", 1))
+    u, v, dx = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.dx(degree=6)
+    square.topology.create_connectivity(1, 2)
+    rim = fem.locate_dofs_topological(space, 1, mesh.exterior_facet_indices(square.topology))
+    plain = LinearProblem(
+        ufl.dot(K * ufl.grad(u), ufl.grad(v)) * dx,
+        source * v * dx,
+        bcs=[fem.dirichletbc(0.0, rim, space)],
+        petsc_options={"ksp_type": "preonly", "pc_type": "lu"},
+        petsc_options_prefix="sovinec_",
+    ).solve()
+    assert 0.6 < support.span(plain)[1] < 0.7
+    assert solution.report.max == pytest.approx(support.span(plain)[1], abs=0.005)

@@ -18,7 +18,7 @@ import numpy as np
 import pytest
 import support
 from mesh_files import held_open, write
-from resumable import CHOSEN, TIMES, carried, heated, mixture
+from resumable import CHOSEN, TIMES, carried, heated, mixture, vessel
 from run_tests import ENVIRONMENT, MPIRUN
 from support import COMM, integral
 
@@ -106,6 +106,21 @@ def test_version_1_still_loads():
     # That run had no finite volumes, and the first steps leave their mark on so coarse a mesh.
     (unbroken,) = mixture(**CHOSEN, monotone=False).run(result.t, times=[result.t])
     assert figures(result) == pytest.approx(figures(unbroken), abs=0.01)
+
+
+@pytest.mark.ranks(1, 2, 3)
+def test_version_1_with_its_optional_datasets_still_loads():
+    """The file holds `vessel(**CHOSEN)` at t = 0.3, on the way to 0.6. Never write it again."""
+    stepper = vessel(**CHOSEN)
+    stepper.load(HERE / "checkpoints/version1_materials.h5")
+    assert stepper.t == 0.3
+    (result,), (unbroken,) = (s.run(0.6, times=[0.6]) for s in (stepper, vessel(**CHOSEN)))
+    c, held = result["c"].u, result["held"].u
+    stored = integral(c + held + held**2, c.function_space.mesh, support.AT_VERTICES)
+    assert stored + result["gas"].value == pytest.approx(1 + 0.6**2, rel=2e-3)
+    for name in ("c", "held"):
+        expected = unbroken[name].at([0.2, 0.6, 1.0])
+        assert result[name].at([0.2, 0.6, 1.0]) == pytest.approx(expected, rel=0.02)
 
 
 @pytest.mark.ranks(1, 2, 3)

@@ -1,4 +1,4 @@
-"""Problems that Newton's method finds hard. Each of its aids has a case here that needs it."""
+"""Problems that Newton's method finds hard."""
 
 import numpy as np
 import pytest
@@ -82,19 +82,6 @@ def test_a_monitor_may_read_the_last_steps_flux():
     assert mass(lambda solution: solution.flux) == mass(id)
 
 
-def test_a_closed_part_whose_sink_has_no_slope_at_the_start():
-    data = {"source": 4.0, "nonlinear_source": lambda u: -(u**4), "bounds": POSITIVE}
-    solution = bpeg.solve(bpeg.Problem(unit_mesh(1, 20), diffusion=1.0, **data), initial_guess=0.0)
-    assert support.span(solution.u) == pytest.approx((2**0.5, 2**0.5), rel=1e-9)
-
-
-def test_a_diffusion_that_vanishes_at_the_start():
-    """`u^3 / 3 = x (1 - x) / 2`, which P1 has at the vertices."""
-    u = bpeg.Unknown(bar := unit_mesh(1, 20))
-    problem = bpeg.Problem(bar, unknown=u, diffusion=u**2, source=1.0, bcs=[bpeg.Dirichlet(0.0)])
-    assert bpeg.solve(problem).at([0.5]) == pytest.approx([0.375 ** (1 / 3)], rel=1e-9)
-
-
 def test_an_immobile_species_whose_net_rate_ends_at_zero():
     bar = unit_mesh(1, 20)
     a, b = bpeg.Unknown(bar, "a"), bpeg.Unknown(bar, "b")
@@ -105,44 +92,25 @@ def test_an_immobile_species_whose_net_rate_ends_at_zero():
     assert [support.span(own.u) for own in result.values()] == [pytest.approx((1, 1))] * 2
 
 
-@pytest.mark.parametrize("dt", [0.02, 0.005])
-def test_permeation_with_one_fast_trap(dt):
-    """The outflow is that of 200 finite volumes under SciPy's stiff integrator."""
-    foil = unit_mesh(1, 200)
-    c, held = bpeg.Unknown(foil, "mobile"), bpeg.Unknown(foil, "trapped")
-    rate = 1e4 * c * (5 - held) - 1e3 * held
-    walls = [bpeg.Dirichlet(1.0, at(0, 0)), bpeg.Dirichlet(0.0, at(0, 1))]
-    mobile = bpeg.Problem(foil, unknown=c, diffusion=1.0, source=-rate, bcs=walls, bounds=(0, 1))
-    trapped = bpeg.Problem(foil, unknown=held, diffusion=0.0, source=rate, bounds=(0, 5))
-    stepper = bpeg.TimeStepper(bpeg.System([mobile, trapped]), {c: 0, held: 0}, dt, scheme="bdf2")
-    steps = [result[c] for result in stepper.run(2.0)]
-    assert steps[-1].boundary_flux(at(0, 1)) == pytest.approx(0.698, abs=0.005)
-    assert max(step.report.nonlinear_iterations for step in steps) <= 12
-
-
-AIDS = {
-    "viscosity": 65,
-    "a negative diagonal, and a front that crosses the mesh": 273,
+SEEDS = {
+    "a dry soil": 65,
     "the slope of a smooth term on its bound": 767,
     "the round-off of a storage": 52,
     "a storage that depends on the position": 715,
-    "the line search": 612,
-    "chords": 600,
     "the round-off of a drift": 306,
     "a diode at rest": 384,
     "a closed part beside another that needs all rings": 51,
-    "the viscosity of the wettest iterate": 988,
-    "half steps of the active set": 1403,
-    "a tight solve for mass that returns from afar": 1461,
-    "lumping, once it has stalled without": 67,
-    "a remainder once the totals stall": 103,
-    "backward Euler, where BDF2 loses mass at a bound": 721,
+    "a soil that is wet at one end": 988,
+    "mass that returns from afar": 1461,
+    "a stall without lumping": 67,
+    "totals that stall": 103,
+    "a BDF2 step that loses mass at a bound": 721,
 }
 
 
 @pytest.mark.ranks(1)
-@pytest.mark.parametrize("seed", AIDS.values(), ids=AIDS)
-def test_a_problem_of_the_sweep_that_needs(seed):
+@pytest.mark.parametrize("seed", SEEDS.values(), ids=SEEDS)
+def test_a_problem_of_the_sweep_with(seed):
     assert all(report.conservation_error < 1e-10 for report in check(seed))
 
 

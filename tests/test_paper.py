@@ -109,6 +109,11 @@ def test_a_stall_names_the_damping(example, meshes, level):
         example(meshes[level], 1e-5).solve(method="richardson", damping=0.5)
 
 
+def test_our_default_is_about_as_accurate_on_the_coarsest_mesh(example, meshes):
+    smooth = example(meshes[0], 1e-5)
+    assert smooth.l2_error(bpeg.solve(smooth.problem)) < 1.1 * printed("errors", "l2", eps=1e-5)[0]
+
+
 def test_a_crest_that_touches_the_bound_does_not_warn(example, meshes):
     for domain in meshes:
         for eps in (1e-5, 1e-3, 3e-3, 1):

@@ -61,9 +61,8 @@ class _Chunk:
         self.beyond = across.take(side * grid.cells.owned + self.cells).astype(np.intp)
         self.inner = self.beyond != self.cells
         first = n * self.beyond
-        self._twins = first + sum(
-            k * (corners[k:].take(first) == self._vertices) for k in range(1, n)
-        )
+        twin = sum(k * (corners[k:].take(first) == self._vertices) for k in range(1, n))
+        self._twins = first + twin
 
     def across(self, values: Floats) -> Floats:
         """The value of the row at the other end of each link; zero beyond the boundary."""
@@ -147,11 +146,8 @@ def alike(comm: MPI.Comm, conductivity: Floats) -> bool:
 def _chunks(grid: Grid, active: Mask, shared: Mask) -> Iterator[_Chunk]:
     if not anywhere(grid.comm, active):
         return
-    number = (
-        np.cumsum(active)
-        // (_CHUNK // ((2, 6, 24) if grid.cell.simplex else (2, 4, 8))[grid.dim - 1])
-        + 1.0
-    )
+    cells_around = ((2, 6, 24) if grid.cell.simplex else (2, 4, 8))[grid.dim - 1]
+    number = np.cumsum(active) // (_CHUNK // cells_around) + 1.0
     # The patches that cross ranks need iterations and messages, and get a chunk of their own.
     number[shared] = 0
     count = int(largest(grid.comm, number[active])) + 1
@@ -199,9 +195,8 @@ def _potential(
     # Scaled to a unit diagonal, so that a poor conductor is solved as well as a good one.
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     couplings = links * scale * chunk.across(scale)
-    matrix = graph_matrix(
-        grid.comm, 1 + DIAGONAL_BOOST + ground, chunk.across(chunk.numbers), couplings
-    )
+    columns = chunk.across(chunk.numbers)
+    matrix = graph_matrix(grid.comm, 1 + DIAGONAL_BOOST + ground, columns, couplings)
     linear.set_matrix(matrix, recipes.PATCHES if chunk.shared else recipes.INNER_PATCHES)
     try:
         return scale * linear.solve(scale * rhs, 1e-14)[0]

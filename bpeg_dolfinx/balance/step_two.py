@@ -15,15 +15,7 @@ from bpeg_dolfinx.linear.ksp import LinearSolver
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
-from bpeg_dolfinx.parallel.collective import (
-    Floats,
-    Indices,
-    Mask,
-    anywhere,
-    largest,
-    max_norm,
-    total,
-)
+from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, anywhere, largest, total
 from bpeg_dolfinx.parallel.interrupts import held_back
 from bpeg_dolfinx.parallel.petsc_objects import graph_matrix
 from bpeg_dolfinx.parallel.threads import one_thread
@@ -42,10 +34,8 @@ class StepTwo:
         self._equations, self._grid, self._monitor = equations, equations.grid, monitor
         self._boundary = equations.discretisation.boundary
         self._interfaces = equations.discretisation.interfaces
-        self._given = np.append(
-            np.setdiff1d(self._grid.exterior, self._boundary.dirichlet_facets),
-            self._interfaces.facets,
-        )
+        natural = np.setdiff1d(self._grid.exterior, self._boundary.dirichlet_facets)
+        self._given = np.append(natural, self._interfaces.facets)
         self.patches, self.cells = (
             LinearSolver(self._grid.comm, block, options, monitor) for block in ("patch", "dg0")
         )
@@ -100,7 +90,7 @@ class StepTwo:
 
     def _negligible(self, result: StepOneResult) -> Floats:
         """The defect at each vertex that is not worth a correction."""
-        size = max_norm(self._grid.comm, result.u)
+        size = largest(self._grid.comm, np.abs(result.u))
         return 0.05 * AIM * np.minimum(result.scale, size * result.diagonal)
 
     def _at_rest(self, result: StepOneResult) -> float:
@@ -130,9 +120,8 @@ class StepTwo:
         result.returned.add_transfers(result.row, defect)
         cells = None if only is None else grid.cells_around(only)
         cell_flux = partial(self._equations.cell_flux, result.at)
-        flux = mean_flux(
-            grid, cell_flux, shares, self._boundary.dirichlet_facets, self._given, defect, cells
-        )
+        walls = self._boundary.dirichlet_facets
+        flux = mean_flux(grid, cell_flux, shares, walls, self._given, defect, cells)
         active = grid.patch_max(np.abs(defect)) > self._negligible(result)
         active = active if only is None else active & only
         equilibrate(grid, self.patches, defect, active, weights, conductors, flux)
@@ -175,9 +164,8 @@ class StepTwo:
         links = weights[grid.facets[:, grid.owned]] * np.abs(grid.outward[:, grid.owned])
         across = grid.across()
         inner = across != np.arange(grid.cells.owned)
-        matrix = graph_matrix(
-            grid.comm, links.sum(axis=0), grid.cells.global_indices()[across], links * inner
-        )
+        columns = grid.cells.global_indices()[across]
+        matrix = graph_matrix(grid.comm, links.sum(axis=0), columns, links * inner)
 
         def flux(p: Floats) -> Floats:
             a, b = grid.neighbours()

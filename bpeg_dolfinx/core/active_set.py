@@ -14,7 +14,7 @@ from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.linear.p1_matrix import DIFFUSIVE
 from bpeg_dolfinx.linear.p1_solver import P1Solver
 from bpeg_dolfinx.monitor import Monitor
-from bpeg_dolfinx.parallel.collective import TINY, Floats, anywhere, reduce, total
+from bpeg_dolfinx.parallel.collective import Floats, anywhere, total
 from bpeg_dolfinx.progress import Progress
 
 _ROUGH = 1e-2
@@ -22,9 +22,6 @@ _ROUGH = 1e-2
 
 _NEGLIGIBLE = 0.1
 """A multiplier below this share of the tolerance makes no vertex active."""
-
-_DOUBT, _LEAST_DOUBT = 0.3, 1e-6
-"""The most and the least of the change of `alpha` that a step leaves out; see `_trust`."""
 
 _AT_ROUND_OFF, _DAMPED, _IN_CIRCLES = 2, 6, 24
 """The idle iterations after which an iterate that is `_accurate` is returned; after which steps
@@ -121,12 +118,11 @@ class ActiveSet:
         def jacobian(z: Floats) -> Floats:
             d, d_rho, product = split(z)
             product.put(on, diagonal.take(on) * z.take(on))
-            returned.add_change(product, d_rho, d, trust)
+            returned.add_change(product, d_rho, d)
             product.put(walls, diagonal.take(walls) * z.take(walls))
             return product
 
         if returned.rings:
-            trust = _trust(problem, iterate)
             z, error = self.solver.solve(matrix, fixed, rhs, tolerance, returned.sink, jacobian)
         else:
             z, error = self.solver.solve(matrix, fixed, rhs * ~fixed, tolerance)
@@ -143,19 +139,6 @@ def _first(problem: ObstacleProblem, multiplier: Floats | None) -> Iterate:
     limits = np.where(multiplier > 0, problem.below, problem.above)
     multiplier = multiplier * (np.isfinite(limits) & ~problem.dirichlet)
     return problem.iterate(problem.project(np.where(multiplier != 0, limits, x)), multiplier)
-
-
-def _trust(problem: ObstacleProblem, iterate: Iterate) -> float:
-    """How far a step follows the change of `alpha`: the further, the smaller the residual.
-
-    Far from the solution the whole derivative is all but singular, under anisotropy above all. It
-    is never followed fully, since two vertices on opposite limits can pass any amount between them.
-    """
-    matrix = problem.matrix
-    unit = matrix.diagonal * matrix.sizes * (iterate.size or 1.0)
-    squares = [np.square(v / unit).sum() for v in (iterate.residual, iterate.multiplier)]
-    left, rho = np.sqrt(reduce(matrix.grid.comm, squares))
-    return float(1 - max(_DOUBT * left / max(left, rho, TINY), _LEAST_DOUBT))
 
 
 def _advanced(problem: ObstacleProblem, old: Iterate, d: Floats, d_rho: Floats) -> Iterate:

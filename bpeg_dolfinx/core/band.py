@@ -28,10 +28,8 @@ class Kernel:
         self.wall_shape = rows / rows.max(axis=0)
         self.wall_size = 0.6 * rows.max(axis=0) / grid.cell.facet.corners
         on_walls = self.wall_size * self.wall_shape * self.wall_shape.sum(axis=0)
-        self.degree = STRENGTH * (
-            grid.cell.corners * grid.add_corners(size)
-            + grid.add_up(grid.corners[:, cells], on_walls)
-        )
+        on_walls = grid.add_up(grid.corners[:, cells], on_walls)
+        self.degree = STRENGTH * (grid.cell.corners * grid.add_corners(size) + on_walls)
 
 
 class Band:

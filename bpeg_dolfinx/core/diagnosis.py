@@ -77,12 +77,10 @@ def no_refinement(errors: Sequence[float]) -> Exception:
     )
 
 
-def has_room(
-    model: Model, tasks: Sequence[Task], residual: Residual, jacobian: Jacobian, accuracy: Accuracy
-) -> bool:
+def has_room(model: Model, residual: Residual, jacobian: Jacobian, accuracy: Accuracy) -> bool:
     """False if a total on a closed part asks for more than its unknown's bounds allow."""
     sums = model.parts.cells.sums
-    for k, (equations, task) in enumerate(zip(model.equations, tasks, strict=True)):
+    for k, (equations, task) in enumerate(zip(model.equations, residual.tasks, strict=True)):
         # Where flow comes in or a source grows, the total balance can fall as u rises.
         decidable = model.closed[k] & (sums(1.0 * (jacobian.scales[k].absorption < 0))[0] == 0)
         for sign, bound in zip((1, -1), task.interval, strict=True):
@@ -120,13 +118,7 @@ def check_regions(model: Model, tasks: Sequence[Task], unreturned: Floats) -> No
 
 
 def check_totals(
-    model: Model,
-    tasks: Sequence[Task],
-    residual: Residual,
-    jacobian: Jacobian,
-    accuracy: Accuracy,
-    *,
-    linear: bool,
+    model: Model, residual: Residual, jacobian: Jacobian, accuracy: Accuracy, *, linear: bool
 ) -> None:
     """Raise unless each closed part meets its total balance."""
     if not model.closed.any():
@@ -141,7 +133,7 @@ def check_totals(
             f"No solution within the bounds was found that balances {part}. Widen the bounds, "
             "check the nonlinear terms, or try another initial_guess"
         )
-    (a, b), row_sums = tasks[0].interval, jacobian.scales[0].row_sums
+    (a, b), row_sums = residual.tasks[0].interval, jacobian.scales[0].row_sums
     mean = ((sums(row_sums * residual.state.u[0]) - missing) / sums(row_sums))[missed][0]
     if not a <= mean <= b:
         raise NoRoomError(

@@ -41,7 +41,6 @@ class Jacobian:
     Attributes:
         pivots, couplings: The magnitudes of the diagonal entries without the shift, and of the
             rows in the blocks `(equation, unknown)` off the diagonal.
-        definite: False if a growing source may have made the matrix indefinite.
         returns: `None` in one for a plain step, which has no shift either.
     """
 
@@ -50,7 +49,6 @@ class Jacobian:
     returns: Sequence[MassReturn] | None
     pivots: Floats
     couplings: Couplings
-    definite: bool
 
     @property
     def scales(self) -> Sequence[Scales]:
@@ -74,26 +72,19 @@ class Jacobians:
         scales = cache(lambda: list(map(Scales, self._model.equations, residual.at)))
         return replace(last, matrix=copy(last.matrix), get_scales=scales)
 
-    def __call__(
-        self, residual: Residual, tasks: Sequence[Task], homotopy: Homotopy | None, *, plain: bool
-    ) -> Jacobian:
+    def __call__(self, residual: Residual, homotopy: Homotopy | None, *, plain: bool) -> Jacobian:
         """At this residual's state. A `plain` one has no aids, unless its rows call for them."""
-        assemble, at = partial(self._assemble, residual, tasks, homotopy, plain), residual.at[0]
+        assemble, at = partial(self._assemble, residual, homotopy, plain), residual.at[0]
         if homotopy is not None:
             return assemble(False)
         inputs, blended = self._model.equations[0].jacobian_inputs(at), at[THETA] is not NO_BLEND
         return self._kept[blended](inputs, partial(assemble, blended))
 
     def _assemble(
-        self,
-        residual: Residual,
-        tasks: Sequence[Task],
-        homotopy: Homotopy | None,
-        plain: bool,
-        blended: bool,
+        self, residual: Residual, homotopy: Homotopy | None, plain: bool, blended: bool
     ) -> Jacobian:
-        model, grid, at, n = self._model, self._grid, residual.at, len(tasks)
-        each = model.equations
+        model, grid, at, tasks = self._model, self._grid, residual.at, residual.tasks
+        each, n = model.equations, len(tasks)
         scales = cache(lambda: list(map(Scales, each, at)))
         if homotopy is None and not each[0].discretisation.transient:
             check_not_singular(model.parts, scales()[0], tasks[0].mean is not None)
@@ -102,7 +93,7 @@ class Jacobians:
         petsc.getDiagonal(vector)
         pivots = vector.array_r.reshape(-1, n).T.copy()
         row_sums, rows = np.array([sums.pop((k, k)) for k in range(n)]).swapaxes(0, 1)
-        couplings, definite, returns = {place: both[1] for place, both in sums.items()}, True, None
+        couplings, returns = {place: both[1] for place, both in sums.items()}, None
         # Any diagonal of the usual size will do where an unknown is absent.
         shift: Floats | float = 0.0
         if grid.cut is not None:
@@ -112,7 +103,7 @@ class Jacobians:
         if plain and not anywhere(grid.comm, ~(row_sums > -_ROUND_OFF * rows) & ~model.dirichlet):
             row_sums = row_sums * (row_sums > _ROUND_OFF * rows)
         else:
-            added, definite = shift_of(model, residual, tasks, scales(), pivots, rows, homotopy)
+            added = shift_of(model, residual, scales(), rows, pivots, homotopy)
             row_sums, shift = np.array([scale.row_sums for scale in scales()]), shift + added
             if anywhere(grid.comm, added):
                 vector.array[:] = added.T.ravel()
@@ -120,8 +111,7 @@ class Jacobians:
             if homotopy is None:
                 returns = [MassReturn(each[0].discretisation, scales)]
             else:
-                make = partial(self._mass_returns, at, tasks, homotopy.sizes)
-                returns = self._returns([tasks], make)
+                returns = self._returns([tasks], partial(self._mass_returns, residual, homotopy))
         # Convection, or a source that grows with u, can cancel a diagonal entry.
         diagonal = np.maximum((rows + shift) / 4, np.abs(pivots + shift))
 
@@ -136,13 +126,13 @@ class Jacobians:
             diagonal,
             row_sums + shift,
             model.dirichlet,
-            self._sizes(residual, tasks, diagonal, couplings) if n > 1 else np.ones((1, 1)),
+            self._sizes(residual, diagonal, couplings) if n > 1 else np.ones((1, 1)),
             exact,
             scales,
             partial(_transport, each, at, scales, blocks),
             _interfaces(each, scales) if grid.cut is not None else None,
         )
-        return Jacobian(matrix, scales, returns, np.abs(pivots), couplings, definite)
+        return Jacobian(matrix, scales, returns, np.abs(pivots), couplings)
 
     def _fill(self, at: Sequence[Snapshot], blended: bool) -> tuple[Blocks, Couplings]:
         """The blocks, and the sums of their rows and of their magnitudes."""
@@ -157,12 +147,10 @@ class Jacobians:
         blocks = self._blocks[blended]
         return blocks, {place: blocks.assemble(*place, form) for place, form in forms.items()}
 
-    def _sizes(
-        self, residual: Residual, tasks: Sequence[Task], diagonal: Floats, couplings: Couplings
-    ) -> Floats:
+    def _sizes(self, residual: Residual, diagonal: Floats, couplings: Couplings) -> Floats:
         """Each unknown's largest value, before or after the change that is about to come."""
         comm, u, free = self._grid.comm, residual.state.u, ~self._model.dirichlet
-        lower, upper = np.array([task.interval for task in tasks]).T[:, :, None]
+        lower, upper = np.array([task.interval for task in residual.tasks]).T[:, :, None]
         following = np.minimum(np.maximum(u - residual.at_vertices / diagonal * free, lower), upper)
         sizes = row_maxima(comm, np.maximum(np.abs(u), np.abs(following)))
         gain = np.zeros((len(u), len(u)))
@@ -173,11 +161,9 @@ class Jacobians:
             sizes = np.where(sizes > 0, np.maximum(sizes, _APPEARING * driven), driven)
         return np.maximum(sizes, TINY**0.5)
 
-    def _mass_returns(
-        self, at: Sequence[Snapshot], tasks: Sequence[Task], sizes: Floats
-    ) -> list[MassReturn]:
+    def _mass_returns(self, first: Residual, homotopy: Homotopy) -> list[MassReturn]:
         """Once for a solve, so that `kappa` does not depend on the way to the solution."""
-        each = zip(self._model.equations, at, tasks, sizes[:, 0], strict=True)
+        each = zip(self._model.equations, first.at, first.tasks, homotopy.sizes[:, 0], strict=True)
         return [MassReturn(x[0].discretisation, partial(_uniform_scales, *x)) for x in each]
 
 

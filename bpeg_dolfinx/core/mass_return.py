@@ -26,6 +26,10 @@ RINGS = (1, 2, 4, 8, 16, 32)
 _WHOLE = 0
 """Stands for the ring that is the whole part."""
 
+_FOLLOWED = 1 - 1e-6
+"""The share of the change of `alpha` that a step follows. With all of it the derivative could be
+singular, since two vertices on opposite limits can pass any amount between them."""
+
 _UNLIMITED = 1e8
 """The largest `alpha` of that last ring, which may take practically all the room there is."""
 
@@ -76,12 +80,12 @@ class Rings:
                 return
         self.sink, self.complete = self._sink(self._alphas), True
 
-    def change(self, d_rho: Floats, d_room: Floats, trust: float) -> Floats:
-        """The derivative of `room * sink`, with this share of the change of `alpha`."""
+    def change(self, d_rho: Floats, d_room: Floats) -> Floats:
+        """The derivative of `room * sink`."""
         for ring, d_capacity in self._capacities(d_room, tuple(self._alphas)):
             d_rho = d_rho - self._alphas[ring] * d_capacity
         d_sink = self._sink({ring: gain * d_rho for ring, gain in self._gains.items()})
-        return self.sink * d_room + trust * self.room * d_sink
+        return self.sink * d_room + _FOLLOWED * self.room * d_sink
 
     def transfers(self) -> Floats:
         """What the corners of the band's cells get. The whole part's share has no path here."""
@@ -160,10 +164,10 @@ class Returned:
         """The size of the mass that goes beyond the second ring."""
         return self._sum(lambda _, rings: rings.distant)
 
-    def add_change(self, total: Floats, d_rho: Floats, d_u: Floats, trust: float) -> None:
+    def add_change(self, total: Floats, d_rho: Floats, d_u: Floats) -> None:
         """Add the derivative of what is taken back."""
         for k, _, rings in self.rings:
-            total[k, rings.at] += rings.change(d_rho[k, rings.at], d_u[k, rings.at], trust)
+            total[k, rings.at] += rings.change(d_rho[k, rings.at], d_u[k, rings.at])
 
     def add_transfers(self, unknown: int, corners: Floats) -> None:
         """Add what each corner of each owned cell gets from the cell's other corners."""

@@ -26,6 +26,7 @@ class Residual:
     """
 
     state: State
+    tasks: Sequence[Task]
     at: Sequence[Snapshot]
     corners: Sequence[Floats]
     at_vertices: Floats
@@ -76,24 +77,24 @@ class Model:
         at = self.at(state, tasks, eased)
         corners = [each.residual(data) for each, data in zip(self.equations, at, strict=True)]
         sums = [e.grid.add_corners(v) for e, v in zip(self.equations, corners, strict=True)]
-        return Residual(state, at, corners, np.array(sums))
+        return Residual(state, tasks, at, corners, np.array(sums))
 
-    def homotopy(self, first: Residual, tasks: Sequence[Task]) -> Homotopy | None:
+    def homotopy(self, first: Residual) -> Homotopy | None:
         """The one to start with, from this residual; a linear form has none."""
-        if len(tasks) == 1 and self.equations[0].is_linear(first.at[0]):
+        if len(first.tasks) == 1 and self.equations[0].is_linear(first.at[0]):
             return None
-        sizes = self.sizes(first.state.u, tasks)
+        sizes = self.sizes(first)
         for k in np.flatnonzero(sizes == 0).tolist():
-            span = tasks[k].interval[1] - tasks[k].interval[0]
+            span = float(np.ptp(first.tasks[k].interval))
             sizes[k] = span if span < np.inf else self._response(first, k)
         return Homotopy(sizes)
 
-    def sizes(self, u: Floats, tasks: Sequence[Task]) -> Floats:
+    def sizes(self, residual: Residual) -> Floats:
         """How far each unknown gets from its nearer bound, whatever its offset; as a column."""
-        ends = np.array([task.interval for task in tasks]).T[:, :, None]
+        ends = np.array([task.interval for task in residual.tasks]).T[:, :, None]
         ends[0, np.isinf(ends).all(axis=0)] = 0.0
         present = self.fixed | ~self.dirichlet
-        distances = (np.where(present, abs(u - end), 0) for end in ends)
+        distances = (np.where(present, abs(residual.state.u - end), 0) for end in ends)
         return np.minimum(*(row_maxima(self.grid.comm, distance) for distance in distances))
 
     def easable(self, residual: Residual) -> bool:

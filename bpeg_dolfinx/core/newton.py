@@ -109,12 +109,13 @@ class _Iteration:
         self.limits = Limits(self.comm, tasks, self.model.fixed, self.model.dirichlet)
         self.first_state = State(self.limits.project(start.u), start.multiplier)
         self.residual = self.model.residual(self.first_state, tasks)
-        self.first_homotopy = self.homotopy = self.model.homotopy(self.residual, tasks)
+        self.first_homotopy = self.homotopy = self.model.homotopy(self.residual)
         self.linear = self.homotopy is None
         was_active = start.multiplier is not None and anywhere(self.comm, start.multiplier)
-        self.return_radius = ReturnRadius(self.linear or was_active)
+        at_once = self.linear or was_active
+        self.return_radius = ReturnRadius.FIRST_RING if at_once else ReturnRadius.NOWHERE
         has_mean = any(task.mean is not None for task in tasks)
-        self.plain = newton.plain_steps and not (self.linear or was_active or has_mean)
+        self.plain = newton.plain_steps and not (at_once or has_mean)
         self.searches = len(tasks) == 1
         self.means = np.full(self.model.closed.shape, np.nan)
         for means, task in zip(self.means, tasks, strict=True):
@@ -139,26 +140,16 @@ class _Iteration:
         if self.plain and self.jacobian and self._last_update < CLOSE:
             jacobian = newton.jacobians.near(self.jacobian, old)
         else:
-            jacobian = newton.jacobians(old, self.tasks, self.homotopy, plain=self.plain)
+            jacobian = newton.jacobians(old, self.homotopy, plain=self.plain)
         self.jacobian = jacobian if self.plain else None
         if max_norm(self.comm, jacobian.pivots + old.at_vertices) == np.inf:
             raise diagnosis.not_finite(self.model, old, at_start=not self.updates)
-        # An indefinite matrix is better shifted than factorised, unless the solution is near.
-        newton.solver.rescues = jacobian.definite or self._last_update < CLOSE
         if jacobian.returns is None:
             if (step := self._plain_step(jacobian.matrix)) is None:
                 return None
         else:
             problem = self._obstacle_problem(jacobian, jacobian.returns)
-            try:
-                step = newton.inner(problem, old.state.multiplier)
-            except ConvergenceError as error:
-                if self.linear:
-                    raise
-                self._retreat(jacobian, str(error))
-                return None
-            finally:
-                self.plain = False
+            step, self.plain = newton.inner(problem, old.state.multiplier), False
             length = self._move(problem, step)
         true = self._true_residual()
         around = true.state if self.linear else old.state
@@ -269,7 +260,7 @@ class _Iteration:
             self.residual = self._at(state)
         else:
             at = self.model.at(state, self.tasks, None)
-            self.residual = Residual(state, at, (), step.unlimited)
+            self.residual = Residual(state, self.tasks, at, (), step.unlimited)
         return 1.0
 
     def _true_residual(self) -> Residual:
@@ -313,7 +304,7 @@ class _Iteration:
         rest = step.returned.unreturned * self.model.returning / accuracy.tolerance
         if max_norm(self.comm, rest) <= (1 if settled else max(_DWARFS * self.error, 1)):
             return False
-        return diagnosis.has_room(self.model, self.tasks, self.residual, jacobian, accuracy)
+        return diagnosis.has_room(self.model, self.residual, jacobian, accuracy)
 
     def _refine(self) -> None:
         """A linear form goes on from the form's own residual, by LU if it has stalled."""
@@ -333,23 +324,15 @@ class _Iteration:
             error = accuracy.errors(self.residual, step, forgiving=idle > _REFINEMENTS).max()
             solved = bool(error < _SOLVED * self.error)
         following = homotopy.after(self._last_update, length, idle, last.scales, solved=solved)
-        sizes = self.model.sizes(self.residual.state.u, self.tasks)
+        sizes = self.model.sizes(self.residual)
         self.homotopy = replace(following, sizes=np.where(sizes > 0, sizes, homotopy.sizes))
         if following.strength != homotopy.strength:
             self.progress, self.budget = Progress(), self.newton.max_iterations
         if following.margin or following.strength != homotopy.strength:
             self.residual = self._at(self.residual.state)
 
-    def _retreat(self, jacobian: Jacobian, failure: str) -> None:
-        """After the obstacle problem of a nonlinear form could not be solved."""
-        assert self.homotopy is not None
-        if not jacobian.definite:
-            self.homotopy = replace(self.homotopy, shift=1.0)
-        elif not self._start_again(self.homotopy):
-            raise self._failure(f"could not solve its linearisation ({failure})") from None
-
     def _start_again(self, present: Homotopy) -> bool:
-        """With an eased problem, unless that has been done or would be the same."""
+        """Begin anew with an eased problem, unless that has been done or would be the same."""
         if present.margin or not self.model.easable(self.residual):
             return False
         assert self.first_homotopy is not None
@@ -371,7 +354,7 @@ class _Iteration:
             first = self.model.residual(self.first_state, self.tasks)
             diagnosis.check_not_run_away(self.model, first, true)
         diagnosis.check_regions(self.model, self.tasks, step.unreturned)
-        diagnosis.check_totals(self.model, self.tasks, true, jacobian, accuracy, linear=self.linear)
+        diagnosis.check_totals(self.model, true, jacobian, accuracy, linear=self.linear)
         for scales in jacobian.scales:
             scales.check()
         u, unreturned = self.limits.rounded(true.state), step.unreturned

@@ -9,7 +9,6 @@ import numpy as np
 
 from bpeg_dolfinx.core.homotopy import Homotopy
 from bpeg_dolfinx.core.model import Model, Residual
-from bpeg_dolfinx.core.state import Task
 from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.parallel.collective import TINY, Floats, largest, max_norm, smallest
 
@@ -27,16 +26,15 @@ than its size over these."""
 def shift_of(
     model: Model,
     residual: Residual,
-    tasks: Sequence[Task],
     scales: Sequence[Scales],
-    pivots: Floats,
     rows: Floats,
+    pivots: Floats,
     homotopy: Homotopy | None,
-) -> tuple[Floats, bool]:
-    """The shift for these diagonal entries and sizes of rows, and whether it is enough."""
-    grid, parts, shift, definite = model.grid, model.parts, np.zeros(pivots.shape), True
+) -> Floats:
+    """The shift for these diagonal entries and sizes of rows."""
+    grid, parts, shift = model.grid, model.parts, np.zeros(pivots.shape)
     comm, volume = grid.comm, grid.measure[grid.owned]
-    for k, (task, scale) in enumerate(zip(tasks, scales, strict=True)):
+    for k, (task, scale) in enumerate(zip(residual.tasks, scales, strict=True)):
         if task.mean is None and homotopy is None:
             continue
         mass = model.weights[k]
@@ -48,7 +46,6 @@ def shift_of(
         # A source that grows with u. Stepping in pseudo-time leads to a stable solution.
         growth = _GROWTH * max(largest(comm, -scale.uptake / volume), 0.0)
         shift[k] += homotopy.shift * growth * mass
-        definite &= growth == 0 or homotopy.shift == 1
         # A dry vertex that draws the more water the wetter it gets: Newton's step would dry it.
         if "diffusion" in model.equations[k].discretisation.solution_dependent:
             shift[k] += _DRYING * np.maximum(-pivots[k] - growth * mass, 0.0)
@@ -65,4 +62,4 @@ def shift_of(
         pace = max_norm(comm, residual.at_vertices[k] * ~model.dirichlet[k]) / size
         empty = (rows[k] <= _EMPTY * pace) & model.equations[k].grid.present_vertices
         shift[k] += (pace or 1.0) * empty
-    return shift, definite
+    return shift

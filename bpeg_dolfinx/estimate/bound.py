@@ -84,9 +84,8 @@ def estimate(record: Record, u1: Floats, u0: Floats | None, facet_flux: Floats) 
     )
     gap, residual, imbalance, both, shift = (np.abs(v, out=v) for v in squares)
 
-    h, measure, present = (
-        _owned(grid, v) for v in (grid.cell_size, grid.measure, grid.present_cells)
-    )
+    h, measure = grid.cell_size[grid.owned], grid.measure[grid.owned]
+    present = _owned(grid, grid.present_cells)
     k, mu = _owned(grid, weights.least), _owned(grid, weights.uptake)
     mu = np.maximum(mu, TINY**0.5 * k)
     by_poincare = (np.sqrt(gap) + h / np.pi * np.sqrt(residual / k)) ** 2 + imbalance / mu

@@ -35,9 +35,8 @@ def lifted(restored: Restored, weights: Weights) -> tuple[Floats | float, str]:
     data = np.hstack([_data(restored, *wall) for wall in walls])
     vertices = grid.facet_vertices(facets)
     gap = data - np.vstack([nodes, between]) @ restored.u.x.array[vertices]
-    doubt = "the Dirichlet data has no value between the vertices" * anywhere(
-        grid.comm, np.isnan(gap)
-    )
+    missing = anywhere(grid.comm, np.isnan(gap))
+    doubt = "the Dirichlet data has no value between the vertices" * missing
     round_off = restored.record.rtol * max_norm(grid.comm, restored.u.x.array)
     gap = np.where(np.abs(gap) > round_off, gap, 0.0)
     if not anywhere(grid.comm, gap):
@@ -57,9 +56,8 @@ def _data(restored: Restored, place: Place, kept: Term | Floats) -> Floats:
     grid = restored.grid
     if not isinstance(kept, np.ndarray):
         kept = probed(Datum("value", kept.in_form(restored.fields), grid.mesh), place)
-    return np.broadcast_to(
-        kept, (sum(map(len, probes(grid.cell.facet))), np.asarray(place.sides).size)
-    )
+    points = sum(map(len, probes(grid.cell.facet)))
+    return np.broadcast_to(kept, (points, np.asarray(place.sides).size))
 
 
 def _interpolation(facet: Cell) -> Floats:
@@ -96,16 +94,14 @@ def _energy(restored: Restored, weights: Weights, facets: Indices, gap: Floats) 
     w.x.array[:] /= np.maximum(count.x.array, 1.0)
 
     v, weight = ufl.TestFunction(grid.spaces.dg0), restored.weight
-    energy = (
-        weight * ufl.dot(weights.diffusion * ufl.grad(w), ufl.grad(w)) + weights.reaction * w**2
-    )
+    energy = weight * ufl.dot(weights.diffusion * ufl.grad(w), ufl.grad(w))
+    energy += weights.reaction * w**2
     degree = chosen_degree(grid.dim, 2 * LIFTING_DEGREE + grid.mass_degree, None)
     owned = [(1, around[around < grid.cells.owned])]
     form = energy * v * ufl.dx(1, domain=grid.mesh, subdomain_data=owned, degree=degree)
     if grid.dim == 3:  # It reaches a Robin facet along their common edge.
         sides = grid.entities(grid.first[restored.record.natural])
-        near = restored.data.ds(
-            1, subdomain_data=[(1, sides[np.isin(sides[:, 0], around)].ravel())]
-        )
+        sides = sides[np.isin(sides[:, 0], around)].ravel()
+        near = restored.data.ds(1, subdomain_data=[(1, sides)])
         form += robin_coefficient(restored) * w**2 * v * near
     return fem.assemble_vector(restored.compiled(form, to_parent)).array[grid.owned].copy()

@@ -13,7 +13,7 @@ from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.parallel.collective import Floats, Indices
 from bpeg_dolfinx.sampling.boundary import Wall
-from bpeg_dolfinx.sampling.coefficient import Sampled
+from bpeg_dolfinx.sampling.coefficient import Coefficient, Sampled
 from bpeg_dolfinx.sampling.materials import Materials
 from bpeg_dolfinx.sampling.quadrature import Rule, equal_weights, rule
 from bpeg_dolfinx.sampling.sampler import Place, Sampler
@@ -49,10 +49,10 @@ class Record:
     at: Snapshot
     cells: Mapping[str, Term]
     mean_diffusion: Floats
-    natural: Indices
     walls: Sequence[Wall]
-    closed: Indices | None
     dirichlet: Sequence[tuple[Place, Term | Floats]]
+    natural: Indices
+    closed: Indices | None
     unset: Indices
     interfaces: Indices
     storage: Rule | None
@@ -72,10 +72,12 @@ def record_of(
 ) -> Record:
     """Of the solve that has just ended; `alone` if that had no other unknown. Collective."""
     discretisation, boundary = equations.discretisation, equations.discretisation.boundary
-    cells = {role: c.kept(steady=steady) for role, c in discretisation.cells.items()}
-    cells |= {
-        name: IN_THE_FORM[name] for name in ("rate", "old", "stored") if IN_THE_FORM[name] in at
-    }
+
+    def kept(coefficients: Mapping[str, Coefficient]) -> dict[str, Term]:
+        return {role: c.kept(steady=steady) for role, c in coefficients.items()}
+
+    past = {name: IN_THE_FORM[name] for name in ("rate", "old", "stored")}
+    cells = kept(discretisation.cells) | {name: key for name, key in past.items() if key in at}
     needed = [term for term in cells.values() if isinstance(term, Entry)]
     needed += [entry for v in equations.variables.values() for entry in (v.values, v.limits)]
     storage = None
@@ -86,13 +88,10 @@ def record_of(
         {entry: at[entry] for entry in needed},
         cells,
         discretisation.mean(at, "diffusion"),
-        boundary.natural,
-        [
-            Wall(wall.facets, {role: c.kept(steady=steady) for role, c in wall.data.items()})
-            for wall in boundary.conditions
-        ],
-        boundary.closed,
+        [Wall(wall.facets, kept(wall.data)) for wall in boundary.conditions],
         [(value.place, _dirichlet(value)) for value in boundary.dirichlet if steady],
+        boundary.natural,
+        boundary.closed,
         boundary.unset,
         discretisation.interfaces.facets,
         storage,

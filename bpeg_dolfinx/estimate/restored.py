@@ -46,9 +46,7 @@ class Restored(Binding):
         super().__init__(Fields(grid, record.natural, on_walls), record.variables)
         self.fields.load(record.at)
         self.u, self.u0 = grid.spaces.function(grid.spaces.p1, "u", u1), self.cellwise(u0)
-        self.divisor = (
-            ufl.conditional(self.weight > 0, self.weight, 1) if grid.radial else self.weight
-        )
+        self.divisor = ufl.conditional(self.weight > 0, self.weight, 1) if grid.radial else one
         self.written = {role: term.in_form(self.fields) for role, term in record.cells.items()}
         given = self.on_cells(self.written, u := self.u + self.u0)
         data = [given[role] for role, term in record.cells.items() if not isinstance(term, Entry)]
@@ -105,9 +103,8 @@ class Restored(Binding):
         now = self.weight * ufl.replace(storage, {self.u0: self.u0.copy()})
         if quadrature is None:
             return now - self.weight * self._linear(self.samples(storage, near_corners(grid)) - old)
-        new = quadrature.project(
-            self.samples(now, quadrature.points), grid.stretch(quadrature.points)
-        )
+        points = quadrature.points
+        new = quadrature.project(self.samples(now, points), grid.stretch(points))
         return now - self._linear(new - old)
 
 

@@ -1,7 +1,6 @@
 """The share of Neumann and Robin data that a flux with one value a facet does not meet."""
 
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 import ufl
@@ -72,11 +71,9 @@ def robin_coefficient(restored: Restored) -> Expr:
 def _on_each(restored: Restored, integrands: list[Expr]) -> list[Floats]:
     """Their integrals over each natural facet, from one compiled form."""
     grid, which = restored.grid, Constant(restored.grid.mesh, 0.0)
-    chosen = reduce(
-        lambda rest, term: ufl.conditional(ufl.eq(which, term[0]), term[1], rest),
-        enumerate(integrands),
-        ufl.zero(),
-    )
+    chosen = ufl.zero()
+    for k, integrand in enumerate(integrands):
+        chosen = ufl.conditional(ufl.eq(which, k), integrand, chosen)
     form, integrals = restored.compiled(chosen * on_own_facet(grid) * restored.data.ds), []
     for which.value in range(len(integrands)):
         tested = assembled(form, grid, grid.spaces.flux)

@@ -36,18 +36,16 @@ class Binding:
         values[self.unknown], limits = u if at is None else at, {}
         for symbol in needing_bounds(written):
             values.setdefault(symbol, symbol)  # The other side of an interface is put in later.
-            limits[symbol] = self._limits(
-                symbol.unknown if isinstance(symbol, OtherSide) else symbol
-            )
+            unknown = symbol.unknown if isinstance(symbol, OtherSide) else symbol
+            limits[symbol] = self._limits(unknown)
         self.has_chords |= bool(limits)
         written = with_flat_roots(written) if limits else written
         return guarded(lambda values: ufl.replace(written, gradients | values), values, limits)
 
     def on_cells(self, written: Mapping[str, Expr], u: Expr) -> dict[str, Expr]:
         """The arguments of `Data` from the terms on the cells, by role."""
-        given = dict.fromkeys(
-            ("velocity", "mean_velocity", "extra_flux"), ufl.zero(len(self.grid.x))
-        )
+        still = ufl.zero(len(self.grid.x))
+        given = {"velocity": still, "mean_velocity": still, "extra_flux": still}
         given |= {role: self.bound(term, u) for role, term in written.items()}
         if holds_unknown(written.get("velocity", ufl.zero())):  # A sampled one has the weight.
             given["velocity"] = self.weight * as_vector(given["velocity"])

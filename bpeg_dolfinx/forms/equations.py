@@ -22,19 +22,11 @@ from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.parallel.collective import Floats, Indices
 from bpeg_dolfinx.parallel.compiling import compiled, compiled_form
+from bpeg_dolfinx.sampling import snapshot as keys
 from bpeg_dolfinx.sampling.coefficient import Coefficient
 from bpeg_dolfinx.sampling.discretisation import Discretisation
 from bpeg_dolfinx.sampling.sampler import Place, Sampler
-from bpeg_dolfinx.sampling.snapshot import (
-    LUMPING,
-    NO_BLEND,
-    ONE,
-    THETA,
-    ZERO,
-    Entry,
-    Snapshot,
-    Variable,
-)
+from bpeg_dolfinx.sampling.snapshot import ONE, ZERO, Entry, Snapshot, Variable
 from bpeg_dolfinx.topology.assembler import Assembler, assembled
 from bpeg_dolfinx.topology.raviart_thomas import facet_values, on_own_facet
 
@@ -60,10 +52,9 @@ class Equations:
         self.discretisation, self.grid = discretisation, discretisation.grid
         self.unknown = discretisation.terms.unknown
         self.variable = Variable(self.grid)
-        self.variables = {self.unknown: self.variable} | {
-            other: Variable(discretisation.grids[other], broken=self._enriched)
-            for other in discretisation.others
-        }
+        self.variables = {self.unknown: self.variable}
+        for other in discretisation.others:
+            self.variables[other] = Variable(discretisation.grids[other], broken=self._enriched)
         self.scheme = Scheme(discretisation, self.variables)
         self.fields = self.scheme.fields
         self._made: tuple[object, dict[object, Any]] = None, {}
@@ -162,9 +153,7 @@ class Equations:
             q = physics.flux(self._u, self._data())
             q = expand_derivatives(q + self._by(self.variable, q))
             varies = ufl.algorithms.estimate_total_polynomial_degree(q) > 0
-            reference = grid.cell.reference(
-                np.eye(grid.cell.corners) if varies else grid.cell.centre
-            )
+            reference = grid.cell.vertices if varies else grid.cell.reference(grid.cell.centre)
             made = compiled(grid.comm, partial(fem.Expression, q, reference, grid.comm))
             return Assembler(made, grid)
 
@@ -238,7 +227,10 @@ class Equations:
 
     def _load(self, at: Snapshot) -> None:
         self.fields.load(at)
-        self._variant = bool(at.get(LUMPING)), at.get(THETA, NO_BLEND) is not NO_BLEND
+        self._variant = (
+            bool(at.get(keys.LUMPING)),
+            at.get(keys.THETA, keys.NO_BLEND) is not keys.NO_BLEND,
+        )
 
     @property
     def _u(self) -> Expr:
@@ -308,7 +300,7 @@ class Equations:
     def _data(self) -> physics.Data:
         def make() -> physics.Data:
             (lumped, blended), theta = self._variant, int(self.discretisation.finite_volumes)
-            theta = self.fields[THETA] if blended else ufl.as_ufl(theta)
+            theta = self.fields[keys.THETA] if blended else ufl.as_ufl(theta)
             return self.scheme.data(self._solution(), lumped=lumped, theta=theta)
 
         return self._once("data", make)

@@ -47,9 +47,7 @@ class Measures:
         self.dx = ufl.Measure("dx", grid.mesh, within, subdomain_data=cells or None)
         self.wells = [[self.dx(k, metadata=_at(point)) for k, point in well] for well in wells]
         joints = discretisation.interfaces.joints
-        pairs = (
-            np.hstack([grid.entities(j.first), grid.entities(j.second)]).ravel() for j in joints
-        )
+        pairs = (np.hstack([*map(grid.entities, (j.first, j.second))]).ravel() for j in joints)
         self.dS = ufl.Measure("dS", domain=grid.mesh, subdomain_data=list(enumerate(pairs, 1)))
         sides = (grid.entities(grid.first[chosen]).ravel() for chosen in facets)
         self.ds = ufl.Measure("ds", domain=grid.mesh, subdomain_data=list(enumerate(sides, 1)))

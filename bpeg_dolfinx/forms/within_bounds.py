@@ -29,9 +29,8 @@ class WithinBounds:
         self._a, self._b, self._low, self._high, self._narrow = limits
         self._u, self._below = u, u < self._low
         self.bound = conditional(self._below, self._a, self._b)
-        self.inside = conditional(
-            self._below, self._low, conditional(u > self._high, self._high, u)
-        )
+        capped = conditional(u > self._high, self._high, u)
+        self.inside = conditional(self._below, self._low, capped)
 
     def needs_chord(self, start: Expr) -> Expr:
         """Not if the margin is narrow and the term, which is `start` on the bound, has a size."""

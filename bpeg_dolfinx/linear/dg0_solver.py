@@ -70,9 +70,8 @@ class DG0Solver:
         if self._response is None:
             self._response = self._grounded(self._ground, 1e-12, exact)
         missing, weight = cells.sums(residual, self._gauge)
-        d = self._grounded(
-            residual - cells.spread(closed * missing / weight) * self._gauge, rtol, exact
-        )
+        residual = residual - cells.spread(closed * missing / weight) * self._gauge
+        d = self._grounded(residual, rtol, exact)
         offset, unit = cells.sums(self._gauge * d, self._gauge * self._response)
         d -= cells.spread(closed * offset / np.where(closed, unit, 1.0)) * self._response
         return self._grid.cells.extend(d)

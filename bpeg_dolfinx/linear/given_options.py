@@ -27,11 +27,8 @@ def given_for(block: str, options: Options) -> Recipe:
     In both, a name that starts with the block (`p1_ksp_type`) beats one that does not.
     """
     prefix = prefix_of(options)
-    database = {
-        name.removeprefix(prefix): value
-        for name, value in PETSc.Options().getAll().items()
-        if name.startswith(prefix)
-    }
+    every = PETSc.Options().getAll().items()
+    database = {name.removeprefix(prefix): v for name, v in every if name.startswith(prefix)}
     in_code = options.petsc_options or {}
     by_block = [_for_block(b[:-1], in_code) | _for_block(b[:-1], database) for b in _BLOCKS]
     # With an empty prefix the database holds everybody's options, not only ours.
@@ -93,11 +90,9 @@ def _known(name: str, settings: Recipe) -> bool:
     """
     kind, _, rest = name.partition("_")
     nested = "_ksp_" in name or "_pc_" in name
-    if name.startswith((*_NESTED, *_OTHERS)) or (
-        kind in ("ksp", "pc") and (nested or only_watches(name))
-    ):
+    if name.startswith((*_NESTED, *_OTHERS)) or _UNPROBED.fullmatch(name):
         return True
-    if name in ("ksp_type", "pc_type") or _UNPROBED.fullmatch(name):
+    if kind in ("ksp", "pc") and (nested or rest == "type" or only_watches(name)):
         return True
     family = rest.split("_")[0]
     types = vars(PETSc.KSP.Type if kind == "ksp" else PETSc.PC.Type).values()
@@ -107,11 +102,8 @@ def _known(name: str, settings: Recipe) -> bool:
     if any(_reads(name, choice | {name: None}, on_error=True) for choice in choices):
         return True
     # Any of the others may unlock it, as a subtype does. Viewers are left out: they open files.
-    related = {
-        other: value
-        for other, value in settings.items()
-        if other.startswith(kind) and not only_watches(other) and not _UNPROBED.fullmatch(other)
-    }
+    others = (n for n in settings if not only_watches(n) and not _UNPROBED.fullmatch(n))
+    related = {other: settings[other] for other in others if other.startswith(kind)}
     return any(_reads(name, related | choice, on_error=False) for choice in [*choices, {}])
 
 

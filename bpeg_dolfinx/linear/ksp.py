@@ -91,9 +91,8 @@ class LinearSolver:
                 direct = self.ksp.getPC().getType() in ("lu", "cholesky")
                 reason = ": ksp_type=preonly solves nothing without a direct pc_type such as lu"
                 reason *= self._method == "preonly" and not direct
-                error.args = (
-                    f"{error}. First, try without the petsc_options {self._given}{reason}",
-                )
+                advice = f"First, try without the petsc_options {self._given}{reason}"
+                error.args = (f"{error}. {advice}",)
             raise
 
     def set_matrix(self, matrix: PETSc.Mat, recipe: Recipe, *, similar: bool = False) -> bool:

@@ -30,7 +30,7 @@ class P1Solver:
     change, so one KSP and one multigrid hierarchy serve every active set and time step.
 
     Attributes:
-        rescues: False while the caller would rather hear of a failure than have it rescued.
+        rescues: False if the caller would rather hear of a failure than have it rescued.
     """
 
     def __init__(self, comm: MPI.Comm, options: Options, monitor: Monitor, *, closed: bool) -> None:

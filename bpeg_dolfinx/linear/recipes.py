@@ -62,12 +62,8 @@ for _package in ("superlu_dist", "mumps"):
         DIRECT["pc_factor_mat_solver_type"] = _package
 
 # PETSc's own LU, for one rank, does not pivot. It has a tenth of MUMPS's overhead.
-SMALL: Recipe = {
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_zeropivot": 0,
-    "ksp_max_it": 100,
-}
+SMALL: Recipe = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 0}
+SMALL["ksp_max_it"] = 2 * _RESTART
 
 
 def _multigrid(contrast: float) -> Recipe:
@@ -82,9 +78,8 @@ def for_small(ranks: int) -> Recipe:
 def for_p1(stiffness: float, contrast: float, skewness: float) -> Recipe:
     """For the P1 block."""
     if skewness == 0:
-        return _CG | (
-            {"pc_type": "jacobi"} if stiffness <= _JACOBI_STIFFNESS else _multigrid(contrast)
-        )
+        mild = stiffness <= _JACOBI_STIFFNESS
+        return _CG | ({"pc_type": "jacobi"} if mild else _multigrid(contrast))
     if stiffness <= _JACOBI_STIFFNESS or skewness > CONVECTIVE:
         return _GMRES | _ILU
     return _GMRES | _multigrid(contrast)

@@ -6,14 +6,8 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx.mesh import (
-    Mesh,
-    MeshTags,
-    compute_midpoints,
-    exterior_facet_indices,
-    locate_entities,
-    locate_entities_boundary,
-)
+from dolfinx import mesh as meshes
+from dolfinx.mesh import Mesh, MeshTags, compute_midpoints, exterior_facet_indices
 from numpy.typing import ArrayLike
 
 from bpeg_dolfinx.errors import blamed
@@ -77,7 +71,7 @@ def select_facets(mesh: Mesh, where: Where, name: str, present: Mask | None = No
     with together(mesh.comm):
         check_kind(where, label := f"{name}: where")
         if callable(where):
-            facets = locate_entities_boundary(mesh, dim, lambda x: marked(where, x, label))
+            facets = meshes.locate_entities_boundary(mesh, dim, lambda x: marked(where, x, label))
         else:
             facets = as_indices(where, _count(mesh, dim), label, "facets")
         facets = np.unique(facets[facets < index_map.size_local]).astype(np.int32)
@@ -106,7 +100,7 @@ def any_facets(mesh: Mesh, where: Where, name: str) -> Mask:
     with together(mesh.comm):
         check_kind(where, name)
         if callable(where):
-            facets = locate_entities(mesh, dim, lambda x: marked(where, x, name))
+            facets = meshes.locate_entities(mesh, dim, lambda x: marked(where, x, name))
         else:
             facets = as_indices(where, _count(mesh, dim), name, "facets")
     return agreed(mesh, dim, facets)

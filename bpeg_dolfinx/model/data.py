@@ -24,6 +24,7 @@ Data = Any
 Shape = tuple[int, ...]
 
 _CALLABLE_DEGREE = 3
+_SYMBOLS = Unknown | Flux | OtherSide
 _KINDS = "a number, fem.Constant, fem.Function, UFL expression or a callable that returns numbers"
 
 
@@ -74,9 +75,7 @@ class Datum:
             self._read_ufl(value, mesh)
             if self.expression is not None:
                 fields = extract_coefficients(self.expression) + extract_constants(self.expression)
-                self.inputs = [
-                    f for f in fields if not isinstance(f, Unknown | Flux | OtherSide | Number)
-                ]
+                self.inputs = [f for f in fields if not isinstance(f, _SYMBOLS | Number)]
         elif callable(value):
             self.function = value
         else:
@@ -218,9 +217,7 @@ class Datum:
         if extract_arguments(value):
             raise ValueError(f"{self.name} must not contain a test or trial function")
         symbols = [*extract_coefficients(value), *extract_constants(value)]
-        fields = [
-            symbol for symbol in symbols if not isinstance(symbol, Unknown | Flux | OtherSide)
-        ]
+        fields = [symbol for symbol in symbols if not isinstance(symbol, _SYMBOLS)]
         self.fluxes = [symbol for symbol in symbols if isinstance(symbol, Flux)]
         self.unknowns = [symbol for symbol in symbols if isinstance(symbol, Unknown)]
         self.unknowns += [s.unknown for s in symbols if isinstance(s, Flux | OtherSide)]
@@ -237,10 +234,8 @@ class Datum:
             raise TypeError(f"{self.name} contains a UFL symbol that has no values")
         if any(field.dtype != np.float64 for field in fields):
             raise TypeError(f"{self.name} must be real, in double precision")
-        domains = [
-            *ufl.domain.extract_domains(value),
-            *(c.ufl_domain() for c in fields if isinstance(c, fem.Constant)),
-        ]
+        domains = [c.ufl_domain() for c in fields if isinstance(c, fem.Constant)]
+        domains += ufl.domain.extract_domains(value)
         if any(domain != mesh.ufl_domain() for domain in domains) or any(
             field.function_space.mesh._cpp_object is not mesh._cpp_object
             for field in fields

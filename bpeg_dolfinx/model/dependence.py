@@ -47,9 +47,8 @@ def needing_bounds(expression: Expr) -> list[Unknown | OtherSide]:
     """The unknowns in which an expression is no polynomial, the oldest first."""
     inside = _inside_functions(expression, c.RealValue)
     found = {f for _, operand in inside for f in extract_coefficients(operand)}
-    return sorted(
-        (f for f in found if isinstance(f, Unknown | OtherSide)), key=ufl.Coefficient.count
-    )
+    unknowns = (f for f in found if isinstance(f, Unknown | OtherSide))
+    return sorted(unknowns, key=ufl.Coefficient.count)
 
 
 def holds_unknown(expression: Expr) -> bool:

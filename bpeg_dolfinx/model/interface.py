@@ -79,9 +79,8 @@ def placed_interfaces(
 
 
 def _between(mesh: Mesh, given: Interface, name: str, present: Mask | None) -> tuple[Indices, Mask]:
-    first, second = (
-        select_cells(mesh, getattr(given, n), f"{name}: {n}") for n in ("first", "second")
-    )
+    first = select_cells(mesh, given.first, f"{name}: first")
+    second = select_cells(mesh, given.second, f"{name}: second")
     for side, cells in (("first", first), ("second", second)):
         if not anywhere(mesh.comm, cells):
             raise ValueError(f"{name}: {side} selects no cell")

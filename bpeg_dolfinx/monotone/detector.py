@@ -121,9 +121,8 @@ class Detector:
         share = np.clip(_NOISE * self.range.width() / size, _ROUND_OFF, _NOISE)
         # At a corner of the domain, the terms cancel within one cell: look at all of its corners.
         taken, noise = grid.add_corners(terms), share * grid.add_corners(np.abs(terms).max(axis=0))
-        return {
-            s: -s * taken - noise + (grid.add_corners(peaks[s]) if peaks else 0) for s in (1, -1)
-        }
+        added = {s: grid.add_corners(peak) for s, peak in peaks.items()}
+        return {s: -s * taken - noise + added.get(s, 0) for s in (1, -1)}
 
 
 def _peaks(discretisation: Discretisation, at: Snapshot) -> dict[int, Floats]:

@@ -139,9 +139,8 @@ def _compile(
     def build(workshop: Path) -> Path:
         source = compile_ufl_objects(objects, namespace=name, options=options)[0][1]
         given = [*_FLAGS, f"-I{get_include_path()}", *flags, *["-g"] * bool(debug)]
-        return build_library(
-            source, [*given, *(f"-l{n}" for n in libraries or ()), "-lm"], workshop
-        )
+        linked = [f"-l{n}" for n in (*(libraries or ()), "m")]
+        return build_library(source, [*given, *linked], workshop)
 
     cached(folder, name, build)
 

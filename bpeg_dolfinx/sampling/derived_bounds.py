@@ -79,10 +79,8 @@ class DerivedBounds:
     def _at_rest(self, at: Snapshot) -> bool:
         """Whether a multiple of the `partition` is at rest at every interface."""
         grid, materials = self._grid, self._discretisation.materials(at)
-        now, first = (
-            np.ones(grid.cells.local) if p is None else p
-            for p in (materials.in_cells, self.partition)
-        )
+        ones = np.ones(grid.cells.local)
+        now, first = (ones if p is None else p for p in (materials.in_cells, self.partition))
         # A flow that crosses a ratio would pile the solution up, or thin it out.
         crossed = np.asarray(at.get(CROSSED, ()), dtype=int)
         jumps = np.not_equal(*(first[cells[crossed]] for cells in grid.neighbours()))

@@ -25,7 +25,7 @@ from bpeg_dolfinx.sampling.sampler import Place
 from bpeg_dolfinx.sampling.snapshot import NOTHING, Snapshot
 from bpeg_dolfinx.sampling.velocity import Velocity
 from bpeg_dolfinx.sampling.wells import placed_well
-from bpeg_dolfinx.topology.cuts import Cuts, cut_grids
+from bpeg_dolfinx.topology.cuts import cut_grids
 from bpeg_dolfinx.topology.folds import check_not_folded
 from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.parts import Parts
@@ -235,8 +235,8 @@ def grids_of(problems: Sequence[Problem]) -> dict[Unknown, Grid]:
     check_not_folded(grid := Grid(problems[0].mesh, each[0].radial))
     grids, none = [grid] * len(each), np.empty(0, np.int32)
     if any(terms.interfaces or terms.present_cells is not None for terms in each):
-        facets = (np.concatenate([none, *(i.facets for i in terms.interfaces)]) for terms in each)
-        grids = cut_grids(grid, list(map(Cuts, facets, (terms.present_cells for terms in each))))
+        facets = [np.concatenate([none, *(i.facets for i in terms.interfaces)]) for terms in each]
+        grids = cut_grids(grid, facets, [terms.present_cells for terms in each])
     return {terms.unknown: grid for terms, grid in zip(each, grids, strict=True)}
 
 

@@ -81,9 +81,8 @@ class Interfaces:
         for joint in self.joints:
             ours, theirs = grid.side_vertices(joint.first), grid.side_vertices(joint.second)
             order = grid.vertex_order
-            twins = np.take_along_axis(
-                theirs, (order[theirs][:, None] == order[ours]).argmax(axis=0), 0
-            )
+            places = (order[theirs][:, None] == order[ours]).argmax(axis=0)
+            twins = np.take_along_axis(theirs, places, 0)
             side, cells = grid.split_sides(joint.first)
             loose = (ours == twins) | (held[ours] & held[twins])
             np.minimum.at(marks, (grid.cell.on_side[side].T, cells), 1.0 * ~loose)

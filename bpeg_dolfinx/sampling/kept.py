@@ -105,13 +105,9 @@ class Samples:
 
 def bare(datum: Datum) -> tuple[Expr, dict[Expr, Indices | None]]:
     """The expression and the dofs of a datum's `Formula`."""
-    symbols = {
-        given: ufl.Coefficient(
-            ufl.FunctionSpace(given.ufl_function_space().ufl_domain(), given.ufl_element())
-        )
-        for given in datum.inputs
-        if isinstance(given, fem.Function)
-    }
+    functions = [f for f in datum.inputs if isinstance(f, fem.Function)]
+    spaces = (ufl.FunctionSpace(f.function_space.ufl_domain(), f.ufl_element()) for f in functions)
+    symbols = dict(zip(functions, map(ufl.Coefficient, spaces), strict=True))
     dofs = {symbols.get(f, f): _unrolled(f) if f in symbols else None for f in datum.inputs}
     return ufl.replace(datum.expression, symbols), dofs
 
@@ -123,6 +119,5 @@ def _legendre(cell: Cell, degree: int, points: Floats) -> Floats:
 
 def _unrolled(function: fem.Function) -> Indices:
     dofmap = function.function_space.dofmap
-    return np.add.outer(dofmap.list * dofmap.bs, np.arange(dofmap.bs, dtype=np.int32)).reshape(
-        len(dofmap.list), dofmap.list.shape[1] * dofmap.bs
-    )
+    dofs = np.add.outer(dofmap.list * dofmap.bs, np.arange(dofmap.bs, dtype=np.int32))
+    return dofs.reshape(len(dofs), dofmap.list.shape[1] * dofmap.bs)

@@ -68,9 +68,8 @@ def rule(cell: Cell, degree: int, *, as_dx: bool = False) -> Rule:
     if cell.dim == 0:
         return Rule(np.ones((1, 1)), np.ones(1), 0)
     for kind in (basix.QuadratureType.default, basix.QuadratureType.xiao_gimbutas):
-        found = _from_reference(
-            cell, basix.make_quadrature(cell.type, max(degree, 1), kind), degree
-        )
+        reference = basix.make_quadrature(cell.type, max(degree, 1), kind)
+        found = _from_reference(cell, reference, degree)
         if as_dx or not cell.simplex or (found.weights.min() > 0 and found.points.min() > 1e-6):
             break
     return found
@@ -125,8 +124,7 @@ def near_corners(grid: Grid, of: Cell | None = None) -> Floats:
     Far from the origin they lie further in, so that round-off cannot carry them out of the cell.
     """
     lowest = smallest(grid.comm, grid.volume / grid.cell_size ** (grid.dim - 1))
-    inset = 10 ** np.ceil(
-        np.log10(np.clip(2e-15 * max_norm(grid.comm, grid.x) / lowest, 1e-9, 1e-3))
-    )
+    round_off = 2e-15 * max_norm(grid.comm, grid.x) / lowest
+    inset = 10 ** np.ceil(np.log10(np.clip(round_off, 1e-9, 1e-3)))
     n = (of or grid.cell).corners
     return np.full((n, n), inset) + (1 - n * inset) * np.eye(n)

@@ -24,9 +24,8 @@ def check_resolution(datum: Datum, place: Place, samples: Floats) -> Floats:
         measure = _measure(grid, place.facets)
         first = place.rule.mean(samples[..., : measure.size]) * measure
         second = first + missed[: measure.size] * measure
-        ours, better, *sizes = reduce(
-            grid.comm, [v.sum() for v in (first, second, abs(first), abs(second))]
-        )
+        sums = [v.sum() for v in (first, second, abs(first), abs(second))]
+        ours, better, *sizes = reduce(grid.comm, sums)
         if abs(ours - better) > _TOLERATED * max(sizes):
             warn(
                 f"{datum.name} is narrower than the mesh resolves: its integral is {ours:.3g} with "

@@ -206,6 +206,5 @@ def on_one_cell(grid: Grid, datum: Datum) -> Sampler:
     """For a datum that is the same everywhere. One rank reads an expression. Collective."""
     reader = smallest(grid.comm, grid.comm.rank if grid.cells.owned else np.inf)
     cells = np.arange(int(grid.comm.rank == reader), dtype=np.int32)
-    return Sampler(
-        datum, Place(grid, equal_weights(grid.cell.centre), cells=cells), datum.role.check
-    )
+    middle = Place(grid, equal_weights(grid.cell.centre), cells=cells)
+    return Sampler(datum, middle, datum.role.check)

@@ -129,9 +129,8 @@ class Variable:
 
     def __init__(self, grid: Grid, *, broken: bool = False) -> None:
         self.grid, space = grid, grid.spaces.dg1 if broken else grid.spaces.p1
-        self.values, self.remainder = (
-            Dofs(lambda _: grid.spaces.function(space, "u")) for _ in "ur"
-        )
+        self.values = Dofs(lambda _: grid.spaces.function(space, "u"))
+        self.remainder = Dofs(lambda _: grid.spaces.function(space, "remainder"))
         self.limits = Dofs(lambda _: Constant(grid.mesh, np.zeros(5)))
 
     def entries(

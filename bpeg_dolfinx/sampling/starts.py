@@ -66,14 +66,11 @@ def limited_projection(
     keep the cell's total. Collective.
     """
     shape = grid.corners.shape
-    safe, sharp = (
-        np.broadcast_to(f(samples, weight), shape) for f in (quadrature.lump, quadrature.project)
-    )
+    safe = np.broadcast_to(quadrature.lump(samples, weight), shape)
+    sharp = np.broadcast_to(quadrature.project(samples, weight), shape)
     known = safe if corners is None else np.vstack([safe, np.broadcast_to(corners, shape)])
-    low, high = (
-        grid.at_corners(v)
-        for v in (grid.patch_min(known.min(axis=0)), grid.patch_max(known.max(axis=0)))
-    )
+    low = grid.at_corners(grid.patch_min(known.min(axis=0)))
+    high = grid.at_corners(grid.patch_max(known.max(axis=0)))
     change = np.abs(sharp - safe)
     room = np.where(sharp > safe, high - safe, safe - low) + _SLACK * change
     share = np.where(room < change, room / np.where(change > 0, change, 1.0), 1.0).min(axis=0)
@@ -84,6 +81,5 @@ def vertex_means(grid: Grid, corners: Floats) -> Floats:
     """The mean of corner values around each owned vertex; a constant stays exact. Collective."""
     offset = smallest(grid.comm, corners)
     ones = np.ones(grid.corners.shape)
-    return offset + grid.add_corners((corners - offset) * ones) / np.maximum(
-        grid.add_corners(ones), 1
-    )
+    counts = np.maximum(grid.add_corners(ones), 1)
+    return offset + grid.add_corners((corners - offset) * ones) / counts

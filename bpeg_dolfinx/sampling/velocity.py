@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.data import Datum
-from bpeg_dolfinx.parallel.collective import Floats, Indices, largest, reduce
+from bpeg_dolfinx.parallel.collective import Floats, Indices, largest, total
 from bpeg_dolfinx.sampling.boundary import Boundary
 from bpeg_dolfinx.sampling.coefficient import Coefficient
 from bpeg_dolfinx.sampling.interfaces import Interfaces
@@ -62,10 +62,8 @@ class Velocity(Coefficient):
         super().__init__(datum, place)
         grid, self._boundary, self._interfaces = self.grid, boundary, interfaces
         fields = [] if datum.expression is None else extract_coefficients(datum.expression)
-        computed = any(
-            f.ufl_element().family_name == "RT" or f.ufl_element().sobolev_space == ufl.HDiv
-            for f in fields
-        )
+        elements = [f.ufl_element() for f in fields]
+        computed = any(e.family_name == "RT" or e.sobolev_space == ufl.HDiv for e in elements)
         self._backflow = _BACKFLOW if computed else 0.0
         exact = datum.uniform is not None or isinstance(datum.expression, fem.Function)
         # Quadrature errors show up as divergence, so general data gets a very accurate rule.
@@ -120,9 +118,7 @@ class Velocity(Coefficient):
         areas = np.linalg.norm(grid.side_normals(grid.first[natural]), axis=0)
         return {
             FIELD: values,
-            AT_CORNERS: values
-            if cell.simplex
-            else np.einsum("kij,kjn->kin", _corner_rule(cell), values),
+            AT_CORNERS: values if cell.simplex else _corner_rule(cell) @ values,
             MEAN_VELOCITY: mean[:, None] * (grid.volume / grid.measure),
             DIVERGENCE: np.where(np.abs(gained) > noise, gained / grid.measure, 0.0),
             CROSSED: joined[np.abs(net[joined]) > noise],
@@ -149,9 +145,8 @@ def _on_simplices(grid: Grid, leaving: Floats) -> tuple[Floats, Floats]:
     values = np.zeros(x.shape)
     for (side, k), corner in np.ndenumerate(cell.on_side):
         (opposite,) = set(range(cell.corners)) - set(cell.on_side[side])
-        values[:, corner] += (
-            leaving[side, k] / (cell.dim * grid.volume) * (x[:, corner] - x[:, opposite])
-        )
+        edge = x[:, corner] - x[:, opposite]
+        values[:, corner] += leaving[side, k] / (cell.dim * grid.volume) * edge
     return values, values.mean(axis=1)
 
 
@@ -197,9 +192,8 @@ def _corner_rule(cell: Cell) -> Floats:
 
 def check_inflow(grid: Grid, outflows: Floats, noise: float, backflow: float = 0.0) -> None:
     """Refuse flow into facets with no condition, beyond a share of that out of them. Collective."""
-    leaving, entering = reduce(
-        grid.comm, [outflows[outflows > 0].sum(), -outflows[outflows < -noise].sum()]
-    )
+    leaving = total(grid.comm, outflows[outflows > 0])
+    entering = -total(grid.comm, outflows[outflows < -noise])
     if entering > backflow * leaving:
         raise ValueError(
             "velocity enters the domain through boundary facets that have no condition. For a "

@@ -34,10 +34,8 @@ def placed_well(grid: Grid, k: int, point: Floats, rate: Datum) -> PlacedWell:
         raise ValueError(f"point_sources[{k}] lies outside the problem's cells")
     reference = grid.cell.reference(found.weights.T).round(13)
     distinct = np.unique(np.vstack(grid.comm.allgather(reference)), axis=0)
-    places = [
-        (tuple(at.tolist()), np.sort(found.cells[(reference == at).all(axis=1)])) for at in distinct
-    ]
+    holding = (np.sort(found.cells[(reference == at).all(axis=1)]) for at in distinct)
+    places = list(zip(map(tuple, distinct.tolist()), holding, strict=True))
     cells, corners = np.sort(found.cells), equal_weights(np.eye(grid.cell.corners))
-    return PlacedWell(
-        coefficient(rate, Place(grid, corners, cells=cells)), cells, places, float(found.counts[0])
-    )
+    rates = coefficient(rate, Place(grid, corners, cells=cells))
+    return PlacedWell(rates, cells, places, float(found.counts[0]))

@@ -1,7 +1,6 @@
 """Telling the user when the data and the bounds do not fit together. All of it is collective."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,7 @@ from bpeg_dolfinx.core.state import StepOneResult
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.roles import SOURCES
-from bpeg_dolfinx.parallel.collective import (
-    Floats,
-    Mask,
-    anywhere,
-    largest,
-    max_norm,
-    reduce,
-    smallest,
-    total,
-)
+from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, largest, smallest, total
 from bpeg_dolfinx.sampling.snapshot import MEAN_VELOCITY, NOTHING, RATE, Snapshot
 
 _SPREAD = (*SOURCES, "diffusion", "velocity", "capacity", "storage", "value")
@@ -46,7 +36,7 @@ class Contradictions:
         """A message for each bound that is contradicted. `data` is the snapshot with no past."""
         comm, rho = self._grid.comm, result.multiplier
         # At a root of a nonlinear source, its round-off is all there is to compare with.
-        least = max(1e-8 * max_norm(comm, rho), 1e-10 * result.scale)
+        least = max(1e-8 * largest(comm, np.abs(rho)), 1e-10 * result.scale)
         for sign, name, bound in zip(
             (1, -1), ("lower", "upper"), result.task.interval, strict=True
         ):
@@ -70,17 +60,14 @@ class Contradictions:
         enclosed = (rho > least) & ~grid.widen(free)[1][: rho.size]
         if all(c.role in _SPREAD for c in given.coefficients) and not anywhere(grid.comm, enclosed):
             return False
-        excess, concentrated = self._memos[sign](
-            [*data.values(), bound, not given.others or object()],
-            partial(self._excess, result.at, sign, bound),
-        )
+        inputs = [*data.values(), bound, not given.others or object()]
+        excess, at_wall = self._memos[sign](inputs, lambda: self._excess(result.at, sign, bound))
         if given.interfaces.joints:  # A uniform state would strain an equilibrium without limit.
             crossing = grid.add_corners(self._equations.residual(result.at, "interface"))
-            excess = np.where(
-                given.interfaces.vertices, np.minimum(excess, sign * crossing), excess
-            )
+            joined = given.interfaces.vertices
+            excess = np.where(joined, np.minimum(excess, sign * crossing), excess)
         # Diffusion carries off much of what enters at a wall or point, even if it is too much.
-        against = (enclosed & (rho > 0.9 * excess)) | (concentrated & (rho > 0.25 * excess))
+        against = (enclosed & (rho > 0.9 * excess)) | (at_wall & (rho > 0.25 * excess))
         # A smooth source that touches the bound exceeds it by its quadrature's error.
         reaction = grid.add_corners(given.mean(result.at, "reaction") * grid.hat_integrals())
         touching = 2e-3 * reaction * result.scales.materials.range_of(result.u).width()
@@ -94,11 +81,8 @@ class Contradictions:
             return False
         asked = np.broadcast_to(result.returned.applies, result.returned.multiplier.shape)
         source = given.mean(at, "source")[0]
-        terms = (
-            self._equations.residual(at).sum(axis=0),
-            result.residual[given.boundary.fixed],
-            (source * grid.measure)[grid.owned],
-        )
+        terms = [self._equations.residual(at).sum(axis=0), result.residual[given.boundary.fixed]]
+        terms.append((source * grid.measure)[grid.owned])
         throughput = sum(total(grid.comm, np.abs(term)) for term in terms)
         return total(grid.comm, lost / np.where(asked[result.row], _LOST, _CUT_OFF)) > throughput
 
@@ -131,7 +115,7 @@ class Contradictions:
             marks = np.zeros(grid.cells.owned)
             marks[well.cells] = 1.0
             around = grid.patch_max(marks) > 0
-            net, size = reduce(grid.comm, [excess[around].sum(), np.abs(excess[around]).sum()])
+            net, size = total(grid.comm, excess[around]), total(grid.comm, np.abs(excess[around]))
             excess[around] *= net > 1e-3 * size
             at_wall |= around
         # A term that vanishes on the bound leaves its slope times the round-off of that value.

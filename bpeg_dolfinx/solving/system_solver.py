@@ -64,15 +64,12 @@ class SystemSolver:
         for row in self._linked:
             share_quadrature([self.discretisations[k] for k in np.flatnonzero(row)])
         order = np.argsort(needs.sum(axis=1), kind="stable")
-        groups = dict.fromkeys(
-            tuple(np.flatnonzero(needs[k] & needs[:, k]).tolist()) for k in order
-        )
+        mutual = needs & needs.T
+        groups = dict.fromkeys(tuple(np.flatnonzero(mutual[k]).tolist()) for k in order)
         self.fields: dict[int, FieldSolver] = {}
         self.groups = {group: self._group(group) for group in groups}
         # These are lumped from the start; any other unknown only once it shows a wiggle.
-        always = [
-            k for g in groups for k in g if len(g) > 1 or self.discretisations[k].lumps_at_once
-        ]
+        always = (mutual.sum(axis=1) > 1) | [d.lumps_at_once for d in self.discretisations]
         self._lumped = self._linked[always].any(axis=0) & (options.monotone is not False)
 
     def _group(self, group: tuple[int, ...]) -> Group:

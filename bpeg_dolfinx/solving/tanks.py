@@ -172,17 +172,12 @@ class Tanks:
             [[largest(self._comm, sampler()) for sampler in pair] for pair in self._samplers]
         ).T
         solved = solve(last)
-        losses = [
-            [solved[k].solution._through(facets) for k, facets in walls.items()]
-            for walls in self._system.walls
-        ]
-        gains = sources + [sum(parts) for parts in losses]
-        terms = np.abs(sources) + [sum(map(abs, parts)) for parts in losses]
-        noise = [
-            sum(_noise(solved[k], facets) for k, facets in walls.items())
-            for walls in self._system.walls
-        ]
-        return _Trial(values, solved, volumes, gains, terms, np.array(noise))
+        gains, terms, noise = sources.copy(), np.abs(sources), np.zeros(sources.size)
+        for j, walls in enumerate(self._system.walls):
+            for k, facets in walls.items():
+                gains[j] += (lost := solved[k].solution._through(facets))
+                terms[j], noise[j] = terms[j] + abs(lost), noise[j] + _noise(solved[k], facets)
+        return _Trial(values, solved, volumes, gains, terms, noise)
 
     def _along(self, solve: Solve, old: _Trial, step: Floats) -> _Trial:
         """As far along the step as the data allows: it may leave the bounds, or take a root."""

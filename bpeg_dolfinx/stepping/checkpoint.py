@@ -68,9 +68,8 @@ class Checkpoints:
                 (self._nodes, partial(self._gather, self._grids[k]), vertices),
                 ("cells", order.gather_cells, cells),
             ):
-                arrays |= {
-                    f"{at}/{where}/{n}": gather(v) for n, v in found.items() if v is not None
-                }
+                given = {name: values for name, values in found.items() if values is not None}
+                arrays |= {f"{at}/{where}/{n}": gather(v) for n, v in given.items()}
         with writing(self._comm, target):
             if self._comm.rank == 0:
                 write_arrays(target, {name: np.asarray(value) for name, value in arrays.items()})
@@ -85,25 +84,19 @@ class Checkpoints:
         large = [name for name in whole if "/vertices/" in name or "/cells/" in name]
         small = {k: v for k, v in whole.items() if k not in large and not k.startswith("mesh/")}
         arrays, large, places = self._comm.bcast((small, large, places))
+        rows = self._order
         for name in large:
-            scatter = (
-                self._order.scatter_cells if "/cells/" in name else self._order.scatter_vertices
-            )
+            scatter = rows.scatter_cells if "/cells/" in name else rows.scatter_vertices
             arrays[name] = scatter(whole.get(name))
         t, dt, last_dt, order, hold = (float(arrays[name][0]) for name in _NUMBERS)
-        each = [
-            {k.removeprefix(at): v for k, v in arrays.items() if k.startswith(at)} for at in places
-        ]
+        names = ([name for name in arrays if name.startswith(at)] for at in places)
+        each = [{n.split("/", 2)[2]: arrays[n] for n in found} for found in names]
         with _naming(source):
             each = list(map(self._at_vertices, self._grids, each))
         gaps = tuple(arrays["gaps"].tolist())
-        recent = tuple(
-            np.array([saved[f"vertices/recent{j}"] for saved in each])
-            for j in range(len(gaps) + bool(gaps))
-        )
-        scales = np.array(
-            np.broadcast_arrays(*(saved.get("vertices/scale", saved["scale"]) for saved in each))
-        )
+        keys = [f"vertices/recent{j}" for j in range(len(gaps) + bool(gaps))]
+        recent = tuple(np.array([saved[key] for saved in each]) for key in keys)
+        scales = np.array(np.broadcast_arrays(*(s.get("vertices/scale", s["scale"]) for s in each)))
         trend = Trend(recent, gaps, scales if gaps else None, hold)
         unknowns = tuple(map(self._warm_start, range(len(each)), each))
         # BDF2 cannot go on from a run of backward Euler, which kept only one level.
@@ -160,11 +153,8 @@ class Checkpoints:
 
     def _check(self, whole: Arrays) -> list[str]:
         """Refuse what is not for this stepper, and return where each unknown is in the file."""
-        stored = {
-            whole[key][0].decode(errors="surrogatepass"): key.removesuffix("name")
-            for key in whole
-            if key.endswith("/name")
-        }
+        names = (key for key in whole if key.endswith("/name"))
+        stored = {whole[n][0].decode(errors="surrogatepass"): n.removesuffix("name") for n in names}
         if sorted(stored) != sorted(self._names):
             raise ValueError(
                 f"it has the unknowns {list(stored)}, but the stepper has {self._names}"
@@ -208,10 +198,8 @@ class Checkpoints:
         if whole["mesh/radial"][0] != self._grid.radial:
             raise ValueError("it is for other coordinates")
         for name, values in whole.items():
-            rows = (
-                len(points) if "/vertices/" in name else len(cells) if "/cells/" in name else None
-            )
-            if rows is not None and (len(values) != rows or not np.isfinite(values).all()):
+            rows = len(points) if "/vertices/" in name else len(cells) * ("/cells/" in name)
+            if rows and (len(values) != rows or not np.isfinite(values).all()):
                 raise ValueError(f"its {name!r} does not fit its mesh, or is not finite")
 
 

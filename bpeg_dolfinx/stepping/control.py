@@ -176,9 +176,7 @@ class Control:
                     targets += smallest(self._comm, walls), largest(self._comm, walls)
                 values = np.outer([v for v in targets if np.isfinite(v)], materials.partition)
                 present = materials.range_of(new.u)
-                now, most = (
-                    np.maximum(high - values, values - low) for low, high in (present, new.span)
-                )
+                now, most = (np.maximum(b - values, values - a) for a, b in (present, new.span))
                 left = ((now + TINY) * np.maximum(scale / (most + TINY), 1.0)).min(axis=0)
                 noise = self._noise * np.maximum(present.high, -present.low)
                 scale = np.minimum(scale, np.maximum(np.maximum(left, NEGLIGIBLE * scale), noise))
@@ -241,10 +239,8 @@ def _joined(history: History, step: Step, dt: float) -> Step:
     new = replace(new, trend=replace(new.trend, values=values, gaps=gaps))
     pairs = list(zip(history.unknowns, new.unknowns, strict=True))
     if history.last_dt and all(a.lumped == b.lumped for a, b in pairs):
-        unknowns = tuple(
-            replace(b, time_levels=b.time_levels[:1] + a.time_levels[1:]) for a, b in pairs
-        )
-        new = replace(new, unknowns=unknowns, last_dt=history.last_dt + dt)
+        joined = (replace(b, time_levels=b.time_levels[:1] + a.time_levels[1:]) for a, b in pairs)
+        new = replace(new, unknowns=tuple(joined), last_dt=history.last_dt + dt)
     return replace(step, history=new)
 
 

@@ -1,6 +1,6 @@
 """Everything that a step advances, so that it advances all at once or not at all."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,9 +16,8 @@ def tank_at(value: float, interval: Floats, grid: Grid, old: WarmStart | None = 
     u, materials = np.broadcast_to(value, grid.vertices.owned), Materials(grid.plain)
     span = materials.range_of(value, old.span if old else NO_RANGE)
     levels = TimeLevel(np.full((1, 1), value)), *(old.time_levels if old else ())
-    return WarmStart(
-        u, interval=tuple(interval), span=span, materials=materials, time_levels=levels
-    )
+    start = WarmStart(u, interval=tuple(interval), span=span, materials=materials)
+    return replace(start, time_levels=levels)
 
 
 @dataclass(frozen=True)

@@ -11,15 +11,9 @@ from ufl.core.expr import Expr
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.parallel.collective import Floats, anywhere, max_norm, smallest
+from bpeg_dolfinx.sampling import quadrature as rules
 from bpeg_dolfinx.sampling.discretisation import Discretisation
-from bpeg_dolfinx.sampling.quadrature import (
-    Rule,
-    chosen_degree,
-    equal_weights,
-    function_at_points,
-    rule,
-    rule_for,
-)
+from bpeg_dolfinx.sampling.quadrature import Rule, chosen_degree, rule, rule_for
 from bpeg_dolfinx.sampling.sampler import Place, Sampler, current
 from bpeg_dolfinx.sampling.snapshot import OLD, STORED
 from bpeg_dolfinx.sampling.starts import Initial, limited_projection
@@ -129,7 +123,7 @@ class _Storage(TimeLevels):
         self._at_corners = None
         if discretisation.lumps_storage:
             seen = discretisation.corners.from_inside(datum.expression)
-            corners = equal_weights(np.eye(n))
+            corners = rules.equal_weights(np.eye(n))
             self._at_corners = _Samples(discretisation, seen, self.unknowns, corners)
         self._inputs = {field: current(field).copy() for field in datum.inputs}
 
@@ -149,10 +143,8 @@ class _Storage(TimeLevels):
         corners = self._at_corners
         if corners is not None and lumped:
             return self._of_nodal(corners.value(solutions), corners.slope(solutions))
-        return self._level(
-            {u: (self.rule.points @ v, interval) for u, (v, interval) in solutions.items()},
-            None if corners is None else corners.value(solutions),
-        )
+        samples = {u: (self.rule.points @ v, interval) for u, (v, interval) in solutions.items()}
+        return self._level(samples, None if corners is None else corners.value(solutions))
 
     def seen(self, level: TimeLevel, *, lumped: bool) -> Floats:
         if self._at_corners is None or not lumped:
@@ -195,7 +187,7 @@ class _Samples:
         self, discretisation: Discretisation, storage: Expr, unknowns: Sequence[Unknown], at: Rule
     ) -> None:
         grid = self._grid = discretisation.grid
-        self._fields = {unknown: function_at_points(grid.mesh, at) for unknown in unknowns}
+        self._fields = {unknown: rules.function_at_points(grid.mesh, at) for unknown in unknowns}
         u, self._count = ufl.variable(self._fields[unknowns[0]]), len(at.points)
         value = ufl.replace(storage, self._fields | {unknowns[0]: u})
         slope = ufl.diff(value, u)

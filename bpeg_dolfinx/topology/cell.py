@@ -99,9 +99,8 @@ def cofactors(edges: Floats) -> tuple[Floats, Floats]:
         gram = np.einsum("ign,jgn->ijn", edges, edges)
         # The cross product keeps the digits that the Gram determinant of a sliver would lose.
         size = np.linalg.norm(edges[0] if d == 1 else np.cross(edges[0], edges[1], axis=0), axis=0)
-        return size, np.einsum("ijn,jgn->ign", cofactors(gram)[1], edges) / np.where(
-            size > 0, size, 1
-        )
+        areas = np.einsum("ijn,jgn->ign", cofactors(gram)[1], edges)
+        return size, areas / np.where(size > 0, size, 1)
     if d == 1:
         result[0] = 1.0
     elif d == 2:

@@ -6,7 +6,7 @@ copy for each group of its cells that the cuts separate. Everything here is coll
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from dolfinx.common import IndexMap
@@ -18,18 +18,13 @@ from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.spaces import TAG
 
 
-@dataclass(frozen=True)
-class Cuts:
-    """The local facets across which an unknown may jump, and the local cells on which it lives."""
+def cut_grids(grid: Grid, facets: Sequence[Indices], cells: Sequence[Mask | None]) -> list[Grid]:
+    """Each unknown's grid, from the `facets` that it may jump across and the `cells` it lives on.
 
-    facets: Indices
-    present_cells: Mask | None
-
-
-def cut_grids(grid: Grid, cuts: Sequence[Cuts]) -> list[Grid]:
-    """Each unknown's grid. All have the same vertices, though it may not use them all."""
-    masks = [_cut_facets(grid, cut) for cut in cuts]
-    copies = [_copies(grid, mask, cut.present_cells) for mask, cut in zip(masks, cuts, strict=True)]
+    All have the same vertices, though an unknown may not use them all.
+    """
+    masks = list(map(partial(_cut_facets, grid), facets, cells))
+    copies = list(map(partial(_copies, grid), masks, cells))
     needed = grid.patch_max(np.max(copies, axis=0)[:, grid.owned].astype(float)) + 1
     starts = (grid.comm.exscan(needed.sum()) or 0.0) + np.cumsum(needed) - needed
     firsts, counts = (grid.vertices.extend(v).astype(np.int64) for v in (starts, needed))
@@ -40,16 +35,8 @@ def cut_grids(grid: Grid, cuts: Sequence[Cuts]) -> list[Grid]:
     index_map = IndexMap(grid.mesh.comm, owned, ghosts, owners, TAG)
     vertices = Ghosts(grid.comm, index_map)
     return [
-        CutGrid(
-            grid,
-            mask,
-            cut.present_cells,
-            offsets[grid.corners] + which,
-            origins,
-            index_map,
-            vertices,
-        )
-        for cut, mask, which in zip(cuts, masks, copies, strict=True)
+        CutGrid(grid, mask, present, offsets[grid.corners] + which, origins, index_map, vertices)
+        for present, mask, which in zip(cells, masks, copies, strict=True)
     ]
 
 
@@ -130,14 +117,10 @@ class CutGrid(Grid):
         return np.where(self.present_cells, samples, comm.bcast(samples[..., first], root=donor))
 
 
-def _cut_facets(grid: Grid, cuts: Cuts) -> Mask:
+def _cut_facets(grid: Grid, facets: Indices, present: Mask | None) -> Mask:
     cut = np.zeros(grid.first.size, dtype=bool)
-    cut[cuts.facets] = True
-    return (
-        cut
-        if cuts.present_cells is None
-        else cut | np.not_equal(*cuts.present_cells[[*grid.neighbours()]])
-    )
+    cut[facets] = True
+    return cut if present is None else cut | np.not_equal(*present[[*grid.neighbours()]])
 
 
 def _copies(grid: Grid, cut: Mask, present: Mask | None) -> Indices:
@@ -156,9 +139,8 @@ def _copies(grid: Grid, cut: Mask, present: Mask | None) -> Indices:
 
     # Each group is labelled by its least cell, and the labels are then counted at each vertex.
     count = grid.mesh.topology.index_map(grid.dim).size_global
-    labels = grid.cells.global_indices()[cells] + (
-        0.0 if present is None else 1.0 * count * ~present[cells]
-    )
+    absent = 0.0 if present is None else 1.0 * count * ~present[cells]
+    labels = grid.cells.global_indices()[cells] + absent
     while anywhere(comm, (least := shared(labels)[twins, beyond].min(axis=0)) < labels):
         labels = np.minimum(labels, least)
     copies = np.zeros(labels.size)

@@ -14,9 +14,8 @@ def check_not_folded(grid: Grid) -> None:
     # Unless there is one, the boundary is closed and holds just the cells' volume.
     comm, normals = grid.comm, grid.side_normals(grid.first[grid.exterior])
     origin = np.array([smallest(comm, x) for x in grid.x])
-    middles = (
-        grid.x[:, grid.side_vertices(grid.first[grid.exterior])].mean(axis=1) - origin[:, None]
-    )
+    vertices = grid.side_vertices(grid.first[grid.exterior])
+    middles = grid.x[:, vertices].mean(axis=1) - origin[:, None]
     excess = grid.volume[grid.owned].sum() - (middles * normals).sum() / grid.dim
     gaps = reduce(comm, [excess, *(normals.sum(axis=1) * grid.diameter())])
     if np.abs(gaps).max() < 0.5 * smallest(comm, grid.volume):

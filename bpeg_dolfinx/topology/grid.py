@@ -240,10 +240,8 @@ class Grid(Incidence):
             return np.tensordot(cell.normals, cofactors(cell.edges(x, cell.centre[0]))[1] * sign, 1)
         middles = np.eye(cell.corners)[cell.on_side].mean(axis=1)
         areas = (cofactors(cell.edges(x, middle))[1] for middle in middles)
-        return (
-            np.array([np.tensordot(*pair, 1) for pair in zip(cell.normals, areas, strict=True)])
-            * sign
-        )
+        pairs = zip(cell.normals, areas, strict=True)
+        return np.array([np.tensordot(*pair, 1) for pair in pairs]) * sign
 
     def corner_normals(self, cells: slice | Indices) -> Floats:
         """The normals at each corner of each side, `(sides, its corners, space, cells)`."""

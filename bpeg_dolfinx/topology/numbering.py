@@ -28,9 +28,7 @@ class InputOrder:
         cells = self._comm.gather(cells) or [cells[:0]]
         rows: Indices
         known, rows = np.unique(np.concatenate(vertices), return_inverse=True)
-        self._vertex_rows = np.split(
-            rows, np.cumsum([len(part) for part in vertices[:-1]], dtype=int)
-        )
+        self._vertex_rows = np.split(rows, np.cumsum([len(v) for v in vertices[:-1]], dtype=int))
         self.cells, rows = _unique_rows(np.searchsorted(known, np.concatenate(cells)))
         self._cell_rows = np.split(rows, np.cumsum([len(part) for part in cells[:-1]], dtype=int))
         self._count = len(known)

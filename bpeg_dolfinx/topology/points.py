@@ -63,9 +63,8 @@ def locate(grid: Grid, name: str, points: Floats) -> Located:
             raise ValueError(f"{name} must be the same on every rank")
     round_off = 4e-16 * max_norm(comm, grid.x)
     if grid.tree is None:
-        padding = round_off + (2 * _NEAR if grid.embedded else _INSIDE) * max_norm(
-            comm, grid.cell_size
-        )
+        margin = 2 * _NEAR if grid.embedded else _INSIDE
+        padding = round_off + margin * max_norm(comm, grid.cell_size)
         owned = np.arange(grid.cells.owned, dtype=np.int32)
         grid.tree = geometry.bb_tree(grid.mesh, grid.dim, entities=owned, padding=padding)
     padded = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
@@ -75,11 +74,9 @@ def locate(grid: Grid, name: str, points: Floats) -> Located:
     x = grid.x[:, grid.corners[:, cells]]
     target, x = points[which].T - x[:, 0], x - x[:, :1]
     hats, steepness = _pull_back(cell, x, target)
-    weights = (
-        np.maximum(hats, 0.0)
-        if cell.simplex
-        else cell.hats(np.clip(cell.reference(hats.T), 0, 1)).T
-    )
+    weights = np.maximum(hats, 0.0)
+    if not cell.simplex:
+        weights = cell.hats(np.clip(cell.reference(hats.T), 0, 1)).T
     weights /= weights.sum(axis=0)
     slack = _INSIDE + 2 * round_off * steepness
     inside = (np.abs(hats - weights) <= slack).all(axis=0)
@@ -93,9 +90,8 @@ def locate(grid: Grid, name: str, points: Floats) -> Located:
     else:
         inside &= off <= slack * size
     if grid.partial:  # On its rim, the unknown has the value from within.
-        within = reduce(
-            comm, np.bincount(which[inside & grid.present_cells[cells]], minlength=len(points))
-        )
+        present = which[inside & grid.present_cells[cells]]
+        within = reduce(comm, np.bincount(present, minlength=len(points)))
         inside &= grid.present_cells[cells] | (within[which] == 0)
     counts = reduce(comm, np.bincount(which[inside], minlength=len(points)))
     if not counts.all():
@@ -110,9 +106,8 @@ def _pull_back(cell: Cell, x: Floats, target: Floats) -> tuple[Floats, Floats]:
     for _ in range(2 if cell.simplex else 30):
         hats = cell.hats(reference).T
         determinant, areas = cofactors(cell.edges(x, hats))
-        step = (
-            np.einsum("kgn,gn->nk", areas, target - (x * hats).sum(axis=1)) / determinant[:, None]
-        )
+        missing = target - (x * hats).sum(axis=1)
+        step = np.einsum("kgn,gn->nk", areas, missing) / determinant[:, None]
         # Far outside a distorted cell, its map folds over.
         reference = np.clip(reference + np.nan_to_num(step), -0.25, 1.25)
         if not (np.abs(step) > 1e-13).any():

@@ -54,9 +54,8 @@ class Spaces:
         dim, space = self.mesh.topology.dim, self.mesh.geometry.dim
         family, shape = ("RT", None) if dim > 1 else ("Lagrange", (space,))
         cell = self.mesh.basix_cell()
-        return self._space(
-            basix.ufl.element(family, cell, 1, shape=shape, discontinuous=dim < space)
-        )
+        element = basix.ufl.element(family, cell, 1, shape=shape, discontinuous=dim < space)
+        return self._space(element)
 
     @cached_property
     def broken_flux(self) -> fem.FunctionSpace:

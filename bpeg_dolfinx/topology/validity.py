@@ -30,9 +30,8 @@ def check_connections(mesh: Mesh, in_cells: Indices, nodes: Indices) -> None:
 
 def degenerate(x: Floats, determinant: Floats, areas: Floats) -> Mask:
     """The cells with corners `x` whose map has this determinant and these cofactors."""
-    return ~(
-        np.abs(determinant) > _FLAT * np.abs(areas).max(axis=(0, 1)) * np.abs(x).max(axis=(0, 1))
-    )
+    least = _FLAT * np.abs(areas).max(axis=(0, 1)) * np.abs(x).max(axis=(0, 1))
+    return ~(np.abs(determinant) > least)
 
 
 def not_convex(cell: Cell, x: Floats) -> Mask:
