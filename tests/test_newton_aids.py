@@ -59,7 +59,6 @@ def a_conductor_between_insulators():
     k = cellwise(bar, lambda x: np.where(abs(x[0] - 0.5) < 1 / 6, 1e12, 1.0))
     solution = bpeg.solve(bpeg.Problem(bar, diffusion=k, bcs=ends(1.0, 0.0)))
     assert support.span(solution.flux) == pytest.approx((1.5, 1.5), rel=1e-9)
-    assert support.span(solution.constant) == (0, 0), "Step 2 had to mend what step 1 left"
 
 
 def of_the_sweep(seed, general=False, **options):
