@@ -48,6 +48,17 @@ def test_bounds_that_cannot_hold_what_is_behind_an_interface():
         list(bpeg.TimeStepper(closed, 0.9, 0.1).run(1.0))
 
 
+@pytest.mark.slow
+@pytest.mark.ranks(1)
+def test_a_slight_contradiction_behind_a_contact_names_the_bounds():
+    joint = bpeg.Interface(left, right, ratio=1.1, conductance=50.0)
+    given = {"bcs": [bpeg.Dirichlet(1.0, at(0, 0))], "bounds": (0, 1), "interfaces": [joint]}
+    with pytest.raises((ValueError, bpeg.ConvergenceError), match="bounds"):
+        list(
+            bpeg.TimeStepper(bpeg.Problem(unit_mesh(1, 20), diffusion=1.0, **given), 0, 1.1).run(22)
+        )
+
+
 def test_chosen_steps_do_not_crawl_along_a_bound_that_the_data_breaks():
     problem = bpeg.Problem(unit_mesh(1, 8), diffusion=1.0, source=1.0, bounds=(0, 1))
     stepper = bpeg.TimeStepper(problem, 0.5, 0.1, tolerance=1e-2)

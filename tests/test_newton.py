@@ -63,6 +63,15 @@ def test_a_logarithm_stays_off_its_bound():
     assert last[c].integral() == pytest.approx(1, rel=1e-10)
 
 
+@pytest.mark.slow
+@pytest.mark.ranks(1)
+def test_a_p_laplacian_that_has_next_to_no_diffusion_at_the_start():
+    u = bpeg.Unknown(bar := unit_mesh(1, 50))
+    given = {"source": 1.0, "bcs": [bpeg.Dirichlet(0.0)], "bounds": POSITIVE}
+    problem = bpeg.Problem(bar, unknown=u, diffusion=(1e-10 + ufl.grad(u) ** 2) ** 3.0, **given)
+    assert bpeg.solve(problem).at([0.5]) == pytest.approx([7 / 8 * 0.5 ** (8 / 7)], rel=2e-3)
+
+
 def test_a_monitor_may_read_the_last_steps_flux():
     """On several ranks it is called on one alone, so there the flux is not deferred."""
     problem = bpeg.Problem(

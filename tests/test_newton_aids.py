@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 import support
+import ufl
 from halves import ends
 from random_problems import Case, check
 from support import at, cellwise, constant, unit_mesh
@@ -61,6 +62,31 @@ def a_conductor_between_insulators():
     assert support.span(solution.flux) == pytest.approx((1.5, 1.5), rel=1e-9)
 
 
+def a_diode_at_the_wall():
+    """Plain steps creep down its exponential, and use up the iterations."""
+    u = bpeg.Unknown(bar := unit_mesh(1, 20))
+    diode = bpeg.Neumann(-1e-3 * (ufl.exp(u / 0.0257) - 1), at(0, 1))
+    given = {"bcs": [bpeg.Dirichlet(2.0, at(0, 0)), diode], "bounds": (0, 2)}
+    (end,) = bpeg.solve(bpeg.Problem(bar, unknown=u, diffusion=1.0, **given)).at([1.0])
+    assert 2 - end == pytest.approx(1e-3 * np.expm1(end / 0.0257))
+
+
+def a_double_layer():
+    """Gouy and Chapman's, at ten thermal voltages. Full steps lead to a singular matrix."""
+    bar = unit_mesh(1, 100)
+    a, b, phi = (bpeg.Unknown(bar, name) for name in ("a", "b", "phi"))
+    walls = [bpeg.Dirichlet(1.0, at(0, 1)), bpeg.TotalFlux(0.0, at(0, 0))]
+    ions = [
+        bpeg.Problem(bar, unknown=u, diffusion=1.0, velocity=drift, bcs=walls, bounds=(0, None))
+        for u, drift in ((a, -ufl.grad(phi)), (b, ufl.grad(phi)))
+    ]
+    given = {"source": a - b, "bcs": ends(10.0, 0.0), "bounds": (None, None)}
+    result = bpeg.solve(
+        bpeg.System([*ions, bpeg.Problem(bar, unknown=phi, diffusion=1e-3, **given)])
+    )
+    assert result[b].at([0.02]) == pytest.approx(np.exp(result[phi].at([0.02])), rel=1e-6)
+
+
 def of_the_sweep(seed, general=False, **options):
     reports = Case(seed).check(**options) if general else check(seed, **options)
     assert all(report.conservation_error < 1e-10 for report in reports)
@@ -78,6 +104,10 @@ def no_remainder(*arguments, digits, moved=Limits.moved):
     return moved(*arguments, digits=False)
 
 
+def always_bold(*arguments, bold, iteration=newton._Iteration):
+    return iteration(*arguments, bold=True)
+
+
 def aid(name, owner, switch, off, problem, *marks):
     return pytest.param((owner, switch, off), problem, id=name, marks=marks)
 
@@ -85,6 +115,8 @@ def aid(name, owner, switch, off, problem, *marks):
 SLOW = pytest.mark.slow
 AIDS = [
     aid("full steps", newton, "_FULL_STEPS", 0, one_fast_trap),
+    aid("a second, careful solve", newton, "_Iteration", always_bold, a_diode_at_the_wall),
+    aid("the same for a system", newton, "_Iteration", always_bold, a_double_layer),
     aid("the line search", newton, "line_search", full_steps, partial(of_the_sweep, 612)),
     aid("slowed reactions", homotopy, "_THIN_FRONT", np.inf, deep_traps),
     aid("chords", Equations, "has_chords", lambda *_: False, partial(of_the_sweep, 600)),

@@ -69,12 +69,11 @@ def no_convergence(
     return ConvergenceError(f"{subject} {reason}{change}. {advice}", updates)
 
 
-def no_refinement(errors: Sequence[float]) -> Exception:
-    return ConvergenceError(
-        f"Iterative refinement of the P1 equations stalls at {min(errors):.0e} tolerances. "
-        "They may be too ill-conditioned for double precision, as at a contrast far above 1e12",
-        errors,
-    )
+def no_refinement(errors: Sequence[float], *, limited: bool) -> Exception:
+    cause = "They may be too ill-conditioned for double precision, as at a contrast far above 1e12"
+    cause = "The limiter acts, and the data may contradict the bounds" if limited else cause
+    stalls = f"Iterative refinement of the P1 equations stalls at {min(errors):.0e} tolerances"
+    return ConvergenceError(f"{stalls}. {cause}", errors)
 
 
 def has_room(model: Model, residual: Residual, jacobian: Jacobian, accuracy: Accuracy) -> bool:

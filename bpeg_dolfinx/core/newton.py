@@ -84,7 +84,13 @@ class Newton:
             rtol: The accuracy of `u`, relative to its largest value.
             balance: The residual that a vertex may keep, relative to the largest terms of a cell.
         """
-        return _Iteration(self, tasks, start, rtol, balance).run()
+        first = _Iteration(self, tasks, start, rtol, balance, bold=True)
+        try:
+            return first.run()
+        except ConvergenceError as error:
+            if isinstance(error, diagnosis.NoRoomError) or not first.ventured:
+                raise
+        return _Iteration(self, tasks, start, rtol, balance, bold=False).run()
 
 
 class _Iteration:
@@ -98,11 +104,19 @@ class _Iteration:
         accuracy, errors: The last iteration's measure, and each unknown's error by it.
         updates: The relative steps so far.
         plain, searches: Whether the steps are still plain; and if not, whether they are searched.
+        ventured: Whether a step was not. After a failure, a solve that is not `bold` follows.
         budget: The iterations that are left.
     """
 
     def __init__(
-        self, newton: Newton, tasks: Sequence[Task], start: State, rtol: float, balance: float
+        self,
+        newton: Newton,
+        tasks: Sequence[Task],
+        start: State,
+        rtol: float,
+        balance: float,
+        *,
+        bold: bool,
     ) -> None:
         self.newton, self.model, self.tasks = newton, newton.model, tasks
         self.comm, self.rtol, self.balance = self.model.grid.comm, rtol, balance
@@ -115,8 +129,8 @@ class _Iteration:
         at_once = self.linear or was_active
         self.return_radius = ReturnRadius.FIRST_RING if at_once else ReturnRadius.NOWHERE
         has_mean = any(task.mean is not None for task in tasks)
-        self.plain = newton.plain_steps and not (at_once or has_mean)
-        self.searches = len(tasks) == 1
+        self.plain = bold and newton.plain_steps and not (at_once or has_mean)
+        self.searches, self.ventured = len(tasks) == 1 or not bold, False
         self.means = np.full(self.model.closed.shape, np.nan)
         for means, task in zip(self.means, tasks, strict=True):
             means[:] = means if task.mean is None else task.mean
@@ -149,7 +163,8 @@ class _Iteration:
                 return None
         else:
             problem = self._obstacle_problem(jacobian, jacobian.returns)
-            step, self.plain = newton.inner(problem, old.state.multiplier), False
+            self.plain = False
+            step = newton.inner(problem, old.state.multiplier)
             length = self._move(problem, step)
         true = self._true_residual()
         around = true.state if self.linear else old.state
@@ -166,7 +181,7 @@ class _Iteration:
         if self.progress.idle > _REFINEMENTS and self.return_radius == ReturnRadius.ALL_RINGS:
             diagnosis.check_regions(self.model, self.tasks, step.unreturned)
         if self.homotopy is None:
-            self._refine()
+            self._refine(step)
         elif not (self.progress.idle and self._start_again(self.homotopy)):
             self._follow(self.homotopy, accuracy, step, length, jacobian)
         return None
@@ -203,7 +218,7 @@ class _Iteration:
         after = matrix.norm(new.at_vertices * weights)
         if not after <= max(_CONTRACTS * before, final * size):
             return None
-        self.residual, self.budget = new, self.budget - 1
+        self.residual, self.budget, self.ventured = new, self.budget - 1, True
         self.newton.monitor("newton", after / (size or 1.0))
         if after > final * size:
             self.plain = True
@@ -248,7 +263,7 @@ class _Iteration:
         if not self.searches:
             full = self._at(state_at(1.0))
             if max_norm(self.comm, full.at_vertices) < np.inf:
-                self.residual = full
+                self.residual, self.ventured = full, True
                 return 1.0
             self.searches = True
         if not self.linear:
@@ -306,11 +321,12 @@ class _Iteration:
             return False
         return diagnosis.has_room(self.model, self.residual, jacobian, accuracy)
 
-    def _refine(self) -> None:
+    def _refine(self, step: Iterate) -> None:
         """A linear form goes on from the form's own residual, by LU if it has stalled."""
         if self.progress.idle > _REFINEMENTS:
             if not self.newton.solver.linear.rescue():
-                raise diagnosis.no_refinement(self.progress.history)
+                limited = anywhere(self.comm, step.multiplier)
+                raise diagnosis.no_refinement(self.progress.history, limited=limited)
             self.progress = Progress()
         if not self.residual.corners:
             self.residual = self._at(self.residual.state)
@@ -321,7 +337,8 @@ class _Iteration:
         """A nonlinear form goes on along the homotopy."""
         idle, solved = self.progress.idle, False
         if homotopy.margin:
-            error = accuracy.errors(self.residual, step, forgiving=idle > _REFINEMENTS).max()
+            stalled = idle > _REFINEMENTS and diagnosis.at_round_off(self.updates[-_REFINEMENTS:])
+            error = accuracy.errors(self.residual, step, forgiving=stalled).max()
             solved = bool(error < _SOLVED * self.error)
         following = homotopy.after(self._last_update, length, idle, last.scales, solved=solved)
         sizes = self.model.sizes(self.residual)

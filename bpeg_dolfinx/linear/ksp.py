@@ -185,10 +185,12 @@ class LinearSolver:
         if failure is not None:
             if rescue and self.rescue():
                 return self.solve(rhs, rtol, product, symmetric=symmetric)
+            kind = f"{self.ksp.getType()} with {self.ksp.getPC().getType()}"
+            self.set_matrix(self._matrices[0], self._recipe)  # A KSP that has failed stays broken
             raise ConvergenceError(
-                f"The linear solver for the {self._block} block ({self.ksp.getType()} with "
-                f"{self.ksp.getPC().getType()}) failed: {failure}. Check that the problem is well "
-                'posed, or try other petsc_options, such as {"pc_type": "lu"}',
+                f"The linear solver for the {self._block} block ({kind}) failed: {failure}. Check "
+                "that the problem is well posed, or try other petsc_options, such as "
+                '{"pc_type": "lu"}',
                 history,
             )
         measured = len(history) > 1 and history[0] > 0

@@ -195,29 +195,17 @@ def read_mesh(
             raise TypeError(f"facets must be a string or a Path, not {facets!r}.")
         if comm.rank == 0:
             whole = read_file(Path(path), None if facets is None else Path(facets))
-    cell_type, corners, gdim, groups, aliases, notes = comm.bcast(
-        whole
-        and (
-            whole.cell_type.name,
-            whole.cells.shape[1],
-            whole.points.shape[1],
-            whole.groups,
-            whole.aliases,
-            whole.notes,
-        )
-    )
+    shape = whole and (whole.cell_type.name, whole.cells.shape[1], whole.points.shape[1])
+    names = whole and (whole.groups, whole.aliases, whole.notes)
+    (cell_type, corners, gdim), (groups, aliases, notes) = comm.bcast((shape, names))
     with together(comm):  # A filter can turn a warning into an error on some ranks only.
         for note in notes:
             warnings.warn(f"Mesh file '{path}': {note}.", stacklevel=2)
 
     element = basix.ufl.element("Lagrange", cell_type, 1, shape=(gdim,))
-    mesh = dolfinx.mesh.create_mesh(
-        comm,
-        whole.cells if whole else np.empty((0, corners), dtype=np.int64),
-        ufl.Mesh(element),
-        whole.points if whole else np.empty((0, gdim)),
-        partitioner(),
-    )
+    cells = whole.cells if whole else np.empty((0, corners), dtype=np.int64)
+    points = whole.points if whole else np.empty((0, gdim))
+    mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner())
     return TaggedMesh(mesh, _distribute(mesh, groups, whole), aliases)
 
 

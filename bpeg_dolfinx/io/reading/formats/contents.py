@@ -99,16 +99,10 @@ class Contents:
             if values.dtype.kind == "f"
             and not np.all((np.abs(values) < 2**31) & (np.rint(values) == values))
         }
-        found = [
-            (
-                kind,
-                nodes,
-                _group_arrays(
-                    {k: v for k, v in data.items() if (_dimension(kind), k) not in fields}
-                ),
-            )
-            for kind, nodes, data in blocks
-        ]
+        found = []
+        for kind, nodes, data in blocks:
+            others = {k: v for k, v in data.items() if (_dimension(kind), k) not in fields}
+            found.append((kind, nodes, _group_arrays(others)))
         labels: dict[int | None, set[str]] = {}
         for kind, _, arrays in found:
             labels.setdefault(_dimension(kind), set()).update(arrays)

@@ -114,11 +114,8 @@ def elements_2(body: bytes, binary: bool) -> Elements:
         first, tags = starts[chosen], values[starts[chosen] + 2]
         if (lengths[chosen] != 3 + tags + nodes).any():
             raise ValueError(f"a {kind} in $Elements does not have {nodes} nodes")
-        yield (
-            kind,
-            values[first + 3] * (tags > 0),
-            values[(first + 3 + tags)[:, None] + np.arange(nodes)],
-        )
+        nodes_at = (first + 3 + tags)[:, None] + np.arange(nodes)
+        yield kind, values[first + 3] * (tags > 0), values[nodes_at]
 
 
 def _kind(code: int) -> tuple[str, int]:

@@ -89,11 +89,8 @@ class _File:
                 if len(sizes[-1]) != count:
                     raise ValueError(f"it announces {count} cells but has {len(sizes[-1])}")
                 nodes.append(self._array(arrays.get("connectivity")).astype(np.int64))
-                types.append(
-                    np.full(count, code)
-                    if code
-                    else self._array(arrays.get("types")).astype(np.int64)
-                )
+                kinds = np.full(count, code) if code else self._array(arrays.get("types"))
+                types.append(kinds.astype(np.int64))
         data = {
             array.get("Name", ""): self._array(array)
             for array in piece.findall("CellData/DataArray")
