@@ -188,6 +188,13 @@ def steps(bench: Bench, _: Path) -> Iterator[str]:
             yield row(label, method, f"{1e3 * seconds:.3g}", ratio, f"{count:.1f}", f"{amount:.5f}")
 
 
+def flows(bench: Bench, _: Path) -> Iterator[str]:
+    """Computed flows: a nonlinear flux, and taking the divergence away on 250,000 triangles."""
+    yield header("Ours; its peer", "Seconds", "The peer's", "Ratio")
+    for case, (ours, peer) in script("flows.py", *["--quick"] * bench.quick).items():
+        yield row(case, f"{ours:.3g}", f"{peer:.3g}", f"{ours / peer:.2f}")
+
+
 def scale(bench: Bench, output: Path) -> Iterator[str]:
     """From 400 thousand to 4 million triangles."""
     from matplotlib.figure import Figure
@@ -295,7 +302,7 @@ def first(bench: Bench, _: Path) -> Iterator[str]:
 
 
 def main() -> None:
-    every = compare, species, steps, estimate, adapt, scale, ranks, write, start, first
+    every = compare, species, steps, flows, estimate, adapt, scale, ranks, write, start, first
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")

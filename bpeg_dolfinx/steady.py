@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from bpeg_dolfinx.core.state import WarmStart
-from bpeg_dolfinx.model.admissible import check_within, real_number
 from bpeg_dolfinx.model.data import Data
 from bpeg_dolfinx.model.fixed import FixedArguments
 from bpeg_dolfinx.model.options import Options
@@ -96,10 +95,8 @@ class Solver(FixedArguments):
         system = self._system = ResolvedSystem(problem)
         with together(system.mesh.comm):
             options = Options(**given)
-            self._means = system.each("mean", mean)[: len(system.problems)]
-            for k in range(len(self._means)):
-                self._read_mean(k)
-        self._solve = SystemSolver(system, options, [None] * len(self._means))
+            self._mean, count = mean, len(system.means_of(mean))
+        self._solve = SystemSolver(system, options, [None] * count)
 
     @one_thread()
     def solve(self, *, initial_guess: Any = None) -> Any:
@@ -117,29 +114,19 @@ class Solver(FixedArguments):
         with held_back(comm):
             with together(comm):
                 guesses = self._system.each("initial_guess", initial_guess)
-                means = [self._read_mean(k) for k in range(count)]
+                means = self._system.means_of(self._mean)
                 held, name = guesses[count:], "initial_guess"
                 values = np.array([np.nan if g is None else tank_value(name, g) for g in held])
 
             def read(k: int) -> tuple[Snapshot, WarmStart]:
                 field, mean = solve.fields[k], means[k]
                 at = field.discretisation.snapshot()
-                seen = (np.inf, -np.inf) if mean is None else field.hull((mean, mean), -1)
                 guess = mean if guesses[k] is None else guesses[k]
-                return at, _start(field, guess, at, field.interval(at, seen))
+                return at, _start(field, guess, at, field.interval(at, (np.inf, -np.inf), mean))
 
             fields = partial(solve, read, means=means)
             ends, tanks = solve.tanks.settle(fields, values) if solve.tanks else (fields(), [])
         return solve.result([*(end.solution for end in ends), *tanks])
-
-    def _read_mean(self, k: int) -> float | None:
-        if self._means[k] is None:
-            return None
-        mean, problem = real_number("mean", self._means[k]), self._system.problems[k]
-        if not np.isfinite(mean):
-            raise ValueError("mean must be finite")
-        check_within("mean", mean, mean, problem.bounds or (None, None))
-        return mean
 
 
 def _start(

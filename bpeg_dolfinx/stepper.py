@@ -58,6 +58,7 @@ class TimeStepper(FixedArguments):
         max_dt: The longest step; the attribute of this name can be changed.
         defer_flux: Compute a step's flux only if it is asked for, which is then collective. By
             default that is done on one rank, where it can do no harm, and not on several.
+        mean: As for `Solver`, for the unknowns of a system whose capacity is 0.
         **solver_options: As for `Solver`.
     """
 
@@ -77,6 +78,7 @@ class TimeStepper(FixedArguments):
         tolerance: float | None = None,
         max_dt: float | None = None,
         defer_flux: bool | None = None,
+        mean: Any = None,
         **solver_options: Any,
     ) -> None:
         system = ResolvedSystem(problem)
@@ -99,7 +101,7 @@ class TimeStepper(FixedArguments):
         self._defer_flux = system.mesh.comm.size == 1 if defer_flux is None else defer_flux
         self._show_progress = options.monitor is None
         bdf2 = scheme == "bdf2"
-        self._steps = Steps(system, options, initial, capacity, storage, time, bdf2=bdf2)
+        self._steps = Steps(system, options, initial, capacity, storage, time, mean, bdf2=bdf2)
         self._history, self._comm = self._steps.start, self._steps.solver.grid.comm
         del self._steps.start
         self._last: Step | None = None

@@ -74,9 +74,13 @@ def uniform(
 ) -> bpeg.Solution:
     """What becomes of c = 1 when no bound holds it in place. Collective."""
     # The value is given on all walls, since the P1 gradient also leaks through the sealed ones.
-    bcs = [bpeg.Dirichlet(1.0)]
     problem = bpeg.Problem(
-        domain, diffusion=DIFFUSION, velocity=velocity, bcs=bcs, bounds=(None, None)
+        domain,
+        diffusion=DIFFUSION,
+        velocity=velocity,
+        incompressible=False,  # As it is, with its divergence
+        bcs=[bpeg.Dirichlet(1.0)],
+        bounds=(None, None),
     )
     *_, last = bpeg.TimeStepper(problem, 1.0, dt).run(end)
     return last

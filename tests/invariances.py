@@ -47,6 +47,8 @@ def units(scene, draws):
 
 
 def offset(scene, draws):
+    if scene.tanks and "tolerance" in scene.options:
+        return None  # Chosen steps follow a decay to zero, and a tank has no other value to go by.
     zero, rise = draws.pick("offset and rise", [(293.0, 1.0), (273.15, 1e-3), (-1e5, 70.0)])
     # The round-off of the head is a divergence of the flow, which the offset of `u` multiplies.
     return Frame(unit=lambda name: rise, zero=lambda name: 100 * rise if name == "head" else zero)

@@ -216,7 +216,9 @@ def check(seed, **options):
     case = Case(seed) if kind == "general" else Physics(seed, kind)
     small = recipes.SMALL_CUT * (seed % 3 > 0)
     try:
-        with mock.patch.object(recipes, "SMALL_CUT", small):
+        with mock.patch.object(recipes, "SMALL_CUT", small), warnings.catch_warnings():
+            # Random blocks of a high contrast do meet in corners.
+            warnings.filterwarnings("ignore", "Good conductors touch")
             return case.check(**options)
     except Exception as error:
         error.add_note(str(case.notes))

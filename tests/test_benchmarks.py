@@ -7,6 +7,8 @@ from mpi4py import MPI
 
 import pytest
 import support
+import ufl
+from dolfinx import fem
 from petsc4py import PETSc
 
 pytestmark = [pytest.mark.serial, pytest.mark.slow]
@@ -48,3 +50,19 @@ def test_every_peer_for_systems(module):
     case = module("cases").SYSTEMS["species 1e2"]
     found = [mass(m(case, case.make_mesh(32)).u) for m in module("coupled").METHODS.values()]
     assert found == pytest.approx([found[0]] * len(found), rel=0.01)
+
+
+def test_a_flood_reads_its_curves_at_the_vertices_alone(module):
+    step = module("flows").flood(None)
+    ours, coarse = step()["s"], module("flows").flood(2)()["s"]
+    assert ours.integral() == pytest.approx(0.2 * 50 * 10 / 0.2, rel=1e-9)
+    assert ours.at([[0, 50]]) == pytest.approx(coarse.at([[0, 50]]), rel=0.02)
+    assert step.__self__._steps.solver.discretisations[1].degrees["edges"] == 1
+
+
+@pytest.mark.parametrize("mixed", [True, False])
+def test_the_flows_that_are_corrected(module, mixed):
+    flow = module("flows").vortex(support.unit_mesh(2, 8, MPI.COMM_SELF), mixed=mixed)
+    hats = ufl.TestFunction(support.space_of(flow.function_space.mesh, "Lagrange", 1))
+    against_hats = fem.assemble_vector(fem.form(ufl.div(flow) * hats * ufl.dx)).array
+    assert (abs(against_hats).max() < 1e-13) == mixed

@@ -24,6 +24,7 @@ ALONE = {
     "hydrogen_wall",
     "laser_melting",
     "reaction_front",
+    "warm_cylinder",
     "water_flood",
 }
 NAMES = sorted({path.stem for path in DEMOS.glob("*.py")} - ALONE)
@@ -269,6 +270,13 @@ def test_water_flood(alone, folder):
     assert errors[1] < 0.02 < 0.05 < errors[0]
     COMM.barrier()
     assert_picture(folder / "results/water_flood.png")
+
+
+@pytest.mark.ranks(1)
+def test_warm_cylinder(alone, folder):
+    lowest, highest = alone("warm_cylinder")
+    assert lowest[0] < 299.5 and (lowest[1], highest[1]) == (300, 310)
+    assert_picture(folder / "results/warm_cylinder.png")
 
 
 def test_hydrogen_wall(alone):

@@ -142,6 +142,15 @@ def test_systems():
     assert cation[0] > 1.2 * cation[-1]
 
 
+def test_flows():
+    stokes, wells, meadow = run("how-to/flows.md")
+    assert span(stokes["stirred"].u) == pytest.approx((0.5, 0.5), abs=1e-12)
+    assert wells["pumped"] == pytest.approx(5 / 20, abs=0.01)
+    # By Dupuit, 5 (10^2 - h^2) / 200 + 0.2 leaves, of which 0.4 is rain, with h = 8.01.
+    # The rain on the first half cell of 30 falls on vertices whose value is given.
+    assert meadow["in_the_spring"] == pytest.approx(50 * 0.4 * 59 / 60 / 1.096, rel=0.005)
+
+
 def test_materials():
     contact, traps, tank = run("how-to/materials.md")
     assert contact["temperatures"] == pytest.approx([6, 3.5, 2.5], abs=1e-4)

@@ -151,3 +151,27 @@ def test_henrys_salt_wedge_does_not_depend_on_an_upper_bound(name):
     # Half a depth from the sea, salt water lies under fresh.
     floor, top = tight.at([[1.5, 0], [1.5, 1]])
     assert floor > 0.5 and top < 0.1
+
+
+def climbing(peclet, steps, dt, start):
+    """Cells climb a linear attractant, which is solved for, between closed walls."""
+    bar = support.unit_mesh(1, 100)
+    n, s = bpeg.Unknown(bar, "cells"), bpeg.Unknown(bar, "attractant")
+    given = {"velocity": ufl.grad(s), "bcs": [bpeg.TotalFlux(0.0)], "bounds": (0, None)}
+    cells = bpeg.Problem(bar, unknown=n, diffusion=0.005 / peclet, **given)
+    attractant = bpeg.Problem(bar, unknown=s, diffusion=1.0, bcs=[bpeg.Dirichlet(lambda x: x[0])])
+    system = bpeg.System([cells, attractant])
+    stepper = bpeg.TimeStepper(system, {n: start}, dt, capacity={s: 0.0}, scheme="bdf2")
+    return list(stepper.run(steps * dt))[-1][n]
+
+
+def test_a_band_that_climbs_a_gradient_keeps_its_peak():
+    found = climbing(500, 100, 0.0025, lambda x: np.exp(-(((x[0] - 0.25) / 0.06) ** 2)))
+    assert found.at([0.5]) == pytest.approx([(1 + 1e-5 / 0.06**2) ** -0.5], abs=0.01)
+
+
+@pytest.mark.parametrize("peclet", [0.5, 2.0])
+@pytest.mark.parametrize(("steps", "dt"), [(200, 0.015), (3, 1e4)], ids=["short", "long"])
+def test_time_steps_come_to_rest_at_boltzmanns_law(peclet, steps, dt):
+    inner, wall = climbing(peclet, steps, dt, 1.0).at([0.98, 1.0])
+    assert inner / wall == pytest.approx(np.exp(-4 * peclet), rel=1e-6)

@@ -188,7 +188,7 @@ def test_a_cooled_wall_beside_an_outlet_stays_closed_to_the_flow(stated):
 @pytest.mark.ranks(1, 2)
 def test_a_porous_cavity_in_kelvin():
     """Heated from one side, at a Rayleigh number of 100: the Nusselt number is 3.11."""
-    box = unit_mesh(2, 8)
+    box = unit_mesh(2, 16)
     p, T = bpeg.Unknown(box, "p"), bpeg.Unknown(box, "T")
     lift = ufl.as_vector([0, 100 * (T - 300)])
     flow = bpeg.Problem(box, unknown=p, diffusion=1.0, extra_flux=lift, bounds=FREE)

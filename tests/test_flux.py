@@ -12,6 +12,8 @@ import bpeg_dolfinx as bpeg
 
 pytestmark = pytest.mark.ranks(1, 2, 3)
 
+PINCHED = pytest.mark.filterwarnings("ignore:Good conductors touch")
+
 
 def smooth_errors(dim, n, kind):
     """The flux's largest error, and that of its total through the wall x = 1."""
@@ -48,6 +50,7 @@ def test_the_flux_is_first_order_everywhere_and_a_walls_total_second(dim, kind):
 
 
 @pytest.mark.parametrize(("dim", "n"), [(2, 32), (3, 8)])
+@PINCHED
 def test_nothing_flows_through_blocks_that_touch_at_corners(dim, n):
     domain, count = unit_mesh(dim, n), n // (4 if dim == 2 else 2)
     blocked = np.random.default_rng(3).random((count,) * dim) < 0.3
@@ -62,6 +65,7 @@ def test_nothing_flows_through_blocks_that_touch_at_corners(dim, n):
     assert peak(abs(at_midpoints(inside * solution.flux, domain))) < 1e-6
 
 
+@PINCHED
 def test_two_bodies_that_touch_in_a_vertex_balance_each_on_its_own():
     x, cells = support.arrays(unit_mesh(2, 4, MPI.COMM_SELF))
     x, cells = np.vstack([x, x + 1]), np.vstack([cells, cells + len(x)])
@@ -128,6 +132,7 @@ def test_a_walls_total_needs_no_flux_and_agrees_with_it(pattern):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@PINCHED
 def test_the_compiled_patches_agree_with_petscs(dim):
     problem = two_materials(dim, PATTERNS["chequers"])
     ours, theirs = bpeg.solve(problem), bpeg.solve(problem, petsc_options={"patch_ksp_max_it": 999})

@@ -172,6 +172,7 @@ def test_constant_solutions(value, reaction, bounds, options):
 
 
 @pytest.mark.ranks(1, 2, 3)
+@pytest.mark.filterwarnings("ignore:Good conductors touch")
 @settings(
     max_examples=(25, 8, 3)[min(COMM.size, 3) - 1], derandomize=True, deadline=None, database=None
 )

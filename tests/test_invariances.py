@@ -9,7 +9,7 @@ from invariances import INVARIANCES, check, differences
 
 PLAIN = {
     **dict.fromkeys(["layout", "flow", "scheme", "sink", "partner", "outlet"]),
-    **dict.fromkeys(["jumps", "reacts", "storage", "shuts", "chosen steps"], False),
+    **dict.fromkeys(["jumps", "reacts", "storage", "shuts", "chosen steps", "computed"], False),
     "cell": "interval",
     "outlet at": 1.0,
     "diffusion": "scalar",
@@ -31,10 +31,15 @@ MIXES = {
     "a front that no bound holds": (FRONT | {"bounds": "open"}, "seam"),
     "a front with chosen steps": (FRONT | CHOSEN | {"shuts": True}, "units offset checkpoint"),
     "a front beside a loaded wall": (CHANNEL, "placement material"),
+    "a front in a computed flow": (CHANNEL | {"computed": True}, "units offset placement"),
     "a front with derived bounds": (CHANNEL | {"bounds": "derived"}, "material"),
     "traps and a tank": (VESSEL, "units offset sign material order checkpoint"),
     "two materials with chosen steps": (VESSEL | CHOSEN, "material"),
     "a sink that empties the bar": (MONOD, "units offset sign"),
+    "a sink and a reaction on boxes": (
+        FRONT | MONOD | {"cell": "quadrilateral", "reacts": True, "reaction": 128.0},
+        "offset",
+    ),
     "a sink in a flow": (MONOD | {"flow": "given"}, "offset"),
     "a bound that a ratio contradicts": (
         CONTACT

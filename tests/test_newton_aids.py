@@ -100,7 +100,7 @@ def no_viscosity(model, residual):
     return [0.0] * len(residual.at)
 
 
-def no_remainder(*arguments, digits, moved=Limits.moved):
+def no_remainder(*arguments, digits, flows, moved=Limits.moved):
     return moved(*arguments, digits=False)
 
 

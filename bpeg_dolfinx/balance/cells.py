@@ -7,10 +7,13 @@ import numpy as np
 
 from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.linear.dg0_solver import DG0Solver
+from bpeg_dolfinx.linear.ksp import LinearSolver
 from bpeg_dolfinx.monitor import Monitor
 from bpeg_dolfinx.parallel.collective import Floats, largest, max_norm
+from bpeg_dolfinx.parallel.petsc_objects import graph_matrix
 from bpeg_dolfinx.progress import Progress
 from bpeg_dolfinx.topology.grid import Grid, blocks
+from bpeg_dolfinx.topology.parts import Parts
 
 AIM = 1e-12
 _PROMISE = 1e-10
@@ -78,6 +81,21 @@ class CellSystem:
             return grid.outflows(self.flux(d)).sum(axis=0) + self.uptake * d[grid.owned]
 
         return self.solver.solve(residual, rtol, exact)
+
+
+def laplacian(grid: Grid, weights: Floats, parts: Parts, linear: LinearSolver) -> CellSystem:
+    """Two-point fluxes with these conductances; beyond the boundary the value is 0. Collective."""
+    facets, cells = grid.facets[:, grid.owned], np.arange(grid.cells.owned)
+    links = weights[facets] * np.abs(grid.outward[:, grid.owned])
+    across = np.where(grid.partial and grid.rim[facets], cells, grid.plain.across())
+    columns = grid.cells.global_indices()[across]
+    matrix = graph_matrix(grid.comm, links.sum(axis=0), columns, links * (across != cells))
+
+    def flux(p: Floats) -> Floats:
+        a, b = grid.neighbours()
+        return weights * (p[a] - np.where(a != b, p[b], 0.0))
+
+    return CellSystem(grid, DG0Solver(grid, parts, linear, matrix), flux)
 
 
 def balance(

@@ -4,24 +4,35 @@ from functools import partial
 
 import numpy as np
 
-from bpeg_dolfinx.balance.cells import AIM, Balanced, Budget, CellSystem, balance
+from bpeg_dolfinx.balance.cells import AIM, Balanced, Budget, CellSystem, balance, laplacian
 from bpeg_dolfinx.balance.guess import mean_flux
 from bpeg_dolfinx.balance.patches import alike, equilibrate
 from bpeg_dolfinx.core.state import StepOneResult
+from bpeg_dolfinx.errors import warn
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.forms.scales import Scales
-from bpeg_dolfinx.linear.dg0_solver import DG0Solver
 from bpeg_dolfinx.linear.ksp import LinearSolver
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
-from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, anywhere, largest, total
+from bpeg_dolfinx.parallel.collective import (
+    Floats,
+    Indices,
+    Mask,
+    anywhere,
+    largest,
+    max_norm,
+    total,
+)
 from bpeg_dolfinx.parallel.interrupts import held_back
-from bpeg_dolfinx.parallel.petsc_objects import graph_matrix
 from bpeg_dolfinx.parallel.threads import one_thread
+from bpeg_dolfinx.topology.validity import place
 
 GAMMA = 1e30
 """This puts `u0` below the round-off of `u1` even across a contrast of 1e12."""
+
+_REPAIRED = 0.1
+"""The share of the flux that the global solve may change without a warning."""
 
 _CANCELLED = 1e-4
 """The round-off of a term is a balance of about `AIM`, when measured against this share of it."""
@@ -39,7 +50,7 @@ class StepTwo:
         self.patches, self.cells = (
             LinearSolver(self._grid.comm, block, options, monitor) for block in ("patch", "dg0")
         )
-        self._system, self._pinched = Memo[CellSystem](), Memo[bool]()
+        self._system, self._pinched, self._warned = Memo[CellSystem](), Memo[bool](), False
         self._weights = Memo[tuple[Floats, Floats, tuple[Floats, Floats] | None]]()
 
     def __call__(self, result: StepOneResult) -> Balanced:
@@ -51,13 +62,17 @@ class StepTwo:
             net = defect.sum(axis=0)
             if self._boundary.has_natural or self._interfaces.joints:
                 net += grid.outflows(natural).sum(axis=0)
-            flux = self._on_patches(result, defect, None)
+            flux, pinched = self._on_patches(result, defect, None)
             del defect
             flux += natural
             consumed = scales.consumed(result.u)
             budget = Budget(net, consumed, result.least, partial(self._at_rest, result))
             system = partial(self._system, [scales], partial(self._laplacian, scales))
             balanced = balance(grid, budget, flux, system, self._monitor)
+            if pinched and not self._warned:
+                leaks = budget.imbalance(grid, flux)[0]
+                if max_norm(grid.comm, leaks) > self._cancelled(result):
+                    self._check_repair(leaks, flux, balanced.facet_flux)
             return Balanced(balanced.u0 / GAMMA, balanced.facet_flux, balanced.error)
 
     @one_thread()
@@ -74,7 +89,7 @@ class StepTwo:
             )
             if anywhere(grid.comm, ours & others):
                 # Where two walls meet, only the patch knows each one's share.
-                found = self._on_patches(result, self._defect(result), ours)[facets]
+                found = self._on_patches(result, self._defect(result), ours)[0][facets]
             else:
                 found = (result.returned.gain[result.row] - result.residual)[ours]
                 # The patches, too, carry nothing that is only the error of step 1.
@@ -88,19 +103,41 @@ class StepTwo:
         """Whether one of its solvers has given way to LU."""
         return self.patches.rescued or self.cells.rescued
 
+    def may_leak(self, result: StepOneResult) -> bool:
+        """Whether a contrast pinches a vertex, and there has been no warning of that yet."""
+        even = self._warned or alike(self._grid.comm, result.scales.conductivity)
+        return not even and self._has_pinches(result)
+
+    def _check_repair(self, leaks: Floats, before: Floats, after: Floats) -> None:
+        """Warn if much of the flux has passed pinched vertices, whose cells keep the `leaks`."""
+        grid, comm = self._grid, self._grid.comm
+        change, size = (total(comm, np.abs(grid.outflows(v))) for v in (after - before, after))
+        if change > _REPAIRED * size:
+            self._warned, worst = True, np.abs(leaks) == largest(comm, np.abs(leaks))
+            middles = grid.x[:, grid.corners[:, np.flatnonzero(worst)[:1]]].mean(axis=1)
+            x = np.hstack(comm.allgather(middles))[:, 0]
+            warn(
+                f"Good conductors touch only in a vertex or an edge, as near x = {place(x)}. The "
+                "solution leaks through there, where no flux can pass, and mending that has "
+                f"changed the flux by {100 * change / size:.0f} %. Solution.flux is the better "
+                "one: the solution and Unknown.flux are that far off, or further. Make thin "
+                "barriers two cells thick, let the mesh follow them, or refine it there",
+                UserWarning,
+            )
+
     def _negligible(self, result: StepOneResult) -> Floats:
         """The defect at each vertex that is not worth a correction."""
         size = largest(self._grid.comm, np.abs(result.u))
         return 0.05 * AIM * np.minimum(result.scale, size * result.diagonal)
 
     def _at_rest(self, result: StepOneResult) -> float:
-        """A share of the terms that cancel in a flux, as gravity and pressure do at rest.
+        """The round-off of terms that cancel stays in a closed region: no flux can carry it out."""
+        closed = self._equations.discretisation.regions.closed.any()
+        return self._cancelled(result) if closed else 0.0
 
-        Their round-off stays in a closed region, since no flux can carry it out.
-        """
+    def _cancelled(self, result: StepOneResult) -> float:
+        """A share of the terms that cancel in a flux, as gravity and pressure do at rest."""
         grid = self._grid
-        if not self._equations.discretisation.regions.closed.any():
-            return 0.0
         remainder = result.at[self._equations.variable.remainder]
         differences = np.ptp(grid.at_corners(result.u), axis=0) * grid.present_cells
         digits = grid.patch_max(differences) + np.abs(remainder[: grid.vertices.owned])
@@ -114,8 +151,13 @@ class StepTwo:
             corners += self._equations.at_outlets(result.at)[0]
         return np.negative(corners, out=corners)
 
-    def _on_patches(self, result: StepOneResult, defect: Floats, only: Mask | None) -> Floats:
-        """The flux through interior and Dirichlet facets, or those with `only` these vertices."""
+    def _on_patches(
+        self, result: StepOneResult, defect: Floats, only: Mask | None
+    ) -> tuple[Floats, bool]:
+        """The flux through interior and Dirichlet facets, or those with `only` these vertices.
+
+        Also whether a patch is pinched.
+        """
         grid, (weights, shares, conductors) = self._grid, self._weights_of(result.scales)
         result.returned.add_transfers(result.row, defect)
         cells = None if only is None else grid.cells_around(only)
@@ -124,8 +166,7 @@ class StepTwo:
         flux = mean_flux(grid, cell_flux, shares, walls, self._given, defect, cells)
         active = grid.patch_max(np.abs(defect)) > self._negligible(result)
         active = active if only is None else active & only
-        equilibrate(grid, self.patches, defect, active, weights, conductors, flux)
-        return flux
+        return flux, equilibrate(grid, self.patches, defect, active, weights, conductors, flux)
 
     def _weights_of(self, scales: Scales) -> tuple[Floats, Floats, tuple[Floats, Floats] | None]:
         def compute() -> tuple[Floats, Floats, tuple[Floats, Floats] | None]:
@@ -160,16 +201,5 @@ class StepTwo:
 
     def _laplacian(self, scales: Scales) -> CellSystem:
         """`A00` as the penalty alone makes it, for what the patches cannot carry."""
-        grid, weights = self._grid, self._weights_of(scales)[0]
-        links = weights[grid.facets[:, grid.owned]] * np.abs(grid.outward[:, grid.owned])
-        across = grid.across()
-        inner = across != np.arange(grid.cells.owned)
-        columns = grid.cells.global_indices()[across]
-        matrix = graph_matrix(grid.comm, links.sum(axis=0), columns, links * inner)
-
-        def flux(p: Floats) -> Floats:
-            a, b = grid.neighbours()
-            return weights * (p[a] - np.where(a != b, p[b], 0.0))
-
-        parts = self._equations.discretisation.regions
-        return CellSystem(grid, DG0Solver(grid, parts, self.cells, matrix), flux)
+        regions = self._equations.discretisation.regions
+        return laplacian(self._grid, self._weights_of(scales)[0], regions, self.cells)

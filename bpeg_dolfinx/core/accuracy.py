@@ -2,12 +2,14 @@
 
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 
 from bpeg_dolfinx.core.jacobian import Jacobian
 from bpeg_dolfinx.core.model import Model, Residual
 from bpeg_dolfinx.core.obstacle import Iterate
-from bpeg_dolfinx.parallel.collective import TINY, Floats, Mask, anywhere, row_maxima
+from bpeg_dolfinx.parallel.collective import TINY, Floats, Mask, anywhere, max_norm, row_maxima
 from bpeg_dolfinx.topology.grid import corner_sums
 
 EPSILON, _ROUND_OFF = 2e-16, 8e-15
@@ -23,6 +25,12 @@ _TOTAL = 1e-14
 _LEEWAY = 30.0
 """The user's terms may have more round-off than we know of. An iteration that has stalled may keep
 this many tolerances, and the square of that in a total: both are still within what we promise."""
+
+
+def round_off(comm: MPI.Comm, residual: Residual, floating: Mask) -> Floats:
+    """That of each unknown's terms, if it has a `floating` part. Its total cannot lose that."""
+    sizes = np.array([[max_norm(comm, corners)] for corners in residual.corners] or 0.0)
+    return _ROUND_OFF * floating.any(axis=1)[:, None] * sizes
 
 
 class Accuracy:
@@ -71,6 +79,13 @@ class Accuracy:
                 self.totals[k], self.noise[k] = sums(np.abs(net) + 2 * inside, EPSILON * noise)
                 if not residual.corners:
                     self.noise += model.parts.vertices.sums(EPSILON * abs(residual.at_vertices[k]))
+        if (floating := model.closed & ~to_balance).any():
+            self.floor += round_off(grid.comm, residual, floating)
+            # No state changes such a part's total, whose round-off stays spread over it.
+            vertices = model.parts.vertices
+            net, measure = (vertices.sums(*v) for v in (residual.at_vertices, model.weights))
+            density = floating * np.abs(net) / (measure + TINY)
+            self.floor += 2 * vertices.spread(density.T).T * model.weights
         self.scale = np.maximum(row_maxima(grid.comm, np.array(terms)), self.least)
         tolerance = np.minimum(rtol * self.sizes * jacobian.matrix.diagonal, balance * self.scale)
         self.tolerance = np.maximum(tolerance, self.floor, out=tolerance)
@@ -97,6 +112,8 @@ class Accuracy:
         left[model.dirichlet] = 0.0
         if forgiving:
             round_off = _ROUND_OFF * (self._products + np.abs(step.multiplier))
+            if model.has_flow:  # At rest it is all round-off, which the flow spreads everywhere.
+                round_off += EPSILON * row_maxima(model.grid.comm, self._products)
             tolerance, aim = np.maximum(_LEEWAY * tolerance, round_off), self.slack
         errors = row_maxima(model.grid.comm, np.abs(left) / tolerance)[:, 0]
         if not self._to_balance.any():

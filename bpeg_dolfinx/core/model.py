@@ -12,7 +12,7 @@ from bpeg_dolfinx.core.state import State, Task
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.parallel.collective import Floats, largest, max_norm, row_maxima, smallest
-from bpeg_dolfinx.sampling.snapshot import NOTHING, STRENGTH, ZERO, Snapshot
+from bpeg_dolfinx.sampling.snapshot import NOTHING, STRENGTH, ZERO, Entry, Snapshot
 
 
 @dataclass(frozen=True)
@@ -56,9 +56,14 @@ class Model:
         """The integral of each hat function, where its unknown lives."""
         return np.array([e.grid.vertex_measure * e.grid.present_vertices for e in self.equations])
 
+    @property
+    def has_flow(self) -> bool:
+        """Whether one of the unknowns carries another."""
+        return any(e.carrier and e.carrier.flow in self.equations for e in self.equations)
+
     def at(self, state: State, tasks: Sequence[Task], eased: Homotopy | None) -> list[Snapshot]:
         """Each equation's data with the unknowns in it: of the true problem, or an `eased` one."""
-        extend, entries, found = self.grid.vertices.extend, {}, list[Snapshot]()
+        extend, entries, found = self.grid.vertices.extend, {}, list[dict[Entry, Floats]]()
         for k, (equations, task) in enumerate(zip(self.equations, tasks, strict=True)):
             margin = (eased.margin, eased.sizes[k, 0]) if eased and eased.margin else (0.0, 0.0)
             remainder = ZERO if state.remainder is None else extend(state.remainder[k])
@@ -69,7 +74,10 @@ class Model:
             for unknown, variable in equations.variables.items():
                 at |= variable.entries(*entries[unknown]) if unknown in entries else {}
             found.append(at)
-        return found
+        for equations, at in zip(self.equations, found, strict=True):
+            if equations.carrier is not None and equations.carrier.flow in self.equations:
+                at |= equations.carrier(found[self.equations.index(equations.carrier.flow)])
+        return list(found)
 
     def residual(
         self, state: State, tasks: Sequence[Task], eased: Homotopy | None = None

@@ -10,11 +10,12 @@ the digits that the matrix's round-off hides, and those that `u` cannot store.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from bpeg_dolfinx.core import diagnosis
-from bpeg_dolfinx.core.accuracy import EPSILON, Accuracy
+from bpeg_dolfinx.core.accuracy import EPSILON, Accuracy, round_off
 from bpeg_dolfinx.core.active_set import linear_tolerance
 from bpeg_dolfinx.core.homotopy import CLOSE, Homotopy
 from bpeg_dolfinx.core.jacobian import Jacobian, Jacobians
@@ -23,7 +24,7 @@ from bpeg_dolfinx.core.mass_return import MassReturn, Returned
 from bpeg_dolfinx.core.model import Model, Residual
 from bpeg_dolfinx.core.obstacle import Iterate, ObstacleProblem, ReturnRadius
 from bpeg_dolfinx.core.state import Limits, State, StepOneResult, Task
-from bpeg_dolfinx.core.totals import Totals
+from bpeg_dolfinx.core.totals import Totals, confines, state_at_rest
 from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.linear.p1_matrix import P1Matrix
 from bpeg_dolfinx.linear.p1_solver import P1Solver
@@ -234,6 +235,13 @@ class _Iteration:
         totals, (below, above), (aim, final) = None, self.limits.gaps(state), self._aims(matrix)
         if model.closed.any():
             totals = Totals.of(model, self.means, matrix, last.noise if last else 0.0)
+        floor = last.floor if last else TINY
+        if totals is not None and (floating := ~np.isnan(self.means)).any():
+            floor = floor + round_off(self.comm, self.residual, floating)
+            if any(confines(model.parts, scales) for scales in jacobian.scales):
+                solve = partial(self.newton.solver.solve, matrix, matrix.dirichlet, rtol=final)
+                at_rest = state_at_rest(model, floating, lambda load: solve(load)[0])
+                totals = replace(totals, at_rest=at_rest)
         return ObstacleProblem(
             matrix=matrix,
             scales=jacobian.scales,
@@ -247,7 +255,7 @@ class _Iteration:
             totals=totals,
             rtol=aim,
             allowed=self.balance * last.scale * (aim / final) if last else np.inf,
-            floor=last.floor if last else TINY,
+            floor=floor,
         )
 
     def _move(self, problem: ObstacleProblem, step: Iterate) -> float:
@@ -257,7 +265,8 @@ class _Iteration:
 
         def state_at(length: float) -> State:
             multiplier = step.multiplier * (length == 1)
-            return self.limits.moved(old, length * step.x, multiplier, digits=digits)
+            x, flows = length * step.x, self.model.has_flow
+            return self.limits.moved(old, x, multiplier, digits=digits, flows=flows)
 
         self.searches |= self.progress.idle >= _FULL_STEPS
         if not self.searches:

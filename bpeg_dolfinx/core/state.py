@@ -21,6 +21,9 @@ state on a bound would be held against the round-off of its own terms."""
 _LINEAR = 1e-8
 """A change below this fraction of a value can enter through the derivative, exact to round-off."""
 
+_LINEAR_IN_A_FLOW = 1e-13
+"""Near rest, a larger change of a flow or of its tracer turns it, and with it the upwinding."""
+
 _CANCELLED = 1e-10
 """What is left below this fraction of a change is the solver's error, and we go on from zero."""
 
@@ -39,7 +42,8 @@ class WarmStart:
         materials: By which those are measured, once it has been solved for.
         time_levels: The last ones, the latest first; none if it is steady within each step.
         solution: What the user gets. There is none if it is still to be solved for.
-        overshoots: Whether that is beyond the `data_range`.
+        at: All that its form saw of that solution, for the tracers that it carries.
+        overshoots: Whether it is beyond the `data_range`.
         distant: The mass that was returned beyond the second ring, as a share of the range.
         noise: About the error of what passes a wall at each owned vertex. Only tanks need it.
     """
@@ -55,6 +59,7 @@ class WarmStart:
     materials: Any = None
     time_levels: tuple[Any, ...] = ()
     solution: Any = None
+    at: Snapshot = field(default_factory=dict)
     overshoots: bool = False
     distant: float = 0.0
     noise: Floats | None = None
@@ -154,15 +159,18 @@ class Limits:
         """`u + remainder` in one array."""
         return state.u if state.remainder is None else self.project(state.u + state.remainder)
 
-    def moved(self, state: State, x: Floats, multiplier: Floats, *, digits: bool) -> State:
+    def moved(
+        self, state: State, x: Floats, multiplier: Floats, *, digits: bool, flows: bool = False
+    ) -> State:
         """The state plus `x`, with a remainder if more `digits` are needed. Collective."""
+        linear = _LINEAR_IN_A_FLOW if flows else _LINEAR
         old, change = state.u, x if state.remainder is None else state.remainder + x
         u: Floats = old + change
         cancelled = row_maxima(self._comm, np.abs(u)) < _CANCELLED * row_maxima(self._comm, abs(x))
         u = self.project(u * ~cancelled)
         if digits:
             inside = np.minimum(np.minimum(old - self.lower, self.upper - old), np.abs(old))
-            small = np.abs(change) <= np.maximum(_LINEAR * inside, 2 * _ROUND_OFF * np.abs(old))
+            small = np.abs(change) <= np.maximum(linear * inside, 2 * _ROUND_OFF * np.abs(old))
             u = np.where(small, old, u)
         if multiplier.any():
             u = np.where(multiplier > 0, self.lower, np.where(multiplier < 0, self.upper, u))

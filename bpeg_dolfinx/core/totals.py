@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bpeg_dolfinx.core.model import Model
-from bpeg_dolfinx.errors import warn
+from bpeg_dolfinx.errors import ConvergenceError, warn
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.linear.ksp import FRAGILE_CONDITION
@@ -21,6 +21,12 @@ from bpeg_dolfinx.topology.parts import Labels, Parts
 
 _CANCELS = 1e-11
 """A sum below this share of its terms is taken for zero."""
+
+_CONFINES = 1e-8
+"""A velocity that piles up less than this share of what it carries may be free of divergence."""
+
+_ONE_WELL = 0.5
+"""The share of the mass by which two estimates of a confined profile may differ."""
 
 _QUADRATURE = 1e-4
 """Sources that miss their balance by less than this share are taken to do so by quadrature."""
@@ -34,7 +40,8 @@ class Totals:
         labels, weights: Each vertex's part, and the integral of its hat function.
         means: Those that are given; NaN on the parts that do not float.
         noise: The round-off of each balance.
-        nearly_singular: Whether the matrix's round-off hides the level of a part.
+        nearly_singular: Whether the matrix's round-off hides the offset of a part.
+        at_rest: How the vertices of a part with a given mean move, where a velocity confines them.
     """
 
     labels: Labels
@@ -43,6 +50,7 @@ class Totals:
     means: Floats
     noise: Floats | float
     nearly_singular: bool
+    at_rest: Floats | None = None
 
     @staticmethod
     def of(model: Model, means: Floats, matrix: P1Matrix, noise: Floats | float) -> "Totals":
@@ -73,6 +81,8 @@ class Totals:
             return None
         # A reaction ties the totals together: `response[equation, part, unknown]`.
         shape, alone = profile(), np.eye(len(u))[:, :, None]
+        if self.at_rest is not None:
+            shape = np.where(self.labels.spread(floating.T).T, self.at_rest, shape)
         response = np.stack([sums(*product(only * shape)) for only in alone], axis=2)
         if floating.any():
             excess = sums(*self.weights * u) - self.means * sums(*self.weights)
@@ -91,6 +101,34 @@ def _floating(parts: Parts, scales: Scales) -> Mask:
         return parts.closed
     absorbed, size = parts.cells.sums(scales.absorption, scales.transport)
     return parts.closed & (np.abs(absorbed) <= _CANCELS * size)
+
+
+def confines(parts: Parts, scales: Scales) -> bool:
+    """Whether a velocity keeps a uniform state from being at rest."""
+    unrest, size = parts.vertices.sums(np.abs(scales.row_sums)), parts.cells.sums(scales.transport)
+    return bool((_floating(parts, scales) & (unrest > _CONFINES * size)).any())
+
+
+def state_at_rest(model: Model, floating: Mask, solve: Callable[[Floats], Floats]) -> Floats:
+    """The profile that a velocity confines, by one step of inverse iteration.
+
+    The matrix is all but singular, so any load gives that profile. If one in a single place does
+    not, there are several wells, and round-off decides how they share the mass.
+    """
+    labels, weights = model.parts.vertices, model.weights * ~model.dirichlet
+    load = weights * labels.spread(floating.T).T
+    profile = solve(load)
+    peaks = np.array([np.abs(row) == labels.spread(labels.maxima(np.abs(row))) for row in profile])
+    peaks &= np.cumsum(peaks, axis=1) <= labels.count
+    found = profile, solve(load * peaks)
+    a, b = (v * load / (labels.spread(labels.sums(*v * load).T).T + TINY) for v in found)
+    if labels.sums(*np.abs(a - b)).max() > _ONE_WELL:
+        raise ConvergenceError(
+            "The velocity confines the solution in several wells, and so little passes between "
+            "them that round-off would decide how they share the mean. Solve for u exp(potential) "
+            "instead, or give each well a problem of its own"
+        )
+    return profile
 
 
 def check_not_singular(parts: Parts, scales: Scales, has_mean: bool = False) -> None:
@@ -125,6 +163,11 @@ def fix_mean(equations: Equations, snapshot: Snapshot, mean: float) -> tuple[Flo
     net, size, measure = parts.cells.sums(-lost, np.abs(lost), grid.present_measure)
     noise = 1e-14 * parts.cells.sums(np.abs(corners).sum(axis=0))[0]
     share = (floating & (np.abs(net) > noise)) * np.abs(net) / np.where(size > 0, size, 1.0)
+    offset = parts.cells.spread((share > 0) * net / (measure + TINY))
+    # Other unknowns may cancel in the source, as the charges of ions do.
+    for other in (equations.variables[u] for u in equations.discretisation.others):
+        theirs = equations.residual({**at, other.remainder: at[other.values]}) - corners
+        share *= np.abs(net) > _CANCELS * parts.cells.sums(np.abs(theirs.sum(axis=0)))[0]
     worst = np.argmax(share)
     message = "sources and boundary inflows do not balance: "
     message += f"{net[worst]:.3g} is left of {size[worst]:.3g}"
@@ -132,6 +175,5 @@ def fix_mean(equations: Equations, snapshot: Snapshot, mean: float) -> tuple[Flo
         raise ValueError(f"With a given mean there is no steady solution, because the {message}")
     if share[worst] > 10 * _CANCELS:
         warn(f"The {message}. That is taken off the source, evenly", UserWarning)
-    offset = parts.cells.spread((share > 0) * net / (measure + TINY))
     offset = offset if parts.count == 1 else grid.cells.extend(offset)
     return offset[None], np.where(floating, mean, np.nan)

@@ -13,6 +13,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.forms import residual as physics
+from bpeg_dolfinx.forms.finite_volumes import central_flux
 from bpeg_dolfinx.forms.measures import OUTLETS
 from bpeg_dolfinx.forms.scheme import Scheme
 from bpeg_dolfinx.memo import Memo
@@ -44,9 +45,11 @@ class Equations:
 
     Attributes:
         variables, variable: The entries of all the unknowns in the form, and of its own.
+        carrier: The `Carrier`, if another unknown's flux carries this one.
     """
 
     _enriched = False
+    carrier: Any = None
 
     def __init__(self, discretisation: Discretisation) -> None:
         self.discretisation, self.grid = discretisation, discretisation.grid
@@ -58,7 +61,7 @@ class Equations:
         self.scheme = Scheme(discretisation, self.variables)
         self.fields = self.scheme.fields
         self._made: tuple[object, dict[object, Any]] = None, {}
-        self._variant = False, False
+        self._variant = False, False, False
         self._uniform: dict[str, Memo[Floats]] = defaultdict(Memo)
 
     def uniform(self, at: Snapshot, value: float) -> Snapshot:
@@ -67,11 +70,7 @@ class Equations:
 
     def residual(self, at: Snapshot, *kinds: str) -> Floats:
         """`R(u + remainder; phi)`."""
-        self._load(at)
-        values = self._by_kind("residual", self._tested, kinds)
-        for variable in self._with_remainders(at):
-            values += self._along(variable, kinds)
-        return values
+        return self._in_full(at, "residual", self._tested, kinds)
 
     def action(self, at: Snapshot, du: Floats, *kinds: str) -> Floats:
         """`R'(u)[du; phi]`. Unlike a product with the matrix, it works from differences of `du`."""
@@ -185,6 +184,37 @@ class Equations:
         corners, flux = outlets.spread(delivered, velocity)
         return corners - delivered, flux
 
+    def gains(self, at: Snapshot) -> Floats:
+        """The sources less the reactions and what is stored: the residual without any flux."""
+
+        def make() -> ufl.Form:
+            data = self._data()
+            still = {"diffusion": ufl.zero(), "extra_flux": 0 * data.extra_flux, "at_points": {}}
+            data = replace(data, blend=replace(data.blend, edges=None), laws=(), **still)
+            return expand_derivatives(physics.residual(self._u, self._hats(), data))
+
+        return -self._in_full(at, "gains", make, ("cell",))
+
+    def corner_flows(self, at: Snapshot) -> Floats:
+        """What the flux brings to each corner, as the finite volumes of a tracer see it."""
+
+        def make() -> ufl.Form:
+            data = self._data()
+            q = central_flux(self._u, self.scheme.edges(self._u, vars(data)))
+            return expand_derivatives(ufl.dot(q, ufl.grad(self._hats())) * data.dx("edges"))
+
+        return self._in_full(at, "corner flows", make, ())
+
+    def through_walls(self, at: Snapshot, facets: Indices) -> Floats:
+        """The residual's terms on some natural facets, which are the same at every call."""
+
+        def make() -> ufl.Form:
+            here = self.fields.on_walls(facets, 1.0)
+            walls = self._tested().integrals_by_type("exterior_facet")
+            return ufl.Form([wall.reconstruct(here * wall.integrand()) for wall in walls])
+
+        return self._in_full(at, ("walls", id(facets)), make, ())
+
     def uniform_residual(self, at: Snapshot, u: Floats | float) -> Floats:
         """The residual of lumped finite volumes at each corner, if its cell had that one value.
 
@@ -227,10 +257,8 @@ class Equations:
 
     def _load(self, at: Snapshot) -> None:
         self.fields.load(at)
-        self._variant = (
-            bool(at.get(keys.LUMPING)),
-            at.get(keys.THETA, keys.NO_BLEND) is not keys.NO_BLEND,
-        )
+        blended = at.get(keys.THETA, keys.NO_BLEND) is not keys.NO_BLEND
+        self._variant = bool(at.get(keys.LUMPING)), blended, keys.BY_EDGES in at
 
     @property
     def _u(self) -> Expr:
@@ -244,7 +272,20 @@ class Equations:
         return self._derivative(form, self.fields[variable.remainder], self.fields[variable.values])
 
     def _along(self, variable: Variable, kinds: Kinds) -> Floats:
-        return self._by_kind(variable, lambda: self._by(variable, self._tested()), kinds)
+        return self._by_kind(
+            ("residual", variable), lambda: self._by(variable, self._tested()), kinds
+        )
+
+    def _in_full(
+        self, at: Snapshot, name: object, form: Callable[[], ufl.Form], kinds: Kinds
+    ) -> Floats:
+        """A linear form, with what the remainders add to it."""
+        self._load(at)
+        values = self._by_kind(name, form, kinds)
+        for variable in self._with_remainders(at):
+            along = partial(lambda variable: self._by(variable, form()), variable)
+            values += self._by_kind((name, variable), along, kinds)
+        return values
 
     def _match_step_one(self, at: Snapshot, flux: Floats) -> None:
         """Give the natural facets the very round-off that step 1 saw, which a closed part needs."""
@@ -299,7 +340,7 @@ class Equations:
 
     def _data(self) -> physics.Data:
         def make() -> physics.Data:
-            (lumped, blended), theta = self._variant, int(self.discretisation.finite_volumes)
+            (lumped, blended, _), theta = self._variant, int(self.discretisation.finite_volumes)
             theta = self.fields[keys.THETA] if blended else ufl.as_ufl(theta)
             return self.scheme.data(self._solution(), lumped=lumped, theta=theta)
 

@@ -32,8 +32,8 @@ class Edges:
         weight, diffusion, extra_flux: As the edges' quadrature sees them.
         velocity: At a given value of `u`.
         wave: The same for `d(velocity u)/du`; `None` if that is the velocity.
-        spreading: The same for its divergence, as far as that is known.
         drift: Whether the velocity derives from a potential, against which `u` can come to rest.
+        by_corners: Whether to upwind by `_CornerFlows`, and not along each edge.
     """
 
     position: Expr
@@ -42,8 +42,8 @@ class Edges:
     extra_flux: Expr
     velocity: Callable[[Expr], Expr]
     wave: Callable[[Expr], Expr] | None
-    spreading: Callable[[Expr], Expr]
     drift: bool
+    by_corners: bool
 
 
 class _Simplex:
@@ -72,42 +72,86 @@ class _Simplex:
         return [u + rise for rise in rises]
 
 
+class _CornerFlows:
+    """The N scheme: each corner that the flow leaves sends to those it goes to, in proportion.
+
+    That is monotone at any angle, and adds nothing across a flow that follows an edge.
+
+    Attributes:
+        speed, shares: Of the flow; and what passes along each edge, for a speed of 1.
+        conductance: The diffusion along the flow, over the cell's length in that direction.
+    """
+
+    def __init__(self, simplex: _Simplex, edges: Edges, b: Expr) -> None:
+        along = b / ufl.sqrt(_or_one(dot(b, b)))
+        k = [dot(along, slope) for slope in simplex.slopes]
+        to, away = ([max_value(sign * each, 0) for each in k] for sign in (1, -1))
+        self.speed, over_h = dot(b, along), sum(to)
+        self.shares = [
+            (away[i] * to[j] - away[j] * to[i]) / _or_one(over_h) for i, j in simplex.edges
+        ]
+        self.conductance = edges.weight * dot(along, edges.diffusion * along) * over_h
+
+
 def central_flux(u: Expr, edges: Edges) -> Expr:
     """The total flux, with the mean of its two ends on each edge."""
     simplex = _Simplex(edges.position)
-    q = edges.weight * (edges.extra_flux - edges.diffusion * grad(u))
-    carried = [edges.velocity(value) * value for value in simplex.values(u)]
+    q, values = edges.weight * (edges.extra_flux - edges.diffusion * grad(u)), simplex.values(u)
+    carried, each = [edges.velocity(value) * value for value in values], []
     for i, j in simplex.edges:
         t, area = simplex.points[j] - simplex.points[i], -dot(simplex.slopes[i], simplex.slopes[j])
-        q += area * dot(carried[i] + carried[j], t) / 2 * t
+        each.append((area * dot(carried[i] + carried[j], t) / 2, (values[i] + values[j]) / 2, t))
+    if not edges.by_corners:
+        return sum((flow * t for flow, _, t in each), q)
+    # The corners' flows have a kink at rest, so they take over only as the Peclet number nears 1.
+    corners = _CornerFlows(simplex, edges, edges.velocity(u))
+    weight = ufl.min_value(_peclet(corners.speed, corners.conductance), 1) ** 2
+    for (flow, value, t), share in zip(each, corners.shares, strict=True):
+        q += ((1 - weight) * flow + weight * corners.speed * share * value) * t
     return q
 
 
 def upwinding(u: Expr, edges: Edges) -> Expr:
-    """What turns that into Scharfetter and Gummel's flux, by diffusion along each edge.
-
-    An edge across an obtuse angle conducts negatively, and so would its fitted diffusion. That
-    keeps `exp(-potential)` at rest on any mesh, but is unstable for pure transport. So it counts
-    positively, unless the velocity is a drift that diffusion can stand up to.
-    """
+    """What turns that into Scharfetter and Gummel's flux, by diffusion along each edge."""
     simplex, q = _Simplex(edges.position), 0 * grad(u)
     values, rises = simplex.values(u), simplex.rises(u)
-    for i, j in simplex.edges:
-        t, a, b = simplex.points[j] - simplex.points[i], simplex.slopes[i], simplex.slopes[j]
-        flow = abs(dot(a, b)) * _speed(edges, t, values[i], values[j], sum(values) / len(values))
-        k = -edges.weight * dot(a, edges.diffusion * b)
-        z = conditional(flow < 4 * _UPWIND * abs(k), flow / _or_one(2 * abs(k)), 2 * _UPWIND)
-        added = conditional(z < _UPWIND, abs(k) * _fitting(z), flow / 2 - abs(k))
-        if edges.drift:
-            added *= conditional(k < 0, max_value(2 * z / _UPWIND - 3, -1), 1)
-        q -= added * (rises[j] - rises[i]) * t
+    if edges.by_corners:
+        corners = _CornerFlows(simplex, edges, edges.velocity(u))
+        added = [
+            abs(share) * _added(corners.speed, corners.conductance) for share in corners.shares
+        ]
+    else:
+        added = [_along_edge(simplex, edges, values, i, j) for i, j in simplex.edges]
+    for (i, j), diffusion in zip(simplex.edges, added, strict=True):
+        q -= diffusion * (rises[j] - rises[i]) * (simplex.points[j] - simplex.points[i])
     return q
 
 
-def _fitting(z: Expr) -> Expr:
-    """`z coth z - 1`."""
+def _along_edge(simplex: _Simplex, edges: Edges, values: list[Expr], i: int, j: int) -> Expr:
+    """An edge across an obtuse angle conducts negatively, and so would its fitted diffusion.
+
+    That keeps `exp(-potential)` at rest on any mesh, but is unstable for pure transport. So it
+    counts positively, unless the velocity is a drift that diffusion can stand up to.
+    """
+    t, a, b = simplex.points[j] - simplex.points[i], simplex.slopes[i], simplex.slopes[j]
+    flow = abs(dot(a, b)) * _speed(edges, t, values[i], values[j], sum(values) / len(values))
+    k = -edges.weight * dot(a, edges.diffusion * b)
+    if not edges.drift:
+        return _added(flow, abs(k))
+    sign = conditional(k < 0, max_value(2 * _peclet(flow, abs(k)) / _UPWIND - 3, -1), 1)
+    return sign * _added(flow, abs(k))
+
+
+def _peclet(flow: Expr, k: Expr) -> Expr:
+    return conditional(flow < 4 * _UPWIND * k, flow / _or_one(2 * k), 2 * _UPWIND)
+
+
+def _added(flow: Expr, k: Expr) -> Expr:
+    """`k (z coth z - 1)`, with the Peclet number `z`."""
+    z = _peclet(flow, k)
     large = max_value(z, _CENTRAL)
-    return conditional(z < _CENTRAL, z**2 / 3 - z**4 / 45, large / ufl.tanh(large) - 1)
+    fitted = conditional(z < _CENTRAL, z**2 / 3 - z**4 / 45, large / ufl.tanh(large) - 1)
+    return conditional(z < _UPWIND, k * fitted, flow / 2 - k)
 
 
 def _speed(edges: Edges, t: Expr, first: Expr, second: Expr, mean: Expr) -> Expr:
@@ -128,15 +172,19 @@ def _or_one(size: Expr) -> Expr:
     return conditional(size > 0, size, 1)
 
 
-def delivered(u: Expr, v: Expr, marks: Expr, edges: Edges) -> Expr:
-    """`v` at each marked vertex, times the flow that its cells bring or add there, with its `u`."""
-    simplex = _Simplex(edges.position)
-    each = zip(*map(simplex.values, (u, v, marks)), simplex.slopes, simplex.hats, strict=True)
-    return sum(
-        conditional(mark > 0.5, dot(edges.velocity(at), slope) + edges.spreading(at) * hat, 0)
-        * (at * test)
-        for at, test, mark, slope, hat in each
+def delivered(
+    u: Expr, v: Expr, marks: Expr, more: Expr, multiple: Callable[[Expr], Expr], edges: Edges
+) -> Expr:
+    """`v` at each marked vertex, times the flow that its cells have for it, with its `u`."""
+    simplex, total = _Simplex(edges.position), ufl.zero()
+    more = (
+        [more] * len(simplex.hats) if isinstance(more, ufl.classes.Zero) else simplex.values(more)
     )
+    each = *map(simplex.values, (u, v, marks)), more, simplex.slopes, simplex.hats
+    for at, test, mark, added, slope, hat in zip(*each, strict=True):
+        flow = dot(edges.velocity(at), slope) + multiple(at) * added * hat
+        total += conditional(mark > 0.5, flow, 0) * (at * test)
+    return total
 
 
 def lumped_on_facets(u: Expr, v: Expr, position: Expr) -> Expr:

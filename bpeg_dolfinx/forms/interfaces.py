@@ -1,6 +1,6 @@
 """The flux through an interface, in UFL. Its first side is "+"."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import ufl
@@ -24,12 +24,13 @@ class Side:
     diffusion: Expr
     velocity: Expr
     reaction: Expr
+    crossing: Expr = None
 
     def on(self, side: str) -> tuple[Expr, Expr, Expr]:
         """`u`, its flux from "+" to "-", and the cell's conductance, on that side.
 
-        A computed flow follows an interface only in the mean. It carries nothing across where the
-        two sides disagree on its direction.
+        A drift follows an interface only in the mean. Unless its `crossing` is known, it carries
+        nothing across where the two sides disagree on its direction.
         """
         mesh = ufl.domain.extract_unique_domain(self.u)
         normal = ufl.FacetNormal(mesh)
@@ -37,7 +38,9 @@ class Side:
         height = 1 / ufl.sqrt(dot(slopes, slopes))
         k, speed = dot(normal, self.diffusion * normal), dot(self.velocity, normal)
         through = dot(self.flux, normal)(side)
-        if not isinstance(speed, ufl.classes.Zero):
+        if self.crossing is not None:
+            through += ((self.crossing - speed) * self.u)(side)
+        elif not isinstance(speed, ufl.classes.Zero):
             through -= conditional(speed("+") * speed("-") < 0, 0, (speed * self.u)(side))
         conducts = conductance(k, abs(speed), self.reaction, height)
         return self.u(side), through * (1 if side == "+" else -1), conducts(side)
@@ -52,11 +55,14 @@ class Law:
         nonlinear: Whether the ratio holds `u`. It may then be infinite at `u = 0`, where a tie
             that slackens as the ratio grows would pass nothing, for ever.
         dS: Has the vertex rule, so that only the copies of one vertex are coupled.
+        exact: The measure for what a given velocity carries through an equilibrium. With the vertex
+            rule, one side would not give out what its cells bring.
     """
 
     dS: ufl.Measure
     tied: Expr
     nonlinear: bool
+    exact: ufl.Measure | None
     ratio: Expr = None
     conductance: Expr = None
     flux: Expr = None
@@ -70,6 +76,7 @@ def crossing(law: Law, cell: Side) -> Expr:
     """
     if law.flux is not None:
         return _on_first_side(law.flux, cell.u)
+    cell = cell if law.exact is None else replace(cell, crossing=ufl.zero())
     (u1, q1, c1), (u2, q2, c2) = cell.on("+"), cell.on("-")
     ratio = _on_first_side(law.ratio, cell.u)
     if law.conductance is not None:
@@ -77,6 +84,12 @@ def crossing(law: Law, cell: Side) -> Expr:
     both = conditional(c1 + ratio * c2 > 0, c1 + ratio * c2, 1)
     stiff = _STIFFER * law.tied("+") * (c2 if law.nonlinear else c1 * (c2 / both))
     return ratio * c2 / both * q1 + c1 / both * q2 + stiff * (ratio * u1 - u2)
+
+
+def carried(law: Law, cell: Side) -> Expr:
+    """What `crossing` leaves to the `exact` measure."""
+    moving = replace(cell, flux=cell.velocity * cell.u, crossing=None)
+    return crossing(replace(law, tied=ufl.zero(), exact=None), moving)
 
 
 def vertex_weight(weight: Expr, position: Expr) -> Expr:

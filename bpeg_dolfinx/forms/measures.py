@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from bpeg_dolfinx.model.roles import FLUXES
+from bpeg_dolfinx.model.roles import FLUXES, SOURCES
 from bpeg_dolfinx.sampling.coefficient import Sampled
 from bpeg_dolfinx.sampling.corners import AT_VERTICES
 from bpeg_dolfinx.sampling.discretisation import Discretisation
@@ -60,9 +60,14 @@ class Measures:
         # UFL's estimate for SUPG with such data or such cells would be absurdly high.
         capped = "flux" in rules or not grid.cell.simplex
         usual = self.dx(metadata={"quadrature_degree": grid.mass_degree} if capped else {})
-        on_simplices = rules.get("flux", {"quadrature_degree": max(grid.radial, 1)})
+        on_simplices = (
+            rules.get("edges") or rules.get("flux") or {"quadrature_degree": max(grid.radial, 1)}
+        )
         rules["edges"] = on_simplices if grid.cell.simplex else AT_VERTICES
         rules["lumped"] = AT_VERTICES
+        # No rule is exact for SUPG on a box. With two, an offset would not cancel between these.
+        for role in () if grid.cell.simplex else [r for r in SOURCES if r in rules]:
+            rules = dict.fromkeys(SOURCES, rules[role]) | rules
         for role, c in discretisation.cells.items():
             name = "flux" if role in discretisation.at_points else role
             if isinstance(c, Sampled) and name not in FLUXES and fields.pointwise(c.samples):

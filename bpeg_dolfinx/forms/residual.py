@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 
 from bpeg_dolfinx.forms import finite_volumes
 from bpeg_dolfinx.forms.finite_volumes import Edges
-from bpeg_dolfinx.forms.interfaces import Law, Side, crossing, vertex_weight
+from bpeg_dolfinx.forms.interfaces import Law, Side, carried, crossing, vertex_weight
 
 ZERO = ufl.zero()
 
@@ -42,9 +42,15 @@ class Well:
 
 @dataclass(frozen=True)
 class Outlet:
-    """The vertices that are marked carry out what a drift delivers there; see `outflow`."""
+    """The vertices that are marked carry out what a drift delivers there; see `outflow`.
+
+    A flow delivers `more` than its flux brings. The velocity is a `multiple` of that flux, which
+    may depend on the value of `u`.
+    """
 
     marks: Expr
+    more: Expr
+    multiple: Callable[[Expr], Expr]
     dx: ufl.Measure
     ds: ufl.Measure
 
@@ -54,7 +60,7 @@ class Blend:
     """Finite volumes, and their shares in each cell.
 
     Attributes:
-        theta: Their share in the upwinding and on the walls.
+        theta: Their share in the upwinding, and on the `walls` if those are lumped.
         flux: That in the rest of the flux.
         mass: That in the terms of `nodal`.
         nodal: The capacity and a sampled reaction, weighted for the vertex rule.
@@ -66,6 +72,7 @@ class Blend:
     nodal: Mapping[str, Expr] = field(default_factory=dict)
     edges: Edges | None = None
     outlet: Outlet | None = None
+    walls: bool = True
 
 
 @dataclass(frozen=True)
@@ -89,6 +96,8 @@ class Data:
         laws, position: The interfaces; and with them, the coordinates in the reference cell.
         mean_velocity, mean_reaction: For SUPG: the speed of waves, and the reaction with the time
             derivative's share.
+        gain, crossing: A drift's divergence, as far as that is known; and a flow's speed out of
+            each side of an interface.
         dx: The measure whose quadrature suits the datum of this name.
         ds: The boundary facets that are not Dirichlet.
     """
@@ -113,6 +122,8 @@ class Data:
     storage: Expr = ZERO
     stored: Expr = ZERO
     mean_reaction: Expr = ZERO
+    gain: Expr = None
+    crossing: Expr = None
     at_points: Mapping[str, Expr] = field(default_factory=dict)
     wells: Sequence[Well] = ()
     laws: Sequence[Law] = ()
@@ -136,7 +147,7 @@ def residual(u: Expr, v: Expr, data: Data) -> ufl.Form:
     form = (
         -dot(_galerkin_flux(u, replace(data, **data.at_points)), grad(v)) * dx("flux")
         - dot(_edge_flux(u, data), grad(v)) * dx("edges")
-        + div(data.velocity * u) * upwind * dx("flux")
+        + _convection(u, data) * upwind * dx("flux")
         + blended("capacity", data.capacity, data.rate * (u - data.old))
         + data.rate * (weight * data.storage - data.stored) * w * dx("storage")
         + blended("reaction", data.reaction, u)
@@ -148,7 +159,11 @@ def residual(u: Expr, v: Expr, data: Data) -> ufl.Form:
         + through_interfaces(u, v("+") - v("-"), data)
     )
     if blend.outlet is not None and blend.edges is not None:
-        form += finite_volumes.delivered(u, v, blend.outlet.marks, blend.edges) * blend.outlet.dx
+        outlet = blend.outlet
+        form += (
+            finite_volumes.delivered(u, v, outlet.marks, outlet.more, outlet.multiple, blend.edges)
+            * outlet.dx
+        )
     for well in data.wells:
         form -= well.share * w / abs(ufl.JacobianDeterminant(data.mesh)) * well.dx
     return form
@@ -162,6 +177,13 @@ def flux(u: Expr, data: Data) -> Expr:
 def total_flux(u: Expr, velocity: Expr, diffusion: Expr, extra: Expr, weight: Expr = 1) -> Expr:
     """In the cells, at interfaces and as `Unknown.flux`. The velocity holds the `weight`."""
     return velocity * u + weight * (extra - diffusion * grad(u))
+
+
+def _convection(u: Expr, data: Data) -> Expr:
+    """`div(velocity u)`. The divergence of a drift lies between the cells, and not within them."""
+    if data.gain is None:
+        return div(data.velocity * u)
+    return data.weight * (dot(data.mean_velocity, grad(u)) + data.gain * u)
 
 
 def _galerkin_flux(u: Expr, data: Data) -> Expr:
@@ -189,8 +211,8 @@ def outflow(u: Expr, v: Expr, data: Data) -> ufl.Form:
     form = data.weight * sum(e.outflow(u) for e in data.exchanges)
     if outlet is None or data.blend.edges is None:
         return (form + data.carried * dot(data.velocity, normal) * u) * v * data.ds
-    carried = (1 - outlet.marks) * dot(data.blend.edges.velocity(u), normal) * u
-    return form * v * data.ds + carried * v * outlet.ds
+    leaving = (1 - outlet.marks) * dot(data.blend.edges.velocity(u), normal) * u
+    return form * v * data.ds + leaving * v * outlet.ds
 
 
 def through_interfaces(u: Expr, v: Expr, data: Data) -> ufl.Form | int:
@@ -199,15 +221,18 @@ def through_interfaces(u: Expr, v: Expr, data: Data) -> ufl.Form | int:
         return 0
     b = data.velocity / ufl.conditional(ufl.gt(data.weight, 0), data.weight, 1)
     q = total_flux(u, b, data.diffusion, data.extra_flux)
-    cell = Side(u, q, data.diffusion, b, data.mean_reaction)
+    cell = Side(u, q, data.diffusion, b, data.mean_reaction, data.crossing)
     weight = vertex_weight(data.weight, data.position)
-    return sum(weight * crossing(law, cell) * v * law.dS for law in data.laws)
+    form = sum(weight * crossing(law, cell) * v * law.dS for law in data.laws)
+    for law in (law for law in data.laws if law.exact is not None):
+        form += ufl.as_ufl(data.weight)("+") * carried(law, cell) * v * law.exact
+    return form
 
 
 def _lumped_walls(u: Expr, v: Expr, data: Data) -> Expr:
     """Lumps what leaves in proportion to `u`. Each facet keeps its total."""
     blend, edges = data.blend, data.blend.edges
-    if edges is None or data.mesh.topological_dimension == 1:
+    if edges is None or not blend.walls or data.mesh.topological_dimension == 1:
         return ufl.zero()
     slope = data.weight * sum(e.coefficient for e in data.exchanges)
     if blend.outlet is None:

@@ -58,6 +58,10 @@ class Scheme(Binding):
             given["diffusion"] += fields[keys.VISCOSITY] * isotropic
         if "velocity" in discretisation.solution_dependent:
             given["mean_velocity"] = self._wave(u, u)
+        if discretisation.drift or discretisation.flow:
+            given["gain"] = self._multiple(u, u) * self._of_the_flow(keys.GAIN)
+        if keys.CROSSING in discretisation.from_the_flow:
+            given["crossing"] = self._multiple(u, u) * fields[keys.CROSSING]
         sampled = {r: c for r, c in cells.items() if isinstance(c, Sampled)}
         at_points = [r for r in discretisation.at_points if fields.pointwise(sampled[r].samples)]
         given["at_points"] = {role: fields[sampled[role].samples] for role in at_points}
@@ -78,6 +82,18 @@ class Scheme(Binding):
         velocity = self._discretisation.cells["velocity"].in_form(self.fields)
         return as_vector(self.bound(velocity, u, u if self._discretisation.terms.passive else at))
 
+    def _multiple(self, u: Expr, at: Expr) -> Expr:
+        """The velocity over the flux of the flow that carries."""
+        multiple = self._discretisation.multiple
+        return (
+            self._corners.from_inside(self.bound(multiple.in_form(self.fields), u, at))
+            if multiple
+            else ZERO
+        )
+
+    def _of_the_flow(self, entry: keys.Entry) -> Expr:
+        return self.fields[entry] if entry in self._discretisation.from_the_flow else ZERO
+
     def _wave(self, u: Expr, at: Expr) -> Expr:
         if not self._discretisation.waves:
             return self._velocity(u, at)
@@ -94,9 +110,12 @@ class Scheme(Binding):
             if isinstance(c, Lumpable) and c.nodal in fields.at
         }
         mass = ufl.as_ufl(1) if lumped else theta
-        if isinstance(theta, ufl.classes.Zero):
+        # A drift is free of divergence only by its potential's rule: on a box, the corners.
+        at_corners = discretisation.drift and not self.grid.cell.simplex
+        if isinstance(theta, ufl.classes.Zero) and not (at_corners or discretisation.outlets):
             return Blend(mass=mass, nodal=nodal)
         flux = theta if discretisation.drift or discretisation.potential else theta * corners.exact
+        flux = ufl.as_ufl(1) if at_corners else flux
         # On simplices the two are the same. And the corners would not make a tensor that turns
         # monotone, but only let far more across its strong direction.
         same = self.grid.cell.simplex or given["at_points"].get("diffusion", ZERO).ufl_shape
@@ -105,10 +124,14 @@ class Scheme(Binding):
         if discretisation.outlets is not None:
             marks = spaces.function(spaces.p1, "outlets", discretisation.outlets.marks)
             ds = self.measures.ds(OUTLETS, metadata=self._on_facet_corners)
-            outlet = Outlet(marks, dx(OUTLETS), ds)
-        return Blend(theta, flux, mass, nodal, self._edges(u, given), outlet)
+            multiple = partial(self._multiple, u)
+            outlet = Outlet(marks, self._of_the_flow(keys.DELIVERED), multiple, dx(OUTLETS), ds)
+        return Blend(
+            theta, flux, mass, nodal, self.edges(u, given), outlet, discretisation.lumps_walls
+        )
 
-    def _edges(self, u: Expr, given: dict[str, Expr]) -> Edges:
+    def edges(self, u: Expr, given: dict[str, Expr]) -> Edges:
+        """What the finite volumes need, from the arguments of `Data`."""
         discretisation = self._discretisation
         corners = self._corners
         simplex = self.grid.cell.simplex
@@ -124,18 +147,13 @@ class Scheme(Binding):
             on_boxes = "velocity" in discretisation.cells and not simplex
             return AT_CORNERS.in_form(self.fields) if on_boxes else given["velocity"]
 
-        def spreading(value: Expr) -> Expr:
-            if discretisation.spreading is None:
-                return ZERO
-            gain = self.bound(discretisation.spreading.in_form(self.fields), u, value)
-            return weight * gain if simplex else corners.lumped(gain)
-
         written = "velocity" in discretisation.solution_dependent
         velocity = weighted(self._velocity) if written else sampled
         wave = weighted(self._wave) if discretisation.waves else None
         factors = weight, seen(given["diffusion"]), seen(given["extra_flux"])
         drift = discretisation.drift and not given["diffusion"].ufl_shape
-        return Edges(corners.position, *factors, velocity, wave, spreading, drift)
+        by_corners = discretisation.by_corners and keys.BY_EDGES not in self.fields.at
+        return Edges(corners.position, *factors, velocity, wave, drift, by_corners)
 
     def _laws(self, u: Expr) -> list[Law]:
         # The slope of a ratio such as `1 / sqrt(u)` would overflow at the least values.
@@ -148,7 +166,9 @@ class Scheme(Binding):
                 data[role] = self._corners.from_inside(law)
             nonlinear = any(self.unknown in c.datum.unknowns for c in joint.data.values())
             dS = self.measures.dS(k, metadata=self._on_facet_corners)
-            laws.append(Law(dS, self._ties, nonlinear, **data))
+            crosses = joint.given.in_equilibrium and self._discretisation.given_velocity
+            exact = self.measures.dS(k, degree=3) if crosses else None
+            laws.append(Law(dS, self._ties, nonlinear, exact, **data))
         return laws
 
     @cached_property
@@ -158,8 +178,7 @@ class Scheme(Binding):
 
     def _wells(self, u: Expr, velocity: Expr) -> list[Well]:
         discretisation, wells = self._discretisation, []
-        sampled = discretisation.cells.keys() - discretisation.solution_dependent
-        spread = diverges(velocity) if "velocity" in sampled else ZERO
+        spread = diverges(velocity) if discretisation.given_velocity else ZERO
         for well, (whole, *places) in zip(discretisation.wells, self.measures.wells, strict=True):
             rate = self.bound(well.rate.in_form(self.fields), u)
             share = Number(self.grid.mesh, 1 / well.count) * rate

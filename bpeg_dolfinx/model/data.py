@@ -61,6 +61,7 @@ class Datum:
         self.expression: Expr | None = None
         self.function: Callable[[Floats], Any] | None = None
         self._uniform: Any = None
+        self._of_constants = False
         self.fluxes: list[Flux] = []
         self.unknowns: list[Unknown] = []
         self.inputs: list[fem.Function | fem.Constant] = []
@@ -136,6 +137,11 @@ class Datum:
         return not jumps and not is_polynomial(expression, piecewise=True)
 
     @property
+    def same_everywhere(self) -> bool:
+        """Whether it is made of numbers and Constants alone."""
+        return self.uniform is not None or self._of_constants
+
+    @property
     def varies_in_cells(self) -> bool:
         """Whether it may do so even where the unknowns are uniform."""
         return bool(self.function) if self.expression is None else varies_in_cells(self.expression)
@@ -205,7 +211,7 @@ class Datum:
         if extract_coefficients(expanded) or has_type(expanded, ufl.classes.GeometricQuantity):
             self.expression = with_constants(expanded, mesh)
         elif extract_constants(expanded):
-            self.unknowns = []
+            self.unknowns, self._of_constants = [], True
             one = 1 + Number(mesh, 0.0) * ufl.SpatialCoordinate(mesh)[0]
             self.expression = with_constants(expanded * one, mesh)
         else:

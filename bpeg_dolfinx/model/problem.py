@@ -61,6 +61,9 @@ class Problem(FixedArguments):
         interfaces: `Interface`s, across which the solution may jump.
         cells: The unknown lives on these alone, and reads as 0 elsewhere. Their rim is a boundary.
             Local indices, or a function that marks the cells' midpoints.
+        incompressible: `True` takes the velocity's divergence away, and `False` leaves it. `None`
+            takes it away if it vanishes against the hat functions, as a mixed method's does, and
+            warns if it looks like error.
     """
 
     def __init__(
@@ -80,6 +83,7 @@ class Problem(FixedArguments):
         extra_flux: Data | None = None,
         interfaces: Iterable[Interface] = (),
         cells: Where = None,
+        incompressible: bool | None = None,
     ) -> None:
         given = dict(locals())
         _check_mesh(mesh)
@@ -101,13 +105,14 @@ class Problem(FixedArguments):
             if nonlinear_source is not None:
                 _check_nonlinear_source(nonlinear_source, checked)
             wells = _checked_wells(point_sources, mesh)
+            _check_incompressible(incompressible, on_cells.get("velocity"))
         present = None if cells is None else _present(mesh, cells)
         joints = placed_interfaces(interfaces, unknown, present)
         axis = _axis(mesh) if radial else -np.inf
         names = (f"bcs[{i}] ({type(bc).__name__})" for i, bc in enumerate(conditions))
         facets = map(partial(_off_axis, mesh, axis, present), conditions, names)
         placed = tuple(map(PlacedCondition, conditions, facets, data))
-        beside = placed, wells, joints, present
+        beside = placed, wells, joints, present, incompressible
         self._terms = Terms(unknown, radial, on_cells, nonlinear_source, *beside)
         with together(mesh.comm):
             self._terms.check_walls([unknown])
@@ -247,6 +252,13 @@ def _check_nonlinear_source(function: object, bounds: Bounds | None) -> None:
             "bounds cannot be derived for a nonlinear_source; give bounds=(a, b), "
             "with None for a side that is open"
         )
+
+
+def _check_incompressible(choice: object, velocity: Datum | None) -> None:
+    if choice is not None and not isinstance(choice, bool | np.bool_):
+        raise TypeError(f"incompressible must be True, False or None, not {choice!r}")
+    if choice and velocity is None:
+        raise ValueError("incompressible=True needs a velocity")
 
 
 def _check_disjoint(conditions: tuple[PlacedCondition, ...]) -> None:

@@ -44,8 +44,7 @@ class Terms:
     Attributes:
         radial: The power of the radius in the measure: 0, 1 if cylindrical, 2 if spherical.
         present_cells: Marks the local cells on which the unknown lives, unless that is all.
-        spreading: The divergence of the velocity, if that is the flux of an unknown with sources.
-        passive: Whether the velocity holds the unknown only within such a flux, if at all.
+        flow, multiple: The unknown of whose flux the velocity is a multiple, if any; that factor.
     """
 
     unknown: Unknown
@@ -56,12 +55,18 @@ class Terms:
     point_sources: tuple[tuple[Floats, Datum], ...]
     interfaces: tuple[PlacedInterface, ...]
     present_cells: Mask | None
-    spreading: Datum | None = None
-    passive: bool = False
+    incompressible: bool | None
+    flow: Unknown | None = None
+    multiple: Datum | None = None
 
     @property
     def velocity(self) -> Datum | None:
         return self.cells.get("velocity")
+
+    @property
+    def passive(self) -> bool:
+        """Whether a flow carries the unknown, which the velocity holds only within that flux."""
+        return self.multiple is not None and self.unknown not in self.multiple.unknowns
 
     def presence(self, mesh: Mesh) -> Expr:
         """1 where the unknown lives, and 0 elsewhere. Collective."""
@@ -87,7 +92,7 @@ class Terms:
             cells=each(self.cells),
             conditions=tuple(replace(c, data=each(c.data)) for c in self.conditions),
             interfaces=tuple(replace(joint, data=each(joint.data)) for joint in self.interfaces),
-            spreading=substituted(self.spreading, symbols),
+            multiple=substituted(self.multiple, symbols),
             point_sources=tuple((x, rate.with_symbols(symbols)) for x, rate in self.point_sources),
         )
 

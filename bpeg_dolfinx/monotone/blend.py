@@ -12,12 +12,27 @@ from bpeg_dolfinx.model.roles import SOURCES
 from bpeg_dolfinx.monotone.detector import Detector
 from bpeg_dolfinx.parallel.collective import TINY, Floats, Mask, anywhere, total
 from bpeg_dolfinx.sampling.boundary import COEFFICIENT
+from bpeg_dolfinx.sampling.divergence import against_gradients
 from bpeg_dolfinx.sampling.materials import Materials
-from bpeg_dolfinx.sampling.snapshot import BDF2, DIRICHLET, LUMPING, NO_BLEND, THETA, Snapshot
+from bpeg_dolfinx.sampling.quadrature import equal_weights
+from bpeg_dolfinx.sampling.snapshot import (
+    BDF2,
+    DIRICHLET,
+    GAIN,
+    LUMPING,
+    MEAN_REACTION,
+    NO_BLEND,
+    THETA,
+    Snapshot,
+)
 from bpeg_dolfinx.topology.grid import Grid
 
 _SLOW = 0.1
 """A time step starts with finite volumes up to this cell Peclet number, without from twice it."""
+
+_COURANT, _PILES = 2.0, 1e-2
+"""A drift starts with finite volumes beyond this Courant number, and where its divergence changes
+the solution by this share of its range in a step."""
 
 _SHOCK = 0.1
 """A jump of this share of the range across one cell may be a shock."""
@@ -51,18 +66,60 @@ class Blend:
             u = u.copy()
             u[given.boundary.fixed] = at[DIRICHLET]
             return self._at_shocks(u, given.materials(at))
-        if not given.transient or given.nonlinear_flux:
+        if given.flow is None and not given.drift:
+            return NO_BLEND if given.nonlinear_flux else self._where_slow(at)
+        # SUPG meets what a flow gains only in the mean, and so only where its weight is constant.
+        constant = grid.cell.simplex and not (given.flow and given.flow.nonlinear_flux)
+        more = self._near_rest(at, u) if given.flow is None else False
+        if GAIN in at and not constant:
+            more = grid.cells.extend(1.0 * at[GAIN][:, grid.owned].any(axis=0))
+        theta = self._where_slow(at)
+        return np.maximum(theta, more) if anywhere(grid.comm, more) else theta
+
+    def _where_slow(self, at: Snapshot) -> Floats:
+        """In a time step, the cells in which diffusion outweighs the flow by far."""
+        grid, mean = self._grid, self._equations.mean
+        if not self._discretisation.transient:
             return NO_BLEND
-        velocity, diffusion = given.mean(at, "velocity"), given.mean(at, "diffusion")
 
         def where_slow() -> Floats:
-            k = mean_eigenvalue(diffusion[..., 0, :])
-            flow = np.linalg.norm(velocity, axis=0) * grid.cell_size / 2
+            k = mean_eigenvalue(mean(at, "diffusion"))
+            flow = np.linalg.norm(np.atleast_2d(mean(at, "velocity")), axis=0) * grid.cell_size / 2
             ratio = flow / np.maximum(np.maximum(_SLOW * k, flow / 2), np.finfo(float).tiny)
-            theta = np.minimum(2 - ratio, 1.0)
+            theta = np.minimum(2 - ratio, 1.0)[None]
             return theta if anywhere(grid.comm, theta) else NO_BLEND
 
-        return self._slow([velocity, diffusion], where_slow)
+        cells = (self._discretisation.cells[role] for role in ("velocity", "diffusion"))
+        return self._slow(
+            [object() if c.solution_dependent else c.mean(at) for c in cells], where_slow
+        )
+
+    def _near_rest(self, at: Snapshot, u: Floats) -> Floats:
+        """Where a drift needs finite volumes in a time step, by the last solution `u`.
+
+        Only they hold it at rest against diffusion. Only they know its divergence, too.
+        """
+        grid, given, mean = self._grid, self._discretisation, self._equations.mean
+        b, k = np.atleast_2d(mean(at, "velocity")), mean_eigenvalue(mean(at, "diffusion"))
+        brought = against_gradients(grid, equal_weights(grid.cell.centre), b[:, None])
+        values, measure = grid.at_corners(u)[:, grid.owned], grid.measure[grid.owned]
+        speed, k, stored = (
+            np.broadcast_to(v, grid.cells.local)[grid.owned]
+            for v in (np.linalg.norm(b, axis=0), k, at[MEAN_REACTION][0])
+        )
+        through = np.maximum(brought, 0).sum(axis=0) + TINY
+        # The rise along the drift, as a share of that at rest.
+        at_rest = 2 * values.mean(axis=0) * np.tanh(speed**2 * measure / (2 * k * through + TINY))
+        rise = (brought * values).sum(axis=0) / through
+        cancelled = rise * np.sign(at_rest) / (np.abs(at_rest) + TINY)
+        # A long step can come to rest from anywhere.
+        far = through > _COURANT * stored * measure
+        # SUPG would take a divergence for a source, and err by about this much in a step.
+        piles = np.abs(grid.add_corners(brought) * u) / (grid.vertex_measure + TINY)
+        width = given.materials(at).range_of(u).width()
+        errs = grid.at_corners(piles / (_PILES * width + TINY**0.5))[:, grid.owned].max(axis=0)
+        theta = np.maximum(np.clip(4 * cancelled - 1, 0, 1), far | (errs > stored))
+        return grid.cells.extend(theta)
 
     def share(self, theta: Floats) -> float:
         """The mean of `theta` over the cells."""

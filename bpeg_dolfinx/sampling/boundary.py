@@ -56,7 +56,7 @@ class Boundary:
             are all with another condition than Dirichlet's, and with a velocity the unset ones too.
         closed: Those of them whose total flux is given, if there are any, and a velocity.
         carrying: Those through which the velocity carries the solution.
-        inlets: Those with a total flux that need not be 0.
+        inlets, sealed: Those with a total flux that need not be 0; and of each that has to be.
         dirichlet, conditions: The Dirichlet conditions, and the others.
         solution_dependent: Those of the others that hold an unknown.
         walls: The others as the form takes them.
@@ -75,6 +75,7 @@ class Boundary:
         self.closed = facets_of(closed) if closed and terms.velocity is not None else None
         self.carrying = np.setdiff1d(self.natural, facets_of(closed))
         self.inlets = facets_of([c for c in closed if not c.closed])
+        self.sealed = [c.facets for c in closed if c.closed]
         if grid.radial:
             weight = grid.weight(facet.centre, grid.facet_vertices(self.carrying))
             self.carrying = self.carrying[weight[0] > 0]

@@ -156,8 +156,8 @@ class Lumpable(Sampled):
 def coefficient(
     datum: Datum, place: Place, kind: Callable[..., Coefficient] = Sampled
 ) -> Coefficient:
-    """Of this kind, unless the datum holds an unknown, or is a well's or an interface's UFL."""
-    pointwise = datum.role.name in ("flux", "rate") and datum.expression is not None
+    """Of this kind, unless the datum holds an unknown, or is UFL that is read at single points."""
+    pointwise = datum.role.name in ("flux", "rate", "multiple") and datum.expression is not None
     return (Coefficient if datum.unknowns or pointwise else kind)(datum, place)
 
 

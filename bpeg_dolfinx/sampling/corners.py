@@ -5,14 +5,20 @@ from functools import cached_property
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import has_type
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.parallel.collective import Floats, anywhere
 from bpeg_dolfinx.sampling.quadrature import near_corners
-from bpeg_dolfinx.topology.grid import Grid
+from bpeg_dolfinx.topology.cell import cell_of
+from bpeg_dolfinx.topology.grid import Grid, blocks
 
 AT_VERTICES = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+
+_THIN, _LEANING = 5.0, 1e-2
+"""A cell is thin if it is this many times longer than high. It leans if it climbs by the second
+share of its height along its length."""
 
 _WARPED = 1e-4
 """A hexahedron that misses a parallelepiped by this share of its size is not taken for one."""
@@ -37,12 +43,8 @@ class Corners:
 
     @cached_property
     def position(self) -> Expr:
-        """The coordinates in the reference cell, which FFCx does not offer."""
-        mesh, cell = self._grid.mesh, self._grid.cell
-        if not cell.simplex:
-            return self._vectors(cell.vertices.T[:, :, None])
-        origin = ufl.classes.CellVertices(mesh)[0, :]
-        return ufl.JacobianInverse(mesh) * (ufl.SpatialCoordinate(mesh) - origin)
+        """The coordinates in the reference cell."""
+        return reference_position(self._grid.mesh)
 
     @cached_property
     def weight(self) -> Expr:
@@ -66,8 +68,27 @@ class Corners:
         return grid.spaces.function(grid.spaces.dg0, "exact", 1.0 * ~warped)
 
     @cached_property
+    def sheared(self) -> bool:
+        """Whether some thin cell is not square, so that upwinding along its edges would mix layers.
+
+        In a square cell, all but `d` pairs of its sides are at right angles.
+        """
+        grid, found = self._grid, False
+        first, second = np.triu_indices(len(grid.cell.on_side), 1)
+        for block in blocks(grid.cells.owned):
+            slopes = grid.normals_of(block) * (grid.cell_size[block] / grid.volume[block])
+            slopes /= grid.cell.height
+            thin = np.linalg.norm(slopes, axis=1).max(axis=0) > _THIN
+            slopes = slopes[..., thin]
+            leaning = np.abs((slopes[first] * slopes[second]).sum(axis=1)) > _LEANING
+            found |= bool((leaning.sum(axis=0) > grid.dim).any())
+        return anywhere(grid.comm, found)
+
+    @cached_property
     def _inside(self) -> Expr:
-        return self._vectors(near_corners(self._grid) @ self._grid.x[:, self._grid.corners])
+        return _vectors(
+            self._grid.mesh, near_corners(self._grid) @ self._grid.x[:, self._grid.corners]
+        )
 
     @cached_property
     def _mass(self) -> Expr:
@@ -78,7 +99,16 @@ class Corners:
     def _scalars(self, values: Floats) -> Expr:
         return self._grid.spaces.function(self._grid.spaces.dg1, "weight", np.ravel(values.T))
 
-    def _vectors(self, values: Floats) -> Expr:
-        field = fem.Function(fem.functionspace(self._grid.mesh, ("DG", 1, (len(values),))))
-        field.x.array.reshape(-1, self._grid.cell.corners, len(values))[:] = values.T
-        return field
+
+def reference_position(mesh: Mesh) -> Expr:
+    """The coordinates in the reference cell, which FFCx does not offer. Collective."""
+    if not (cell := cell_of(mesh.basix_cell())).simplex:
+        return _vectors(mesh, cell.vertices.T[:, :, None])
+    origin = ufl.classes.CellVertices(mesh)[0, :]
+    return ufl.JacobianInverse(mesh) * (ufl.SpatialCoordinate(mesh) - origin)
+
+
+def _vectors(mesh: Mesh, values: Floats) -> Expr:
+    field = fem.Function(fem.functionspace(mesh, ("DG", 1, (len(values),))))
+    field.x.array.reshape(-1, *values.shape[1::-1])[:] = values.T
+    return field

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bpeg_dolfinx.memo import Memo
+from bpeg_dolfinx.model.terms import facets_of
 from bpeg_dolfinx.parallel.collective import Floats, anywhere, largest, max_norm
 from bpeg_dolfinx.sampling.boundary import AMBIENT, COEFFICIENT, INFLOW
 from bpeg_dolfinx.sampling.discretisation import Discretisation
@@ -33,7 +34,8 @@ class DerivedBounds:
 
     def __init__(self, discretisation: Discretisation) -> None:
         self._discretisation, self._grid = discretisation, (grid := discretisation.grid)
-        for c in discretisation.coefficients:
+        passed = ("velocity", "multiple") if _solenoidal(discretisation) else ()
+        for c in (c for c in discretisation.coefficients if c.role not in passed):
             if c.role not in (*_ANY, *_GIVEN):
                 word = "for" if c.role == "flux" else "with"
                 raise ValueError(f"bounds cannot be derived {word} {c.datum.name}; {GIVE_BOUNDS}")
@@ -81,9 +83,12 @@ class DerivedBounds:
         grid, materials = self._grid, self._discretisation.materials(at)
         ones = np.ones(grid.cells.local)
         now, first = (ones if p is None else p for p in (materials.in_cells, self.partition))
-        # A flow that crosses a ratio would pile the solution up, or thin it out.
-        crossed = np.asarray(at.get(CROSSED, ()), dtype=int)
+        # A flow that crosses a ratio or a law would pile the solution up, or thin it out.
+        interfaces, flow = self._discretisation.interfaces, self._discretisation.flow
+        anywhere_open = np.setdiff1d(interfaces.facets, flow.interfaces.sealed) if flow else ()
+        crossed = np.asarray(at.get(CROSSED, anywhere_open), dtype=int)
         jumps = np.not_equal(*(first[cells[crossed]] for cells in grid.neighbours()))
+        jumps |= np.isin(crossed, interfaces.barrier_facets)
         changed = ~np.isclose(now, first, 1e-12, 0)
         return materials.exact and not anywhere(grid.comm, jumps.any() or changed.any())
 
@@ -96,7 +101,7 @@ class DerivedBounds:
         taken, units = at[COEFFICIENT], boundary.in_cells(self.partition)
         ambient, inflow = at[AMBIENT] / units, at[INFLOW] / units
         given, entering = inflow + taken * ambient, np.zeros_like(taken)
-        if boundary.closed is not None:
+        if boundary.closed is not None and OUTWARD in at:
             weight = grid.weight(boundary.rule.points, grid.facet_vertices(boundary.natural))
             outward = boundary.rule.points @ at[OUTWARD] / np.where(weight > 0, weight, np.inf)
             noise = 1e-8 * max_norm(grid.comm, at[MEAN_VELOCITY])
@@ -114,7 +119,8 @@ class DerivedBounds:
             if anywhere(comm, divergence < 0):
                 raise ValueError(
                     "bounds cannot be derived, because the velocity compresses (its divergence "
-                    f"is negative somewhere); {GIVE_BOUNDS}"
+                    f"is negative somewhere); {GIVE_BOUNDS}. If that is only the error of a "
+                    "computed flow, give incompressible=True"
                 )
             reaction = reaction + divergence
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -123,3 +129,18 @@ class DerivedBounds:
         # Where there is neither source nor reaction, every constant will do.
         balanced = balanced[~np.isnan(balanced)]
         return [largest(comm, -balanced), largest(comm, balanced)]
+
+
+def _solenoidal(discretisation: Discretisation) -> bool:
+    """Whether the velocity is a flux without sources, which passes no wall with a `TotalFlux`."""
+    flow, terms, closed = discretisation.flow, discretisation.terms, discretisation.boundary.closed
+    if flow is None or terms.multiple is None or flow.gains or not terms.multiple.same_everywhere:
+        return False
+    grid, crossed = discretisation.grid, facets_of(c for c in flow.terms.conditions if not c.closed)
+    # A wall of the flow's own cells is a source, if it lies within those of the tracer.
+    inside = (
+        np.setdiff1d(crossed[flow.grid.rim[crossed]], grid.exterior) if flow.grid.partial else ()
+    )
+    return not anywhere(
+        grid.comm, len(inside) or (closed is not None and np.isin(closed, crossed).any())
+    )

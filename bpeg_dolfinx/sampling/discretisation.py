@@ -2,20 +2,29 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import cast
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from bpeg_dolfinx.memo import Memo
+from bpeg_dolfinx.model.constants import Constant
 from bpeg_dolfinx.model.data import Datum
-from bpeg_dolfinx.model.dependence import needing_bounds, potentials, wave_speed
+from bpeg_dolfinx.model.dependence import (
+    holds_unknown,
+    needing_bounds,
+    potentials,
+    varies_in_cells,
+    wave_speed,
+)
 from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.model.roles import FLUXES, SOURCES
 from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.parallel.collective import Floats, anywhere, together
 from bpeg_dolfinx.sampling import snapshot as keys
 from bpeg_dolfinx.sampling.boundary import Boundary
-from bpeg_dolfinx.sampling.coefficient import CellMean, Coefficient, Lumpable, Sampled
+from bpeg_dolfinx.sampling.coefficient import CellMean, Coefficient, Lumpable, Sampled, coefficient
 from bpeg_dolfinx.sampling.corners import Corners
 from bpeg_dolfinx.sampling.interfaces import Interfaces
 from bpeg_dolfinx.sampling.materials import Materials
@@ -45,6 +54,8 @@ class Discretisation:
         before: What brings its Functions up to date, before they are read.
         at_points: The factors of a gradient that Galerkin's flux takes at its quadrature points,
             and not by their means, since on a box the gradient varies too.
+        flow, from_the_flow: That whose flux carries the unknown, if any; what is needed of it.
+        carries: Whether it is such a flow itself.
         monotone: Whether finite volumes are blended in.
         finite_volumes: Whether their share is always 1.
         drift, waves: Whether they are blended in and the velocity holds the gradient of an unknown;
@@ -93,13 +104,13 @@ class Discretisation:
         self.at_points = self._varying_factors(data)
         self.cells = {role: self._on_cells(datum, data) for role, datum in data.items()}
         middles = Place(grid, equal_weights(grid.cell.centre))
-        self.spreading = Coefficient(terms.spreading, middles) if terms.spreading else None
+        self.multiple = coefficient(terms.multiple, middles) if terms.multiple else None
         self.coefficients = [
             *self.cells.values(),
             *(well.rate for well in self.wells),
             *(datum for joint in self.interfaces.joints for datum in joint.data.values()),
             *self.boundary.coefficients,
-            *filter(None, [self.spreading]),
+            *filter(None, [self.multiple]),
         ]
         held = {unknown for c in self.coefficients for unknown in c.datum.unknowns}
         self.others = [unknown for unknown in self.grids if unknown in held - {terms.unknown}]
@@ -117,9 +128,9 @@ class Discretisation:
         self.grid.check_not_moved()
         for refresh in self.before:
             refresh()
-        at = dict[keys.Entry, Floats](_UNCHANGED)
-        for coefficient in self.coefficients:
-            at |= coefficient.refresh()
+        at = dict[keys.Entry, Floats](dict.fromkeys(self.from_the_flow, NOTHING) | _UNCHANGED)
+        for each in self.coefficients:
+            at |= each.refresh()
         at |= self.boundary.combined(at)
         at[keys.RATE] = self._rate([rate], lambda: np.full((1, 1), rate))
         factors = [at[c.samples] for c in self.cells.values() if isinstance(c, Lumpable)]
@@ -172,7 +183,9 @@ class Discretisation:
         if datum.unknowns:
             return Coefficient(datum, middles)
         if role == "velocity":
-            return Velocity(datum, middles, self.boundary, self.interfaces)
+            return Velocity(
+                datum, middles, self.boundary, self.interfaces, self.terms.incompressible
+            )
         rule = rule_for(grid, datum, times + grid.radial * (role not in FLUXES), self.degree)
         if role in self.at_points:  # They stand in one integral, so they need one rule.
             rules = [rule_for(grid, data[r], 2 + grid.radial, self.degree) for r in self.at_points]
@@ -200,14 +213,75 @@ class Discretisation:
         # The two rules would disagree on what a state at rest stores, so neither can take over.
         self.lumps_at_once = self.lumps_storage and written["storage"].varies_in_cells
         self.drift, self.waves, self.outlets = False, False, None
+        self.carries, self.lumps_walls = False, True
+        if "velocity" in written and self.terms.incompressible:
+            raise ValueError(
+                "incompressible=True is for a given velocity, but this one holds an unknown. A "
+                "flow's flux needs no correction: leave it out"
+            )
         if self.monotone and "velocity" in written:
             velocity, unknown = written["velocity"].expression, self.terms.unknown
             self.drift = bool(potentials(velocity))
             self.waves = not self.terms.passive and wave_speed(velocity, unknown) is not None
+        if self.waves:
+            self._cheapen_edges(written)
         still = (self.transient or self.potential) and self.terms.velocity is None
-        self.finite_volumes = self.monotone and (bool(monotone) or self.drift or still)
+        may_rest = self.drift and (self.waves or not self.transient)
+        self._always = self.monotone and (bool(monotone) or still)
+        self.finite_volumes = self._always or may_rest
+        self.flow, self.from_the_flow = cast(Discretisation | None, None), set[keys.Entry]()
         if self.drift and anywhere(grid.comm, self.boundary.carrying.size):
-            self.outlets = Outlets(grid, self.boundary)
+            self.outlets = Outlets(grid, self.boundary, np.zeros(0, dtype=int))
+
+    def _cheapen_edges(self, written: Mapping[str, Datum]) -> None:
+        """The edges read a velocity at the vertices' values, so its law needs no quadrature."""
+        velocity, mesh = written["velocity"], self.grid.mesh
+        frozen = {ufl.grad(u): Constant(mesh, np.ones(len(self.grid.x))) for u in velocity.unknowns}
+        rest = ufl.replace(velocity.expression, frozen | {self.terms.unknown: Constant(mesh, 1.0)})
+        if not (holds_unknown(rest) or varies_in_cells(rest)):
+            others = (
+                self._degree(written[r]) for r in written.keys() & {"diffusion", "extra_flux"}
+            )
+            self.degrees["edges"] = max([self.grid.radial, 1, *others])
+
+    def follow(self, flow: "Discretisation", *, coupled: bool) -> None:
+        """Be carried by this one's flux, which is solved for with us, or else before us."""
+        grid, natural = self.grid, flow.boundary.natural
+        self.flow, gains, flow.carries = flow, flow.gains, True
+        # An inflow that is written with the flow's Robin law has to meet that law as it is written.
+        walls = (c.datum for c in self.boundary.coefficients)
+        flow.lumps_walls &= not any(flow.terms.unknown in datum.unknowns for datum in walls)
+        self.finite_volumes = self._always or (self.monotone and (self.waves or coupled))
+        if gains and not self.finite_volumes:
+            self.from_the_flow.add(keys.GAIN)
+        if anywhere(grid.comm, self.boundary.carrying.size):
+            self.outlets = Outlets(grid, self.boundary, natural)
+            inlets = anywhere(grid.comm, np.isin(self.boundary.inlets, natural))
+            if gains or inlets or not (grid.cell.simplex or flow.monotone):
+                self.from_the_flow.add(keys.DELIVERED)
+        if any(joint.given.in_equilibrium for joint in self.interfaces.joints):
+            self.from_the_flow.add(keys.CROSSING)
+        # What the flow stores or gives up has to be counted alike in both, and it is lumped there.
+        terms = (self.cells[role].datum for role in self.cells.keys() & {*SOURCES, "storage"})
+        shares = any(flow.terms.unknown in datum.unknowns for datum in terms)
+        self.lumps_at_once |= self.monotone and gains and shares
+
+    @property
+    def by_corners(self) -> bool:
+        """Whether it is upwinded so: in a flow that only carries it, through sheared cells."""
+        passive = self.given_velocity or (self.flow is not None and self.terms.passive)
+        return passive and self.corners.sheared
+
+    @property
+    def given_velocity(self) -> bool:
+        """Whether it has one that holds no unknown."""
+        return "velocity" in self.cells.keys() - self.solution_dependent
+
+    @property
+    def gains(self) -> bool:
+        """Whether anything but fluxes enters the balance of a cell."""
+        inside = (c.datum for role, c in self.cells.items() if role not in FLUXES)
+        return bool(self.wells) or not all(datum.absent for datum in inside)
 
     def _check_rim(self) -> None:
         """Data on facets is read on one side, where an unknown of the other side would be 0."""

@@ -52,15 +52,19 @@ class Interfaces:
     """They are integrated at the vertices, so their data is read at the corners of the first cells.
 
     Attributes:
-        facets: All of their local facets.
+        facets, sealed: All of their local facets, and those that nothing passes.
         vertices, tied: Mark the owned vertices on them, and on those in equilibrium.
-        barriers: The `Joint`s that have a law for their flux, which no flow may cross.
+        barriers, barrier_facets: The `Joint`s that have a law for their total flux, and their
+            facets. A drift may cross those, but a flow would pile the solution up.
     """
 
     def __init__(self, grid: Grid, given: Sequence[PlacedInterface]) -> None:
         self._grid, self.joints = grid, [_joint(grid, interface) for interface in given]
         self.facets = np.concatenate([np.empty(0, np.int32), *(i.facets for i in given)])
         self.barriers = [joint for joint in self.joints if not joint.given.in_equilibrium]
+        laws = (i.facets for i in given if not i.in_equilibrium)
+        self.barrier_facets = np.concatenate([np.empty(0, np.int32), *laws])
+        self.sealed = np.concatenate([self.facets[:0], *(i.facets for i in given if i.sealed)])
         self.vertices = self._vertices_of(self.joints)
         self.tied = self._vertices_of([j for j in self.joints if j.given.in_equilibrium])
 
@@ -95,7 +99,8 @@ class Interfaces:
             if found > limit:
                 raise ValueError(
                     f"velocity crosses {joint.given.name}, whose conductance or flux sets all that "
-                    "passes it. Only an interface in equilibrium lets a flow carry mass across"
+                    "passes it, so this flow would pile the solution up. Use an interface in "
+                    "equilibrium. For a drift, give every wall that it leaves by a condition"
                 )
 
 

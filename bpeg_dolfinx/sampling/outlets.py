@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bpeg_dolfinx.parallel.collective import Floats
+from bpeg_dolfinx.parallel.collective import Floats, Indices
 from bpeg_dolfinx.sampling.boundary import Boundary
 from bpeg_dolfinx.sampling.quadrature import equal_weights
 from bpeg_dolfinx.sampling.sampler import Place
@@ -15,16 +15,19 @@ class Outlets:
     Attributes:
         marks: 1 at those of the local vertices, else 0.
         cells, place: The owned cells around them, and the middles of the facets.
+
+    Args:
+        known: The facets through which the flow's own equation tells what passes.
     """
 
-    def __init__(self, grid: Grid, boundary: Boundary) -> None:
+    def __init__(self, grid: Grid, boundary: Boundary, known: Indices) -> None:
         self._grid, self.facets = grid, boundary.carrying
         self._sides = grid.first[self.facets]
         self.place = Place(grid, equal_weights(grid.cell.facet.centre), self._sides)
         self._vertices = grid.side_vertices(self._sides)
         marked = grid.on_sides(self._sides) & ~boundary.fixed
-        # Where an inlet ends on the outlet, the cells deliver only the difference of the two flows.
-        marked &= ~grid.on_sides(grid.first[boundary.inlets])
+        # Where another inlet ends on the outlet, the cells deliver only the difference of the two.
+        marked &= ~grid.on_sides(grid.first[np.setdiff1d(boundary.inlets, known)])
         self.marks = grid.vertices.extend(1.0 * marked)
         self.cells = np.flatnonzero(grid.widen(self.marks > 0)[0]).astype(np.int32)
 

@@ -108,9 +108,14 @@ MEAN_VELOCITY, MEAN_REACTION = Entry(), Entry()
 """On each cell. The latter includes the time derivative's share."""
 THETA, LUMPING, BDF2 = Entry(), Entry(), Entry()
 """The share of finite volumes; whether the vertex rule is on; and whether the step is BDF2."""
+BY_EDGES = Entry()
+"""Present if a flow is to be upwinded along the edges, even on a sheared mesh."""
 STRENGTH, VISCOSITY, SURPLUS = Entry(), Entry(), Entry()
 """A factor of the sources that hold an unknown; what Newton's method adds to the diffusion for a
 while; and what is taken off the source so that a part with a given mean balances."""
+GAIN, DELIVERED, CROSSING = Entry(), Entry(), Entry()
+"""Of the flow that carries the unknown: its sources less its storage; what it has for an outlet at
+each corner, beyond what its flux brings there; and its speed through an interface."""
 IN_THE_FORM = {"rate": RATE, "old": OLD, "stored": STORED}
 IN_THE_FORM |= {"mean_velocity": MEAN_VELOCITY, "mean_reaction": MEAN_REACTION}
 """The form's names for some of those."""

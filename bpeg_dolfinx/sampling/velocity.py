@@ -1,6 +1,6 @@
 """The velocity as the scheme sees it."""
 
-from functools import cache
+from functools import cache, cached_property
 from itertools import chain, combinations
 
 import basix.ufl
@@ -10,13 +10,15 @@ from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
+from bpeg_dolfinx.balance.solenoidal import Solenoidal
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.data import Datum
-from bpeg_dolfinx.parallel.collective import Floats, Indices, largest, total
+from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, largest, total
 from bpeg_dolfinx.sampling.boundary import Boundary
-from bpeg_dolfinx.sampling.coefficient import Coefficient
+from bpeg_dolfinx.sampling.coefficient import Coefficient, Sampled
+from bpeg_dolfinx.sampling.divergence import against_gradients, check_sealed, is_error, only_leaks
 from bpeg_dolfinx.sampling.interfaces import Interfaces
-from bpeg_dolfinx.sampling.quadrature import rule
+from bpeg_dolfinx.sampling.quadrature import chosen_degree, rule
 from bpeg_dolfinx.sampling.sampler import Place, Sampler
 from bpeg_dolfinx.sampling.snapshot import MEAN_VELOCITY, Entry, Fields, Snapshot, Term
 from bpeg_dolfinx.topology.cell import Cell, cofactors
@@ -25,7 +27,7 @@ from bpeg_dolfinx.topology.grid import Grid
 NOISE = 1e-8
 """Flow below this fraction of the largest is taken for the round-off of whatever produced it."""
 
-_BACKFLOW = 0.5
+BACKFLOW = 0.5
 """The flux of another solve on a rough field can run backwards through single facets of an outlet.
 Up to this share of the outflow it carries the local value back in."""
 
@@ -57,14 +59,22 @@ class Velocity(Coefficient):
     """
 
     def __init__(
-        self, datum: Datum, place: Place, boundary: Boundary, interfaces: Interfaces
+        self,
+        datum: Datum,
+        place: Place,
+        boundary: Boundary,
+        interfaces: Interfaces,
+        incompressible: bool | None,
     ) -> None:
         super().__init__(datum, place)
         grid, self._boundary, self._interfaces = self.grid, boundary, interfaces
         fields = [] if datum.expression is None else extract_coefficients(datum.expression)
         elements = [f.ufl_element() for f in fields]
         computed = any(e.family_name == "RT" or e.sobolev_space == ufl.HDiv for e in elements)
-        self._backflow = _BACKFLOW if computed else 0.0
+        self._backflow = BACKFLOW if computed else 0.0
+        self._is_flow = computed or bool(incompressible)
+        # A formula has no error of its own, so its divergence is meant.
+        self._incompressible = False if incompressible is None and not fields else incompressible
         exact = datum.uniform is not None or isinstance(datum.expression, fem.Function)
         # Quadrature errors show up as divergence, so general data gets a very accurate rule.
         degree = datum.degree(1 + grid.radial + (not grid.cell.facet.simplex))
@@ -95,26 +105,35 @@ class Velocity(Coefficient):
     def _interpolate(self) -> Snapshot:
         grid, cell, natural = self.grid, self.grid.cell, self._boundary.natural
         samples = [sampler.last for sampler in self._samplers]
-        vertices = grid.facet_vertices(slice(None))
         through = sum(map(self._through, samples, self._sides), np.zeros(1)) / len(samples)
-        moments = self._rule.moments(through * grid.weight(self._rule.points, vertices))
+        if grid.radial:
+            through = through * grid.weight(self._rule.points, grid.facet_vertices(slice(None)))
+        moments = self._rule.moments(through)
         net, nodal = moments.sum(axis=0), np.linalg.inv(cell.facet.mass()) @ moments
-        leaving = np.empty((*cell.on_side.shape, grid.cells.local))
-        numbers, order = grid.vertex_order[vertices], grid.vertex_order[grid.corners]
-        for (side, k), corner in np.ndenumerate(cell.on_side):
-            position = np.argmax(numbers[:, grid.facets[side]] == order[corner], axis=0)
-            leaving[side, k] = nodal[position, grid.facets[side]] * grid.outward[side]
-        outflows = net[grid.facets] * grid.outward
-        # Of a ghost cell's outer facets we see one side only, which does not give their mean.
-        for row in (*outflows, *chain(*leaving)):
-            row[:] = grid.cells.update(row.copy())
-        outflows *= grid.present_cells
+        outflows = grid.outflows(net) * (grid.present_measure > 0)
         noise = NOISE * largest(grid.comm, np.abs(outflows).sum(axis=0))
-        crossing = [net[grid.facets.ravel()[joint.first]] for joint in self._interfaces.barriers]
-        self._interfaces.check_flow(crossing, [noise * flows.size for flows in crossing])
+        gained, corners, error = outflows.sum(axis=0), None, False
+        if self._incompressible is not False and anywhere(grid.comm, np.abs(gained) > noise):
+            corners = self._divergence(moments)
+            error = is_error(grid, corners, speak=not self._incompressible)
+        if (corrects := error or self._incompressible) and only_leaks(grid, nodal, noise):
+            net[grid.exterior], nodal[:, grid.exterior] = 0.0, 0.0
+        if self._is_flow or anywhere(grid.comm, net[self._boundary.unset] > noise):
+            crossing = [net[grid.facets.take(joint.first)] for joint in self._interfaces.barriers]
+            self._interfaces.check_flow(crossing, [noise * flows.size for flows in crossing])
         check_inflow(grid, net[self._boundary.unset], noise, self._backflow)
+        if corrects:
+            for wall in self._boundary.sealed:
+                check_sealed(grid, net[wall], noise)
+            nodal -= net
+            net, gained = self._corrected(net, corners if error else None, noise), 0 * gained
+            nodal += net
+        leaving = nodal.take(self._places) * grid.outward[:, None]
+        # Of a ghost cell's outer facets we see one side only, which does not give their mean.
+        for row in chain(*leaving):
+            row[:] = grid.cells.update(row.copy())
         values, mean = (_on_simplices if cell.simplex else _on_boxes)(grid, leaving)
-        gained, joined = outflows.sum(axis=0), self._interfaces.facets
+        gained, joined = grid.cells.extend(gained), self._interfaces.facets
         areas = np.linalg.norm(grid.side_normals(grid.first[natural]), axis=0)
         return {
             FIELD: values,
@@ -124,6 +143,47 @@ class Velocity(Coefficient):
             CROSSED: joined[np.abs(net[joined]) > noise],
             OUTWARD: nodal[:, natural] / areas,
         }
+
+    @cached_property
+    def _places(self) -> Indices:
+        """Where each corner of each side of each cell is, among the vertices of all facets."""
+        grid, on_side = self.grid, self.grid.cell.on_side
+        numbers, order = (
+            grid.vertex_order[v] for v in (grid.facet_vertices(slice(None)), grid.corners)
+        )
+        places = np.empty((*on_side.shape, grid.cells.local), dtype=np.intp)
+        for (side, k), corner in np.ndenumerate(on_side):
+            position = np.argmax(numbers[:, grid.facets[side]] == order[corner], axis=0)
+            places[side, k] = position * grid.first.size + grid.facets[side]
+        return places
+
+    def _divergence(self, moments: Floats) -> Floats:
+        """That of the given velocity against each owned cell's hat functions, by parts."""
+        grid, inside = self.grid, self._inside
+        corners = -against_gradients(grid, inside.place.rule, inside.read())
+        present, outward = grid.present_measure > 0, grid.outward[:, grid.owned]
+        for (side, k), corner in np.ndenumerate(grid.cell.on_side):
+            corners[corner] += (
+                moments.take(self._places[side, k, grid.owned]) * outward[side] * present
+            )
+        return corners
+
+    @cached_property
+    def _inside(self) -> Sampled:
+        grid = self.grid
+        degree = self.datum.degree(grid.radial + (0 if grid.cell.simplex else grid.dim))
+        return self.at_points(rule(grid.cell, chosen_degree(grid.dim, degree, None)))
+
+    def _corrected(self, net: Floats, corners: Floats | None, noise: float) -> Floats:
+        """The flows through the facets without their divergence. Round-off passes no wall."""
+        grid, net = self.grid, net.copy()
+        walls = np.append(grid.exterior, self._interfaces.barrier_facets)
+        net[walls] *= np.abs(net[walls]) > noise
+        return self._solenoidal(net, corners, grid.exterior[net[grid.exterior] > 0])
+
+    @cached_property
+    def _solenoidal(self) -> Solenoidal:
+        return Solenoidal(self.grid, self._interfaces.barrier_facets)
 
     def _through(self, values: Floats, sides: Indices) -> Floats:
         """`b . n` times the facet's Jacobian, from its first side to its second."""

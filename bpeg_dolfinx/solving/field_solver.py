@@ -9,10 +9,11 @@ from bpeg_dolfinx.balance.cells import AIM, Balanced
 from bpeg_dolfinx.balance.step_two import GAMMA, StepTwo
 from bpeg_dolfinx.core.accuracy import EPSILON
 from bpeg_dolfinx.core.state import StepOneResult, Task, WarmStart
-from bpeg_dolfinx.core.totals import fix_mean
+from bpeg_dolfinx.core.totals import confines, fix_mean
 from bpeg_dolfinx.estimate.record import record_of
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.forms.finite import check_absent_unknowns
+from bpeg_dolfinx.forms.scales import Scales
 from bpeg_dolfinx.model.admissible import as_bounds, as_interval, check_within
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
@@ -25,7 +26,7 @@ from bpeg_dolfinx.sampling.discretisation import Discretisation
 from bpeg_dolfinx.sampling.snapshot import DIRICHLET, SURPLUS, THETA, ZERO, Snapshot
 from bpeg_dolfinx.solution import Solution
 from bpeg_dolfinx.solving.contradictions import Contradictions
-from bpeg_dolfinx.solving.flow import FlowCheck
+from bpeg_dolfinx.solving.flow import FlowCheck, check_not_limited
 
 
 class FieldSolver:
@@ -50,16 +51,18 @@ class FieldSolver:
         else:
             penalty = options.gamma, options.beta, options.length_scale
             self.equations = SplitEquations(given, *penalty)
-        self.blend = Blend(self.equations, options.rtol)
+        self.blend, self._solves = Blend(self.equations, options.rtol), 0
         self._contradictions = Contradictions(self.equations)
         self._check_flow = FlowCheck(self.equations)
         self._derive = DerivedBounds(given) if given.problem.bounds is None else None
         self.partition = self._derive.partition if self._derive else None
 
-    def interval(self, snapshot: Snapshot, seen: tuple[float, float]) -> tuple[float, float]:
+    def interval(
+        self, snapshot: Snapshot, seen: tuple[float, float], mean: float | None
+    ) -> tuple[float, float]:
         """The bounds as given, if the Dirichlet data obeys them, or as derived around `seen`."""
         if self._derive is not None:
-            return self._derive(snapshot, seen)
+            return self._derive(snapshot, seen if mean is None else self.hull((mean, mean), -1))
         with together(self._grid.comm):
             bounds = self.discretisation.problem.bounds
         assert bounds is not None
@@ -78,21 +81,29 @@ class FieldSolver:
         self, snapshot: Snapshot, start: WarmStart, mean: float | None, theta: Floats | None
     ) -> Task:
         """What step 1 has to do for this data; perhaps with the `theta` of a similar solve."""
-        theta = self.blend.start(snapshot, start.u) if theta is None else theta
-        snapshot = {**snapshot, THETA: theta}
-        task = Task(snapshot, self.hull(start.interval))
+        interval, guess = self.hull(start.interval), snapshot
+        if self.discretisation.drift or not self._checked:
+            values = self._grid.vertices.extend(start.u).clip(*interval)
+            guess = {**snapshot, **self.equations.variable.entries(values, interval)}
+        if not self._checked:
+            check_absent_unknowns(self.equations, guess)
+            self._checked = True
+        theta = self.blend.start(guess, start.u) if theta is None else theta
+        task = Task(snapshot := {**snapshot, THETA: theta}, interval)
         if self.partition is not None:
             units = np.where(self._grid.present_vertices, self._grid.patch_max(self.partition), 1.0)
             task = replace(task, limits=(start.interval[0] * units, start.interval[1] * units))
-        if not self._checked:
-            values = self._grid.vertices.extend(start.u).clip(*task.interval)
-            entries = self.equations.variable.entries(values, task.interval)
-            check_absent_unknowns(self.equations, snapshot | entries)
-            self._checked = True
         if mean is None:
             return task
         at = snapshot | self.equations.variable.entries(ZERO, task.interval)
         surplus, means = fix_mean(self.equations, at, mean)
+        given = self.discretisation
+        blends = given.monotone and not given.finite_volumes and "velocity" in given.cells
+        if blends and confines(
+            given.parts, Scales(self.equations, self.equations.uniform(at, mean))
+        ):
+            # Only finite volumes hold the tails of a confined density at rest, and above zero.
+            snapshot = snapshot | {THETA: np.ones((1, self._grid.cells.local))}
         return replace(task, snapshot=snapshot | {SURPLUS: surplus}, mean=means)
 
     def finish(
@@ -107,10 +118,14 @@ class FieldSolver:
         """Add the solution to where the unknown stands now. A time step's flux waits."""
         grid, comm, u0 = self._grid, self._grid.comm, balanced.u0 if balanced else None
         self._check_flow(result.at, result.scales)
+        if self.discretisation.carries:
+            check_not_limited(comm, result)
         if balanced is None:
             through = partial(self.step_two.through, result)
             balance = LazyBalance(partial(self.step_two, result), through, comm)
-            if t is None:
+            # Only the flux shows a leak, so now and then a run looks at it without being asked.
+            self._solves += 1
+            if t is None or (self._solves.bit_count() == 1 and self.step_two.may_leak(result)):
                 balance.get()
             rescued |= self.step_two.rescued
         else:
@@ -147,4 +162,4 @@ class FieldSolver:
         noise = None
         if not self._alone:
             noise = AIM * result.scale + EPSILON * result.diagonal * np.abs(result.u)
-        return replace(end, u0=u0, solution=solution, distant=distant, noise=noise)
+        return replace(end, u0=u0, solution=solution, at=result.at, distant=distant, noise=noise)

@@ -13,14 +13,14 @@ from bpeg_dolfinx.core.jacobian import Jacobians
 from bpeg_dolfinx.core.model import Model
 from bpeg_dolfinx.core.newton import Newton
 from bpeg_dolfinx.core.state import State, StepOneResult, Task, WarmStart
-from bpeg_dolfinx.errors import ConvergenceError
+from bpeg_dolfinx.errors import ConvergenceError, warn
 from bpeg_dolfinx.linear.p1_solver import P1Solver
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
 from bpeg_dolfinx.paper.equations import SplitEquations
 from bpeg_dolfinx.paper.richardson import Richardson
 from bpeg_dolfinx.paper.scheme import PaperScheme
-from bpeg_dolfinx.sampling.snapshot import LUMPING, THETA, Snapshot
+from bpeg_dolfinx.sampling.snapshot import BY_EDGES, LUMPING, ONE, THETA, Snapshot
 from bpeg_dolfinx.solving.field_solver import FieldSolver
 
 _BALANCE = 1e-2
@@ -74,7 +74,7 @@ class Group:
         may_lump = self._options.lumping is None and not tasks[0].snapshot[LUMPING]
         for passes in count(1):
             try:
-                results, balanced = self._once(tasks, guesses)
+                results, balanced = self._by_corners_or_edges(tasks, guesses)
             except ConvergenceError:
                 # Lumped, the terms are monotone, and the limiter has less to do.
                 if may_lump and (len(tasks) > 1 or self.fields[0].blend.can_lump):
@@ -94,6 +94,25 @@ class Group:
         rescued = self.solver.linear.rescued or bool(self.paper and self.paper.linear.rescued)
         each = zip(self.fields, data, ends, results, strict=True)
         return [field.finish(at, end, r, balanced, rescued, t) for field, at, end, r in each]
+
+    def _by_corners_or_edges(
+        self, tasks: list[Task], guesses: Sequence[WarmStart]
+    ) -> tuple[list[StepOneResult], Balanced | None]:
+        """Where a flow all but rests, its direction can flip between iterates without end."""
+        try:
+            return self._once(tasks, guesses)
+        except ConvergenceError:
+            each = (field.discretisation for field in self.fields)
+            if len(tasks) == 1 or not any(d.monotone and d.flow and d.by_corners for d in each):
+                raise
+        tasks = [replace(task, snapshot={**task.snapshot, BY_EDGES: ONE}) for task in tasks]
+        found = self._once(tasks, guesses)
+        warn(
+            "Newton's method failed with the upwinding that suits sheared cells. This solution is "
+            "upwinded along the edges, which mixes their layers. Shorter time steps may avoid that",
+            UserWarning,
+        )
+        return found
 
     def _once(
         self, tasks: list[Task], guesses: Sequence[WarmStart]

@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.errors import ConvergenceError
+from bpeg_dolfinx.forms.binding import as_vector
+from bpeg_dolfinx.forms.buoyancy import by_edges
 from bpeg_dolfinx.forms.residual import total_flux
+from bpeg_dolfinx.model.admissible import check_within, real_number
 from bpeg_dolfinx.model.conditions import Dirichlet, TotalFlux
 from bpeg_dolfinx.model.constants import Constant
 from bpeg_dolfinx.model.data import Datum, substituted
 from bpeg_dolfinx.model.problem import Problem
-from bpeg_dolfinx.model.roles import SOURCES
 from bpeg_dolfinx.model.system import System, position
 from bpeg_dolfinx.model.tank import Tank
 from bpeg_dolfinx.model.terms import PlacedCondition, Terms
@@ -63,6 +65,8 @@ class ResolvedSystem:
             self._terms = [problem._terms.as_now(self.mesh) for problem in self._given]
             for terms in self._terms:
                 terms.check_unknowns(terms.data, self.everyone)
+        self._terms = list(map(self._carried_by_a_flow, self._terms))
+        self._terms = list(map(self._with_buoyancy, range(len(self._terms))))
         self.problems = tuple(map(self._resolved, range(len(self._given))))
 
     def resolved(self, value: Any) -> Any:
@@ -86,6 +90,17 @@ class ResolvedSystem:
             raise ValueError(f"the tank {self.everyone[max(found)].name!r} takes no {name}")
         return [found.get(k, default) for k in range(len(self.everyone))]
 
+    def means_of(self, given: Any) -> list[float | None]:
+        """The argument `mean` for each problem, as it is now."""
+        each = self.each("mean", given)[: len(self.problems)]
+        means = [None if mean is None else real_number("mean", mean) for mean in each]
+        for mean, problem in zip(means, self.problems, strict=True):
+            if mean is not None and not np.isfinite(mean):
+                raise ValueError("mean must be finite")
+            if mean is not None:
+                check_within("mean", mean, mean, problem.bounds or (None, None))
+        return means
+
     @contextmanager
     def naming(self, k: int) -> Iterator[None]:
         """Let the block's errors say which problem of a system they are about."""
@@ -102,7 +117,7 @@ class ResolvedSystem:
         for flux in (flux for datum in terms.data for flux in datum.fluxes):
             self._define(flux, ())
             self.flows.add((k, self.unknowns.index(flux.unknown)))
-        problem._terms = self._carried_by_a_flow(terms).with_symbols(self._symbols)
+        problem._terms = terms.with_symbols(self._symbols)
         return problem
 
     def _define(self, flux: Flux, within: tuple[Flux, ...]) -> None:
@@ -120,7 +135,7 @@ class ResolvedSystem:
             if (datum := terms.cells.get(name)) is None:
                 return ufl.zero(*flux.ufl_shape)
             value = self._as_seen(k, datum, (*within, flux))
-            return value if value.ufl_shape or name == "diffusion" else ufl.as_vector([value])
+            return value if name == "diffusion" else as_vector(value)
 
         total = total_flux(u, part("velocity"), part("diffusion"), part("extra_flux"))
         self._symbols[flux] = total * terms.presence(self.mesh)
@@ -133,15 +148,28 @@ class ResolvedSystem:
         return datum.expression if datum.unknowns else self._mean(k, datum)
 
     def _mean(self, k: int, datum: Datum) -> fem.Function:
-        shape = max(datum.shapes, key=len)
-        if datum.name == "diffusion" and datum.function is None:
-            shape = getattr(datum.expression, "ufl_shape", np.asarray(datum.uniform).shape)
-        space = fem.functionspace(self.mesh, ("DG", 0, shape))
+        space = fem.functionspace(self.mesh, ("DG", 0, _shape(datum)))
         return self.means.setdefault((k, datum.name), fem.Function(space))
 
+    def _with_buoyancy(self, k: int) -> Terms:
+        """A flow that only carries takes an `extra_flux` that holds unknowns along the edges."""
+        terms, unknown = self._terms[k], self.unknowns[k]
+        extra, diffusion = terms.cells.get("extra_flux"), terms.cells["diffusion"]
+        users = [t for t in self._terms if t.velocity and unknown.flux in t.velocity.fluxes]
+        held = [u for u in extra.unknowns if u in self.unknowns] if extra else []
+        if not (extra and held and users and all(t.passive for t in users)) or extra.fluxes:
+            return terms
+        flux = as_vector(extra.expression)
+        cancels = not (_shape(diffusion) or diffusion.unknowns)
+        K = ufl.as_ufl(1) if cancels else self._as_seen(k, diffusion)
+        taken = Datum(extra.name, by_edges(flux, K, held, self.mesh), self.mesh, "extra_flux")
+        return replace(terms, cells=terms.cells | {"extra_flux": taken})
+
     def _carried_by_a_flow(self, terms: Terms) -> Terms:
-        """If the velocity is a multiple of a flux, with that flux's closed walls and sources."""
+        """If the velocity is a multiple of a flux, with that factor and the flow's closed walls."""
         if terms.velocity is None or len(fluxes := terms.velocity.fluxes) != 1:
+            return terms
+        if fluxes[0].unknown not in self.unknowns:
             return terms
         k, along = self.unknowns.index(fluxes[0].unknown), np.eye(*fluxes[0].ufl_shape)[0]
         rest, multiple = (
@@ -151,7 +179,10 @@ class ResolvedSystem:
         theirs = self._terms[k]
         if theirs.velocity or not isinstance(rest, ufl.classes.Zero):
             return terms
-        terms = replace(terms, passive=terms.unknown not in extract_coefficients(multiple))
+        factor = ufl.as_ufl(multiple[0] if multiple.ufl_shape else multiple)
+        terms = replace(
+            terms, flow=theirs.unknown, multiple=Datum("velocity", factor, self.mesh, "multiple")
+        )
         facets = np.intersect1d(
             terms.without(self.mesh, lambda c: isinstance(c.given, Dirichlet)),
             theirs.without(self.mesh, lambda c: not c.closed),
@@ -160,13 +191,11 @@ class ResolvedSystem:
             inflow = {"inflow": Datum("inflow", 0.0, self.mesh, "inflow")}
             wall = PlacedCondition(TotalFlux(0.0), facets, inflow)
             terms = replace(terms, conditions=(*terms.conditions, wall))
-        gains = [
-            (-theirs.unknown if role == "reaction" else 1) * self._as_seen(k, theirs.cells[role])
-            for role in SOURCES
-            if role in theirs.cells and not theirs.cells[role].absent
-        ]
-        if not gains:
-            return terms
-        gain = (multiple[0] if multiple.ufl_shape else multiple) * sum(gains)
-        gain *= theirs.presence(self.mesh)
-        return replace(terms, spreading=Datum("velocity", gain, self.mesh, "spreading"))
+        return terms
+
+
+def _shape(datum: Datum) -> tuple[int, ...]:
+    """A callable's may be any that its role allows."""
+    if datum.name != "diffusion" or datum.function is not None:
+        return max(datum.shapes, key=len)
+    return getattr(datum.expression, "ufl_shape", np.asarray(datum.uniform).shape)

@@ -9,6 +9,7 @@ import numpy as np
 
 from bpeg_dolfinx.core.state import WarmStart
 from bpeg_dolfinx.errors import BoundsWarning, warn
+from bpeg_dolfinx.forms.carrier import Carrier
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.model.dependence import potentials
 from bpeg_dolfinx.model.options import Options
@@ -49,11 +50,14 @@ class SystemSolver:
         for k, j in system.flows:
             ours, theirs = self.discretisations[k], self.discretisations[j]
             # The flux is free of divergence only by the quadrature of its own equation.
-            if "flux" in ours.degrees.keys() & theirs.degrees.keys():
+            if (
+                "flux" in ours.degrees.keys() & theirs.degrees.keys()
+                and "edges" not in ours.degrees
+            ):
                 degree = max(ours.degrees["flux"], theirs.degrees["flux"])
                 ours.degrees["flux"] = theirs.degrees["flux"] = degree
         for (j, name), field in system.means.items():
-            for k in {k for k, _ in system.flows}:
+            for k in {k for pair in system.flows for k in pair}:
                 show = partial(self.discretisations[j].show_mean, name, field)
                 self.discretisations[k].before.append(show)
         self.tanks = Tanks(system, self.grid) if system.tanks else None
@@ -66,8 +70,15 @@ class SystemSolver:
         order = np.argsort(needs.sum(axis=1), kind="stable")
         mutual = needs & needs.T
         groups = dict.fromkeys(tuple(np.flatnonzero(mutual[k]).tolist()) for k in order)
+        flows = {k: p._terms.flow for k, p in enumerate(system.problems) if options.gamma is None}
+        self._flows = {k: unknowns.index(flow) for k, flow in flows.items() if flow is not None}
+        for k, j in self._flows.items():
+            self.discretisations[k].follow(self.discretisations[j], coupled=bool(mutual[k, j]))
         self.fields: dict[int, FieldSolver] = {}
         self.groups = {group: self._group(group) for group in groups}
+        for k, j in self._flows.items():
+            carrier = Carrier(self.discretisations[k], self.fields[j].equations)
+            self.fields[k].equations.carrier = carrier
         # These are lumped from the start; any other unknown only once it shows a wiggle.
         always = (mutual.sum(axis=1) > 1) | [d.lumps_at_once for d in self.discretisations]
         self._lumped = self._linked[always].any(axis=0) & (options.monotone is not False)
@@ -104,7 +115,7 @@ class SystemSolver:
         Args:
             read: Gives a problem's data, and its start with the bounds for that data.
             last: The result for nearly the same data. It is a better guess, and its scheme is kept.
-            t, means: The time reached; or if steady, the given means.
+            t, means: The time reached, unless steady; and the given means.
             past: Gives what a snapshot lacks in a time step, with lumping or without.
         """
         data, starts, naming = list[Snapshot](), list[WarmStart](), self.system.naming
@@ -130,6 +141,8 @@ class SystemSolver:
                     hull = self.fields[j].hull(starts[j].interval)
                     variable = field.equations.variables[self.system.unknowns[j]]
                     at |= variable.entries(self._seen(solved.get(j, starts[j]), hull), hull)
+                if self._flows.get(k) in solved:
+                    at |= field.equations.carrier(solved[self._flows[k]].at)
                 with naming(k):
                     mean, theta = means[k] if means else None, last[k].theta if last else None
                     tasks.append(field.task(at, starts[k], mean, theta))

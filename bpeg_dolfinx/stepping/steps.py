@@ -13,7 +13,7 @@ from bpeg_dolfinx.core.diagnosis import NoRoomError
 from bpeg_dolfinx.core.state import WarmStart
 from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.model.options import Options
-from bpeg_dolfinx.parallel.collective import Floats, largest
+from bpeg_dolfinx.parallel.collective import Floats, largest, together
 from bpeg_dolfinx.sampling.derived_bounds import GIVE_BOUNDS
 from bpeg_dolfinx.sampling.snapshot import BDF2, LAST, Snapshot
 from bpeg_dolfinx.solution import Solution, TankSolution
@@ -66,11 +66,21 @@ class Steps:
         capacity: Any,
         storage: Any,
         time: fem.Constant | None,
+        mean: Any,
         *,
         bdf2: bool,
     ) -> None:
         self._system, self.time, self.bdf2 = system, time, bdf2
         beginning = Beginning(system, initial, capacity, storage)
+        with together(system.mesh.comm):
+            self._mean, means = mean, system.means_of(mean)
+            if any(
+                m is not None and stored for m, stored in zip(means, beginning.stored, strict=True)
+            ):
+                raise ValueError(
+                    "mean is for an unknown of a System whose capacity is 0. What the others store "
+                    "sets their mean"
+                )
         self.solver = SystemSolver(system, options, beginning.stored)
         self.levels, unknowns = beginning.first(self.solver)
         self.start = History(0.0 if time is None else float(time.value), unknowns)
@@ -111,12 +121,16 @@ class Steps:
         solver, rate, count = self.solver, _rate(dt, r), len(self.solver.fields)
         snapshots, filled, tanks = dict[int, Snapshot](), list[TankSolution](), list[WarmStart]()
 
+        means = self._system.means_of(self._mean)
+
         def read(k: int) -> tuple[Snapshot, WarmStart]:
             start = history.unknowns[k]
             snapshots[k] = at = self._snapshot(k, start, rate)
-            return at, replace(start, interval=solver.fields[k].interval(at, start.interval))
+            return at, replace(
+                start, interval=solver.fields[k].interval(at, start.interval, means[k])
+            )
 
-        fields = partial(solver, read, t=t, past=partial(self._past, history, r))
+        fields = partial(solver, read, t=t, means=means, past=partial(self._past, history, r))
         if solver.tanks is None:
             ends = fields()
         else:
@@ -168,7 +182,7 @@ class Steps:
 
     def _after(self, k: int, history: History, ends: Sequence[WarmStart]) -> WarmStart:
         """Where an unknown stands for the next step."""
-        end, levels, unknowns = ends[k], self.levels[k], self._system.unknowns
+        end, levels, unknowns = replace(ends[k], at={}), self.levels[k], self._system.unknowns
         span, report = end.materials.range_of(end.u, end.span), end.solution.report
         if not end.time_levels:
             return replace(end, solution=None, span=span, interval=history.unknowns[k].interval)

@@ -43,9 +43,12 @@ class Parts:
         walls: The Dirichlet facets. If they are the whole boundary, no part is closed, and all
             count as one. That does not hold for curves and surfaces, which need no boundary.
         cut: Marks facets that do not connect their cells.
+        cells_only: Leave out the `vertices`, which the parts may then share.
     """
 
-    def __init__(self, grid: Grid, walls: Indices, cut: Mask | None = None) -> None:
+    def __init__(
+        self, grid: Grid, walls: Indices, cut: Mask | None = None, *, cells_only: bool = False
+    ) -> None:
         comm, seen = grid.comm, grid.plain if cut is None else grid
         labels: Indices = np.zeros(grid.cells.owned, dtype=np.int32)
         count = 1
@@ -57,6 +60,8 @@ class Parts:
         self.closed = reduce(comm, np.bincount(walled, minlength=count)) == 0
         if grid.partial:
             self.closed &= self.cells.sums(1.0 * grid.present_cells[grid.owned])[0] > 0
+        if cells_only:
+            return
 
         at_vertices: Floats = np.zeros(seen.vertices.owned)
         if count > 1:

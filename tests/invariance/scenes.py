@@ -95,7 +95,12 @@ class Scene:
         if self.crossed and (frame.materials != (1, 1) or u.zero[FIRST] != u.zero[SECOND]):
             raise Inexpressible("a flow carries the same multiple of u on both sides")
         if self.flow == "given":
-            speed = body.field(u.coefficient(1.0, 1)[FIRST] * np.array([1, self.crossed]))
+            # A computed one has a divergence, which is taken away.
+            u.arguments["incompressible"] = noisy = self.draws.pick("computed", [False, True])
+            speed = body.field(
+                u.coefficient(1.0, 1)[FIRST] * np.array([1, self.crossed]),
+                lambda x: 1 + noisy * 0.3 * np.sin(17 * x.sum(axis=0)) * (abs(x[0] - 0.375) < 0.12),
+            )
             u.arguments["velocity"] = speed * body.constant(frame.turned(np.eye(body.dim)[0]))
         elif self.flow == "solved":
             head = Quantity("head", body)
