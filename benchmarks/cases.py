@@ -33,6 +33,8 @@ class Case:
     initial: Field | None = None
     dt: float = 0.0
     velocity: np.ndarray | None = None
+    changes: bool = False
+    """Whether the velocity is a new one at every step."""
 
     def problem(self, domain: mesh.Mesh) -> bpeg.Problem:
         return bpeg.Problem(
@@ -42,7 +44,7 @@ class Case:
             source=self.source or 0.0,
             bcs=[bpeg.Dirichlet(self.wall or 0.0)],
             bounds=self.bounds,
-            velocity=self.velocity,
+            velocity=None if self.velocity is None else fem.Constant(domain, self.velocity),
         )
 
 
@@ -114,6 +116,9 @@ CASES = {
     "pulse 1e-4": pulse(1e-4),
     "pulse, carried": replace(pulse(1.4e-3), diffusion=1e-6, velocity=np.array([0.5, -0.866])),
 }
+CASES["pulse, new velocity"] = replace(CASES["pulse, carried"], changes=True)
+TURNED = np.array([[1.0, 1e-3], [-1e-3, 1.0]])
+"""From one such velocity to the next."""
 
 
 @dataclass(frozen=True)

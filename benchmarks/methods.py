@@ -6,10 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
+from typing import Any
 
 import numpy as np
 import ufl
-from cases import Case, zero
+from cases import TURNED, Case, zero
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
@@ -27,6 +28,7 @@ PRECONDITIONERS: dict[str, dict[str, object]] = {
     "hypre": {"pc_type": "hypre"},
     "jacobi": {"pc_type": "jacobi"},
     "icc": {"pc_type": "icc", "pc_factor_levels": 2},
+    "gmres": {"pc_type": "ilu", "ksp_type": "gmres"},
     "ilu": {"pc_type": "ilu", "pc_factor_levels": 1, "ksp_type": "gmres"},
 }
 prefixes = (f"peer{i}_" for i in count())
@@ -53,17 +55,18 @@ def ours(
     case: Case,
     domain: mesh.Mesh,
     ask: Callable[[bpeg.Solution], object] = id,
-    monotone: bool | None = None,
+    **options: Any,
 ) -> Outcome:
     """`ask` is called on every time step."""
     if case.initial is None:
-        return outcome(bpeg.solve(case.problem(domain), monitor=False, monotone=monotone))
-    stepper = bpeg.TimeStepper(
-        case.problem(domain), case.initial, case.dt, monitor=False, monotone=monotone
-    )
+        return outcome(bpeg.solve(case.problem(domain), monitor=False, **options))
+    problem: Any = case.problem(domain)
+    stepper = bpeg.TimeStepper(problem, case.initial, case.dt, monitor=False, **options)
     solution, inner, linear = stepper.step(), 0, 0
     u, started = solution.u, time.perf_counter()
     for _ in range(STEPS):
+        if case.changes:
+            problem.velocity.value = TURNED @ problem.velocity.value
         solution = stepper.step()
         previous, u = u, solution.u
         ask(solution)
@@ -127,7 +130,7 @@ class Galerkin:
         K, mu = (fem.Constant(domain, np.asarray(c, float)) for c in (case.diffusion, rate))
         self.a, tested = ufl.dot(K * ufl.grad(w), ufl.grad(self.v)) * ufl.dx, self.v
         if case.velocity is not None:
-            b = fem.Constant(domain, case.velocity)
+            b = self.velocity = fem.Constant(domain, case.velocity)
             tau = ufl.MinCellEdgeLength(domain) / (2 * np.linalg.norm(case.velocity))
             tested += tau * ufl.dot(b, ufl.grad(self.v))
             self.a += ufl.dot(b, ufl.grad(w)) * tested * ufl.dx
@@ -183,7 +186,7 @@ def configure(solver: PETSc.KSP | PETSc.SNES, prefix: str, options: dict[str, ob
 
 
 def plain_steps(preconditioner: str, case: Case, p1: Galerkin) -> Outcome:
-    """Backward Euler with one matrix and one preconditioner, each solve started from the last."""
+    """Backward Euler, each solve started from the last. The matrix and preconditioner are kept."""
     p1.u.interpolate(case.initial or zero)
     a, L = fem.form(p1.a), fem.form(p1.L)
     A = petsc.assemble_matrix(a, bcs=p1.bcs)
@@ -197,6 +200,11 @@ def plain_steps(preconditioner: str, case: Case, p1: Galerkin) -> Outcome:
             started, linear = time.perf_counter(), 0
         if step == STEPS:
             previous.x.array[:] = p1.u.x.array
+        if case.changes and step:
+            p1.velocity.value = TURNED @ p1.velocity.value
+            A.zeroEntries()
+            petsc.assemble_matrix(A, a, bcs=p1.bcs)
+            A.assemble()
         with b.localForm() as local:
             local.set(0.0)
         # The walls are at zero, so there is nothing to lift.
@@ -271,6 +279,8 @@ METHODS: dict[str, Callable[[Case, mesh.Mesh], Outcome]] = {
     "ours, one wall": partial(
         ours, ask=lambda solution: solution.boundary_flux(lambda x: x[0] == 0)
     ),
+    "fct": partial(ours, scheme="fct", defer_flux=True),
+    "fct, flux": partial(ours, scheme="fct", defer_flux=False),
     "write .pvd": partial(written, ".pvd"),
     "write .bp": partial(written, ".bp"),
     "estimate": estimated,

@@ -42,11 +42,13 @@ COMPARISONS = {
     "hollow 1000": (360, [*PLAIN, "A icc", "B hypre"]),
     "pulse 1e-2": (354, [*PLAIN, "A jacobi", UNBLENDED]),
     "pulse 1e-4": (354, [*PLAIN, "A jacobi", UNBLENDED, *ASKING]),
-    "pulse, carried": (354, ["A ilu", UNBLENDED]),
+    "pulse, carried": (354, ["A ilu", "A gmres", UNBLENDED, "fct", "fct, flux"]),
+    "pulse, new velocity": (354, ["A ilu", "A gmres", "fct"]),
 }
 
 
 FASTEST_PLAIN = {"layer 1e-7": "A jacobi", "layer 1e-3": "A hypre", "layer 3D": "A jacobi"}
+FASTEST_PLAIN["pulse, carried"] = "A ilu"
 
 
 class Bench:
@@ -195,6 +197,16 @@ def flows(bench: Bench, _: Path) -> Iterator[str]:
         yield row(case, f"{ours:.3g}", f"{peer:.3g}", f"{ours / peer:.2f}")
 
 
+def errors(bench: Bench, _: Path) -> Iterator[str]:
+    """The time to an L1 error of 0.03, and to 0.1 % of an outflow."""
+    yield header("Case; method", "Seconds", "Cells a side", "Steps' setting", "Error", "Range")
+    for name, found in script("to_error.py", *["--quick"] * bench.quick).items():
+        if len(found) == 1:
+            yield row(name, "not reached", *[""] * 4)
+        else:
+            yield row(name, *(f"{v:.3g}" for v in found[:4]), "{:.2g} to {:.3g}".format(*found[4:]))
+
+
 def scale(bench: Bench, output: Path) -> Iterator[str]:
     """From 400 thousand to 4 million triangles."""
     from matplotlib.figure import Figure
@@ -227,14 +239,15 @@ def ranks(bench: Bench, _: Path) -> Iterator[str]:
     counts = (1, 2, 4, 8)
     names = "1 rank, s", "2 ranks, s", "Speed-up", "That of A", "Iterations on 1, 2, 4 and 8"
     yield header("Case", *names)
-    for case, n, small in (
-        ("layer 1e-7", 708, 128),
-        ("layer 1e-3", 708, 128),
-        ("layer 3D", 56, 20),
+    for case, ours, n, small in (
+        ("layer 1e-7", "ours", 708, 128),
+        ("layer 1e-3", "ours", 708, 128),
+        ("layer 3D", "ours", 56, 20),
+        ("pulse, carried", "fct", 354, 128),
     ):
-        jobs = [(case, method, n, k) for method in ("ours", FASTEST_PLAIN[case]) for k in (1, 2)]
+        jobs = [(case, method, n, k) for method in (ours, FASTEST_PLAIN[case]) for k in (1, 2)]
         one, two, *plain = (r["seconds"] for r in bench.medians(jobs))
-        results = bench.medians([(case, "ours", small, k) for k in counts], repeats=1)
+        results = bench.medians([(case, ours, small, k) for k in counts], repeats=1)
         iterations = ", ".join(f"{r['nonlinear']:.0f} / {r['linear']:.0f}" for r in results)
         gains = (f"{a / b:.2f}" for a, b in ((one, two), plain))
         yield row(case, f"{one:.3g}", f"{two:.3g}", *gains, iterations)
@@ -302,7 +315,20 @@ def first(bench: Bench, _: Path) -> Iterator[str]:
 
 
 def main() -> None:
-    every = compare, species, steps, flows, estimate, adapt, scale, ranks, write, start, first
+    every = (
+        compare,
+        species,
+        steps,
+        flows,
+        errors,
+        estimate,
+        adapt,
+        scale,
+        ranks,
+        write,
+        start,
+        first,
+    )
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
+from typing import Any
 
 from mpi4py import MPI
 
@@ -39,25 +40,29 @@ def amount(c: ufl.core.expr.Expr) -> Callable[[], float]:
     return lambda: float(fem.assemble_scalar(fem.form(c * ufl.dx)))
 
 
+WALLS = [bpeg.Dirichlet(1.0, upstream), bpeg.Dirichlet(0.0, downstream)]
+
+
+def with_a_trap(domain: mesh.Mesh) -> bpeg.System:
+    c, t = bpeg.Unknown(domain, "c"), bpeg.Unknown(domain, "t")
+    net = TRAPPING * c * (SITES - t) - RELEASE * t
+    mobile = bpeg.Problem(
+        domain, unknown=c, diffusion=DIFFUSION, source=-net, bcs=WALLS, bounds=(0, 1)
+    )
+    trapped = bpeg.Problem(domain, unknown=t, diffusion=0.0, source=net, bounds=(0, SITES))
+    return bpeg.System([mobile, trapped])
+
+
 def ours(domain: mesh.Mesh, traps: bool) -> Run:
     """Without traps, the diffusion grows like `exp(c)`."""
-    c, t = bpeg.Unknown(domain, "c"), bpeg.Unknown(domain, "t")
-    walls = [bpeg.Dirichlet(1.0, upstream), bpeg.Dirichlet(0.0, downstream)]
-    problems = [bpeg.Problem(domain, unknown=c, diffusion=DIFFUSION * ufl.exp(c), bcs=walls)]
-    if traps:
-        net = TRAPPING * c * (SITES - t) - RELEASE * t
-        problems = [
-            bpeg.Problem(
-                domain, unknown=c, diffusion=DIFFUSION, source=-net, bcs=walls, bounds=(0, 1)
-            ),
-            bpeg.Problem(domain, unknown=t, diffusion=0.0, source=net, bounds=(0, SITES)),
-        ]
-    system = bpeg.System(problems)
+    c = bpeg.Unknown(domain, "c")
+    alone = bpeg.Problem(domain, unknown=c, diffusion=DIFFUSION * ufl.exp(c), bcs=WALLS)
+    system = with_a_trap(domain) if traps else bpeg.System([alone])
     stepper = bpeg.TimeStepper(system, dict.fromkeys(system.unknowns, 0.0), DT, monitor=False)
-    last = [stepper.step()[c]]
+    last = [stepper.step()["c"]]
 
     def step() -> int:
-        last[0] = stepper.step()[c]
+        last[0] = stepper.step()["c"]
         return int(last[0].report.nonlinear_iterations)
 
     return step, lambda: last[0].integral()
@@ -91,8 +96,8 @@ def plain(preconditioner: str, domain: mesh.Mesh, traps: bool) -> Run:
     return step, amount(c)
 
 
-def festim(domain: mesh.Mesh, _: bool) -> Run:
-    """With PETSc's own LU, which is faster here than FESTIM's default, MUMPS."""
+def festim_model(domain: mesh.Mesh, dt: float) -> tuple[Any, Any]:
+    """The model and its mobile species. It has PETSc's own LU, which is faster here than MUMPS."""
     import festim as F
 
     body = F.VolumeSubdomain(
@@ -120,7 +125,7 @@ def festim(domain: mesh.Mesh, _: bool) -> Run:
             F.FixedConcentrationBC(wall, value, c)
             for wall, value in zip(walls, (1.0, 0.0), strict=True)
         ],
-        settings=F.Settings(atol=0, rtol=RTOL, final_time=1e3, stepsize=DT),
+        settings=F.Settings(atol=0, rtol=RTOL, final_time=1e3, stepsize=dt),
         petsc_options={
             "ksp_type": "preonly",
             "pc_type": "lu",
@@ -129,6 +134,11 @@ def festim(domain: mesh.Mesh, _: bool) -> Run:
     )
     model.show_progress_bar = False
     model.initialise()
+    return model, c
+
+
+def festim(domain: mesh.Mesh, _: bool) -> Run:
+    model, c = festim_model(domain, DT)
 
     def step() -> int:
         model.iterate()

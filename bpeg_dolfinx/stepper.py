@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from bpeg_dolfinx.errors import warn
+from bpeg_dolfinx.fct.scope import check_options
 from bpeg_dolfinx.io.files import PathLike
 from bpeg_dolfinx.model.admissible import positive_number, real_number
 from bpeg_dolfinx.model.fixed import FixedArguments
@@ -25,7 +26,7 @@ from bpeg_dolfinx.stepping.history import round_off
 from bpeg_dolfinx.stepping.progress_bar import progress
 from bpeg_dolfinx.stepping.steps import Step, Steps
 
-SCHEMES = ("backward_euler", "bdf2")
+SCHEMES = ("backward_euler", "bdf2", "fct")
 
 _SAME_TIME, _SAME_STEP = 1e-12, 1e-6
 """Two times are one if they differ by less than both these shares: of their size, and of a step."""
@@ -49,7 +50,7 @@ class TimeStepper(FixedArguments):
             makes that equation steady within each step.
         storage: A UFL expression that does not fall as the problem's unknown rises. It makes the
             first term `d(storage)/dt`.
-        scheme: `"backward_euler"` or `"bdf2"`.
+        scheme: `"backward_euler"`, `"bdf2"`, or `"fct"` for flux-corrected transport.
         time: A Constant that the stepper keeps current, for data that depends on time. Time
             starts from its value, or else from 0.
         tolerance: Choose each step so that its estimated error, over the solution's range, stays
@@ -94,14 +95,15 @@ class TimeStepper(FixedArguments):
             if unknown:
                 raise TypeError(f"TimeStepper got an unexpected option {min(unknown)!r}")
             options = Options(**solver_options)
+            if scheme == "fct":
+                check_options(options)
             self.max_dt = max_dt
             tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
             if tolerance and tolerance >= 1:
                 raise ValueError(f"tolerance is relative and must be below 1, not {tolerance:g}")
         self._defer_flux = system.mesh.comm.size == 1 if defer_flux is None else defer_flux
         self._show_progress = options.monitor is None
-        bdf2 = scheme == "bdf2"
-        self._steps = Steps(system, options, initial, capacity, storage, time, mean, bdf2=bdf2)
+        self._steps = Steps(system, options, initial, capacity, storage, time, mean, scheme=scheme)
         self._history, self._comm = self._steps.start, self._steps.solver.grid.comm
         del self._steps.start
         self._last: Step | None = None
@@ -114,7 +116,7 @@ class TimeStepper(FixedArguments):
 
     @property
     def order(self) -> int:
-        """1 if the last step was backward Euler, 2 if it was BDF2, and 0 before the first."""
+        """2 if the last step was BDF2; 1 if it was backward Euler or flux-corrected; 0 at first."""
         return self._history.order
 
     @property

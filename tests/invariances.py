@@ -106,7 +106,9 @@ def tolerance(drawn, framed):
     if not scene.frame.seam:
         largest = max((abs(q.zero) + abs(q.unit)).max() / abs(q.unit).min() for q in scene.fields)
         return EXACT + SOLVER * largest
-    if drawn.limited or framed.limited:
+    # Where the seam meets an equilibrium, a flux-corrected step leaves that one vertex as it is.
+    meets = scene.scheme == "fct" and scene.law == "ratio" and scene.body.layout == "along"
+    if drawn.limited or framed.limited or meets:
         return np.inf if scene.bounds == "contradicted" else CUT
     return TIE
 

@@ -48,6 +48,8 @@ class Case(Draw):
         self.high = self.low + self.size
 
         self.speed = self.pick("flow", [0, 0, 1]) * self.power("speed", -1, 2)
+        if self.scheme and self.speed and not kind and seed % 2:
+            self.scheme = self.notes["scheme"] = "fct"
         diffusion, walls = self.diffusion(), self.conditions()
         mu = self.pick("reacts", [0, 1]) * self.power("reaction", -3, 3)
         if not self.scheme and not mu and not self.anchored:

@@ -66,3 +66,16 @@ def test_the_flows_that_are_corrected(module, mixed):
     hats = ufl.TestFunction(support.space_of(flow.function_space.mesh, "Lagrange", 1))
     against_hats = fem.assemble_vector(fem.form(ufl.div(flow) * hats * ufl.dx)).array
     assert (abs(against_hats).max() < 1e-13) == mixed
+
+
+def test_the_peers_turn_the_bodies_as_we_do(module):
+    bench = module("to_error")
+    exact = bench.bodies(bench.POINTS)
+    reads = bench.turned("fct", 32, 5), bench.supg(32, 5), bench.upwind_dg(24, 6)
+    # Nothing at all would be 0.093 off.
+    assert [abs(read() - exact).mean() for read in reads] == pytest.approx([0.055] * 3, abs=0.01)
+
+
+def test_our_outflow_is_that_of_the_method_of_lines(module):
+    bench = module("to_error")
+    assert bench.permeated(100, 1e-4)() == pytest.approx(bench.outflows(400), rel=1e-3)

@@ -70,9 +70,9 @@ def uniform_tracer(cell, features, seed=0, **options):
     )
     if "storage" not in features:
         return bpeg.solve(system, **options)[T]
-    S, scheme = number(-2, 0), ("backward_euler", "bdf2")[seed // 2 % 2]
+    S, options = number(-2, 0), {"scheme": ("backward_euler", "bdf2")[seed // 2 % 2]} | options
     stored = {"capacity": {p: S}, "storage": {T: (constant(domain, 0.3) + S * p) * T}}
-    stepper = bpeg.TimeStepper(system, {p: 0.0, T: 300.0}, 0.01, scheme=scheme, **stored, **options)
+    stepper = bpeg.TimeStepper(system, {p: 0.0, T: 300.0}, 0.01, **stored, **options)
     return list(stepper.run(0.03))[-1][T]
 
 

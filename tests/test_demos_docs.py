@@ -91,7 +91,9 @@ def test_reading_meshes():
 
 
 def test_time_stepping():
-    first, growing, chosen, heated, flux, balance, retried, long = run("how-to/time-stepping.md")
+    pages = run("how-to/time-stepping.md")
+    first, growing, chosen, carried, heated, flux, balance, retried, long = pages
+    assert carried["front"].at([[0.3, 0.5], [0.7, 0.5]]) == pytest.approx([1, 0], abs=0.03)
     assert first["solution"].t == 0.1
     assert Path("results/pulse.pvd").read_text().count("<DataSet") == 10
     assert growing["late"].t >= 10

@@ -10,6 +10,7 @@ from invariances import INVARIANCES, check, differences
 PLAIN = {
     **dict.fromkeys(["layout", "flow", "scheme", "sink", "partner", "outlet"]),
     **dict.fromkeys(["jumps", "reacts", "storage", "shuts", "chosen steps", "computed"], False),
+    "fct": False,
     "cell": "interval",
     "outlet at": 1.0,
     "diffusion": "scalar",
@@ -33,6 +34,11 @@ MIXES = {
     "a front beside a loaded wall": (CHANNEL, "placement material"),
     "a front in a computed flow": (CHANNEL | {"computed": True}, "units offset placement"),
     "a front with derived bounds": (CHANNEL | {"bounds": "derived"}, "material"),
+    "a flux-corrected front": (
+        CHANNEL | CHOSEN | {"fct": True, "outlet": "Robin"},
+        "units offset sign placement material checkpoint",
+    ),
+    "a flux-corrected front through a seam": (FRONT | {"fct": True, "cell": "triangle"}, "seam"),
     "traps and a tank": (VESSEL, "units offset sign material order checkpoint"),
     "two materials with chosen steps": (VESSEL | CHOSEN, "material"),
     "a sink that empties the bar": (MONOD, "units offset sign"),
@@ -63,7 +69,9 @@ def test_the_answer_does_not_depend_on_the_frame(pinned, names):
 
 
 @pytest.mark.ranks(2, 3)
-@pytest.mark.parametrize("pinned", [CHANNEL, VESSEL], ids=["a channel", "a vessel"])
+@pytest.mark.parametrize(
+    "pinned", [CHANNEL, CHANNEL | {"fct": True}, VESSEL], ids=["a channel", "fct", "a vessel"]
+)
 def test_the_answer_does_not_depend_on_the_ranks(pinned):
     assert_invariant(pinned, "ranks")
 

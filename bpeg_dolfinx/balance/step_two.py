@@ -59,6 +59,8 @@ class StepTwo:
         with held_back(grid.comm), one_thread():
             defect = self._defect(result)
             natural = self._equations.facet_flux(result.at)
+            if result.crossing is not None:
+                natural[self._interfaces.facets] = result.crossing
             net = defect.sum(axis=0)
             if self._boundary.has_natural or self._interfaces.joints:
                 net += grid.outflows(natural).sum(axis=0)
@@ -161,7 +163,7 @@ class StepTwo:
         grid, (weights, shares, conductors) = self._grid, self._weights_of(result.scales)
         result.returned.add_transfers(result.row, defect)
         cells = None if only is None else grid.cells_around(only)
-        cell_flux = partial(self._equations.cell_flux, result.at)
+        cell_flux = partial(self._equations.cell_flux, result.high or result.at)
         walls = self._boundary.dirichlet_facets
         flux = mean_flux(grid, cell_flux, shares, walls, self._given, defect, cells)
         active = grid.patch_max(np.abs(defect)) > self._negligible(result)

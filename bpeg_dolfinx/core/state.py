@@ -46,6 +46,7 @@ class WarmStart:
         overshoots: Whether it is beyond the `data_range`.
         distant: The mass that was returned beyond the second ring, as a share of the range.
         noise: About the error of what passes a wall at each owned vertex. Only tanks need it.
+        courant: After a flux-corrected step, what leaves each owned vertex over what it stores.
     """
 
     u: Floats
@@ -63,6 +64,7 @@ class WarmStart:
     overshoots: bool = False
     distant: float = 0.0
     noise: Floats | None = None
+    courant: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,8 @@ class StepOneResult:
         at: All that the form saw of that solution.
         corners, residual, diagonal, scale, least: As in `Residual`, `P1Matrix` and `Accuracy`.
         returned, row: The return of mass of all unknowns, and the row of this one in it.
+        high, crossing: In a flux-corrected step, `at` with the flux in the middle of the step; and
+            the flux through the interfaces' facets.
     """
 
     task: Task
@@ -121,6 +125,8 @@ class StepOneResult:
     scales: Scales
     returned: Returned
     row: int
+    high: Snapshot | None = None
+    crossing: Floats | None = None
 
     @property
     def multiplier(self) -> Floats:

@@ -13,8 +13,9 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.forms import residual as physics
+from bpeg_dolfinx.forms.affine import Affine
 from bpeg_dolfinx.forms.finite_volumes import central_flux
-from bpeg_dolfinx.forms.measures import OUTLETS
+from bpeg_dolfinx.forms.measures import NATURAL, OUTLETS
 from bpeg_dolfinx.forms.scheme import Scheme
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.admissible import check_not_negative, check_positive
@@ -61,7 +62,7 @@ class Equations:
         self.scheme = Scheme(discretisation, self.variables)
         self.fields = self.scheme.fields
         self._made: tuple[object, dict[object, Any]] = None, {}
-        self._variant = False, False, False
+        self._variant = False, False, False, False
         self._uniform: dict[str, Memo[Floats]] = defaultdict(Memo)
 
     def uniform(self, at: Snapshot, value: float) -> Snapshot:
@@ -82,14 +83,15 @@ class Equations:
         self._load({**at, self.variable.remainder: ONE})
         return self._along(self.variable, kinds)
 
-    def uptakes(self, at: Snapshot) -> Floats:
-        """`R'(u)[phi; 1]` inside the cells: what each takes out of each corner's value."""
+    def uptakes(self, at: Snapshot, kinds: Kinds = ("cell",)) -> Floats:
+        """`R'(u)[phi; 1]`: what each cell takes out of each corner's value."""
 
         def make() -> ufl.Form:
-            return self._derivative(self._form(Constant(self.grid.mesh, 1.0)), self._hats())
+            one, data = Constant(self.grid.mesh, 1.0), replace(self._data(), laws=())
+            return self._derivative(physics.residual(self._u, one, data), self._hats())
 
         self._load(at)
-        return self._by_kind("uptakes", make, ("cell",))
+        return self._by_kind("uptakes", make, kinds)
 
     def sample(self, at: Snapshot, coefficient: Coefficient, place: Place | None = None) -> Floats:
         """A datum that holds an unknown, checked, in its own place or in another."""
@@ -138,7 +140,7 @@ class Equations:
         """`R'(u)[phi_j; phi_i]` with respect to an unknown, to assemble before the next call."""
 
         def make() -> Assembler | None:
-            form = self._jacobian(unknown)
+            form = self._where_any(self._jacobian(unknown))
             return self._assembler(form) if form.integrals() or unknown is self.unknown else None
 
         self._load(at)
@@ -243,7 +245,10 @@ class Equations:
         if not linear:
             return np.array([tested(row, "uniform", form)[k] for k, row in enumerate(corners)])
         slope = once("slope form", lambda: self._derivative(form, value, value))
-        return kept(0.0, "uniform", form) + kept(1.0, "slopes", slope) * corners[:, grid.owned]
+        values = kept(1.0, "slopes", slope) * (
+            u if isinstance(u, float) else corners[:, grid.owned]
+        )
+        return np.add(values, kept(0.0, "uniform", form), out=values)
 
     def curvature(self, at: Snapshot) -> Floats:
         """The Laplacian of `u`, tested with the hat functions."""
@@ -258,7 +263,8 @@ class Equations:
     def _load(self, at: Snapshot) -> None:
         self.fields.load(at)
         blended = at.get(keys.THETA, keys.NO_BLEND) is not keys.NO_BLEND
-        self._variant = bool(at.get(keys.LUMPING)), blended, keys.BY_EDGES in at
+        high_order = self.variable.previous in at
+        self._variant = bool(at.get(keys.LUMPING)), blended, keys.BY_EDGES in at, high_order
 
     @property
     def _u(self) -> Expr:
@@ -340,9 +346,14 @@ class Equations:
 
     def _data(self) -> physics.Data:
         def make() -> physics.Data:
-            (lumped, blended, _), theta = self._variant, int(self.discretisation.finite_volumes)
+            lumped, blended, _, high_order = self._variant
+            theta = int(self.discretisation.finite_volumes and not high_order)
             theta = self.fields[keys.THETA] if blended else ufl.as_ufl(theta)
-            return self.scheme.data(self._solution(), lumped=lumped, theta=theta)
+            data = self.scheme.data(self._solution(), lumped=lumped, theta=theta)
+            if not high_order:
+                return data
+            previous = self.fields[self.variable.previous]
+            return self.scheme.high_order(data, self._u, previous, lumped=lumped)
 
         return self._once("data", make)
 
@@ -352,11 +363,15 @@ class Equations:
     def _by_kind(
         self, name: object, form: Callable[[], ufl.Form], kinds: Kinds, any_blend: bool = False
     ) -> Floats:
-        def make() -> dict[str, Assembler]:
+        def make() -> dict[str, Any]:
             found = defaultdict(list)
-            for integral in form().integrals():
+            for integral in self._where_any(form()).integrals():
                 found[self._kind(integral)].append(integral)
-            return {kind: self._assembler(ufl.Form(found[kind])) for kind in sorted(found)}
+            made: dict[str, Any] = {k: self._assembler(ufl.Form(found[k])) for k in sorted(found)}
+            acts = name == ("residual", self.variable) and self._variant[3]
+            if self.discretisation.corrected and (name == "residual" or acts):
+                made["cell"] = self._affine(made["cell"], ufl.Form(found["cell"]), acts=acts)
+            return made
 
         grid = self.grid
         tested = np.zeros((grid.cell.corners, grid.cells.owned))
@@ -369,6 +384,21 @@ class Equations:
             else:
                 part.add_integrals(tested)
         return tested
+
+    def _affine(self, whole: Assembler, form: ufl.Form, *, acts: bool) -> Affine:
+        fields, v = self.fields, self.variable
+        linear = [v.remainder] if acts else [v.values, v.previous, keys.OLD, keys.STORED]
+        held = fields.entries_in(form)
+        others = [entry for entry in held if entry not in linear]
+        arguments = [fields[entry] for entry in linear if entry in held]
+        return Affine(whole, self.grid, arguments, lambda: [fields.at[entry] for entry in others])
+
+    def _where_any(self, form: ufl.Form) -> ufl.Form:
+        """Without the terms of natural facets if there are none. Our own loop can then run it."""
+        if self.discretisation.boundary.has_natural:
+            return form
+        walls = [i for i in form.integrals_by_type("exterior_facet") if i.subdomain_id() == NATURAL]
+        return ufl.Form([i for i in form.integrals() if not any(i is wall for wall in walls)])
 
     def _kind(self, integral: ufl.Integral) -> str:
         if integral.integral_type() != "cell":

@@ -90,6 +90,8 @@ class Data:
             component.
         lumped: The weighted sources, less reactions and what is stored, that are integrated at the
             vertices.
+        previous: If given, the flux within the cells is that midway between this and `u`.
+        unlumped: A term for the usual rule and for the vertex rule, by which to undo its lumping.
         rate, old: `du/dt` is `rate (u - old)`.
         storage, stored: Or the weighted `d(storage)/dt` is `rate (weight storage - stored)`.
         carried: Zero on the facets whose total flux is given, else 1.
@@ -122,6 +124,8 @@ class Data:
     storage: Expr = ZERO
     stored: Expr = ZERO
     mean_reaction: Expr = ZERO
+    previous: Expr = None
+    unlumped: tuple[Expr, Expr] = ZERO, ZERO
     gain: Expr = None
     crossing: Expr = None
     at_points: Mapping[str, Expr] = field(default_factory=dict)
@@ -135,7 +139,7 @@ def residual(u: Expr, v: Expr, data: Data) -> ufl.Form:
     """`R(u; v)`, which is zero for the solution if `v` vanishes on the Dirichlet facets."""
     dx, weight, blend = data.dx, data.weight, data.blend
     upwind = (1 - blend.theta) * dot(streamline(data), grad(v))
-    w = v + upwind
+    w, moving = v + upwind, _moving(u, data)
 
     def blended(name: str, coefficient: Expr, value: Expr) -> ufl.Form:
         """`(coefficient value, w)`, partly lumped. Each cell keeps its total."""
@@ -145,15 +149,17 @@ def residual(u: Expr, v: Expr, data: Data) -> ufl.Form:
         )
 
     form = (
-        -dot(_galerkin_flux(u, replace(data, **data.at_points)), grad(v)) * dx("flux")
-        - dot(_edge_flux(u, data), grad(v)) * dx("edges")
-        + _convection(u, data) * upwind * dx("flux")
+        -dot(_galerkin_flux(moving, replace(data, **data.at_points)), grad(v)) * dx("flux")
+        - dot(_edge_flux(moving, data), grad(v)) * dx("edges")
+        + _convection(moving, data) * upwind * dx("flux")
         + blended("capacity", data.capacity, data.rate * (u - data.old))
         + data.rate * (weight * data.storage - data.stored) * w * dx("storage")
         + blended("reaction", data.reaction, u)
         - data.source * weight * w * dx("source")
         - data.nonlinear_source * weight * w * dx("nonlinear_source")
         - data.lumped * w * dx("lumped")
+        + data.unlumped[0] * v * dx("unlumped")
+        - data.unlumped[1] * v * dx("lumped")
         + outflow(u, v, data)
         + _lumped_walls(u, v, data) * data.ds
         + through_interfaces(u, v("+") - v("-"), data)
@@ -171,7 +177,11 @@ def residual(u: Expr, v: Expr, data: Data) -> ufl.Form:
 
 def flux(u: Expr, data: Data) -> Expr:
     """The total flux within a cell, times the weight."""
-    return _galerkin_flux(u, data) + _edge_flux(u, data)
+    return _galerkin_flux(_moving(u, data), data) + _edge_flux(_moving(u, data), data)
+
+
+def _moving(u: Expr, data: Data) -> Expr:
+    return u if data.previous is None else (u + data.previous) / 2
 
 
 def total_flux(u: Expr, velocity: Expr, diffusion: Expr, extra: Expr, weight: Expr = 1) -> Expr:

@@ -87,7 +87,8 @@ class Scales:
         return self._equations.mean(self._at, "diffusion")
 
     @cached_property
-    def _speed(self) -> Floats:
+    def speed(self) -> Floats:
+        """On each cell, or one for all."""
         return np.linalg.norm(np.atleast_2d(self._equations.mean(self._at, "velocity")), axis=0)
 
     def consumed(self, u: Floats, *, coupled: bool = False) -> Floats:
@@ -127,7 +128,7 @@ class Scales:
         grid = self._grid
         k, speed, mu, h = (
             grid.patch_max(np.broadcast_to(values, grid.cells.local))
-            for values in (self.conductivity, self._speed, self._reaction, grid.cell_size)
+            for values in (self.conductivity, self.speed, self._reaction, grid.cell_size)
         )
         S = conductance(k, speed, mu, h) * h ** (grid.dim - 1)
         return alpha * S * grid.patch_max(grid.measure / grid.volume)
@@ -135,7 +136,7 @@ class Scales:
     def conductors(self) -> tuple[Floats, Floats]:
         """Each local cell's diffusion, and what its other terms amount to in the same units."""
         h, k = self._grid.cell_size, self.conductivity
-        return np.broadcast_to(k, h.shape), conductance(0.0, self._speed, self._rate(), h) * h
+        return np.broadcast_to(k, h.shape), conductance(0.0, self.speed, self._rate(), h) * h
 
     def facet_weights(self) -> tuple[Floats, Floats]:
         """Each facet's conductance `w_F`, and the weights `1 / k` of its two sides in a mean."""
@@ -155,7 +156,7 @@ class Scales:
         # error of the long facets through the short ones.
         area = grid.facet_areas()
         volume = grid.facet_mean(grid.volume)
-        speed, mu = grid.facet_mean(self._speed), grid.facet_mean(self._rate())
+        speed, mu = grid.facet_mean(self.speed), grid.facet_mean(self._rate())
         weight = grid.facet_mean(grid.measure / grid.volume) if grid.radial else np.ones(1)
         factors = [np.broadcast_to(v, area.shape) for v in (k_F, speed, mu, weight)]
         for block in blocks(area.size):
@@ -166,7 +167,7 @@ class Scales:
 
     def largest_diffusion(self) -> float:
         """With one that would stand up to the flow across the whole mesh."""
-        return largest(self._grid.comm, self.conductivity + self._speed * self._grid.diameter())
+        return largest(self._grid.comm, self.conductivity + self.speed * self._grid.diameter())
 
     def fourier_number(self) -> float:
         """The most diffusion over storage and linear reaction on a cell, up to the mesh's."""
@@ -203,7 +204,7 @@ class Scales:
         rate = np.abs(grid.cells.extend(self.uptake)) / grid.measure
         if not self._nonlinear:
             return rate
-        slow = conductance(self.conductivity, self._speed, 0.0, grid.cell_size) / grid.cell_size
+        slow = conductance(self.conductivity, self.speed, 0.0, grid.cell_size) / grid.cell_size
         return np.minimum(rate, np.where(slow > 0, _STEEPEST * slow, np.inf))
 
     @property

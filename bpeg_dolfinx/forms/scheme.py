@@ -1,6 +1,7 @@
 """The form's `Data` for a solve: the physics, with the finite volumes, lumping and SUPG."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 
 import ufl
@@ -76,6 +77,15 @@ class Scheme(Binding):
             **self.on_walls(boundary.walls, boundary.closed, u),
             **given,
         )
+
+    def high_order(self, data: Data, u: Expr, previous: Expr, *, lumped: bool) -> Data:
+        """The same for the midpoint rule. To SUPG, that is backward Euler over half the step."""
+        data = replace(data, previous=previous, mean_reaction=2 * data.mean_reaction)
+        if not lumped:
+            return data
+        # The sources have to stay as they are lumped, but a lumped mass would slow short waves.
+        stored = (1 - data.blend.theta) * self.fields[keys.STORES] * (u - previous)
+        return replace(data, unlumped=(self.weight * stored, self._corners.lumped(stored)))
 
     def _velocity(self, u: Expr, at: Expr) -> Expr:
         """A flux is free of divergence only at the values that its own equation sees."""

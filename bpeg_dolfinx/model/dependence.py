@@ -1,6 +1,7 @@
 """What an expression is like, and how it depends on its unknowns. Its derivatives are expanded."""
 
 from collections.abc import Iterator
+from math import inf
 from typing import Any
 
 import ufl
@@ -9,7 +10,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.algorithms.transformer import strip_variables
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_pre_traversal
+from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 
 from bpeg_dolfinx.model.unknown import OtherSide, Unknown
 
@@ -43,12 +44,42 @@ def is_polynomial(expression: Expr, *, piecewise: bool = False) -> bool:
     )
 
 
+def is_continuous(expression: Expr) -> bool:
+    """Whether it plainly has the same value on both sides of a facet."""
+    smooth = (c.SpatialCoordinate, c.ConstantValue, c.Constant, c.MultiIndex, c.Label)
+    return not any(
+        node.ufl_element().sobolev_space != ufl.H1
+        if isinstance(node, c.Coefficient)
+        else isinstance(node, c.Grad | c.Conditional)
+        or not (node.ufl_operands or isinstance(node, smooth))
+        for node in unique_pre_traversal(expression)
+    )
+
+
 def needing_bounds(expression: Expr) -> list[Unknown | OtherSide]:
     """The unknowns in which an expression is no polynomial, the oldest first."""
     inside = _inside_functions(expression, c.RealValue)
     found = {f for _, operand in inside for f in extract_coefficients(operand)}
     unknowns = (f for f in found if isinstance(f, Unknown | OtherSide))
     return sorted(unknowns, key=ufl.Coefficient.count)
+
+
+def degree_in(expression: Expr, unknown: Unknown) -> float:
+    """As a polynomial in an unknown and its gradient, on either side; infinite if it is none."""
+    degrees: dict[Expr, float] = {}
+    for node in unique_post_traversal(expression):
+        inside = [degrees[operand] for operand in node.ufl_operands]
+        if isinstance(node, Unknown | OtherSide):
+            degrees[node] = getattr(node, "unknown", node) is unknown
+        elif isinstance(node, c.Product):
+            degrees[node] = sum(inside)
+        elif isinstance(node, _POLYNOMIAL):
+            degrees[node] = max(inside)
+        elif isinstance(node, c.Division) and not inside[1]:
+            degrees[node] = inside[0]
+        else:
+            degrees[node] = inf if any(inside) else 0
+    return degrees[expression]
 
 
 def holds_unknown(expression: Expr) -> bool:

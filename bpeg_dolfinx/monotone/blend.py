@@ -59,7 +59,7 @@ class Blend:
 
     def start(self, at: Snapshot, u: Floats) -> Floats:
         """For a solve that starts from `u`."""
-        given, grid = self._discretisation, self._grid
+        given = self._discretisation
         if not given.monotone or given.finite_volumes:
             return NO_BLEND
         if given.waves:
@@ -68,13 +68,18 @@ class Blend:
             return self._at_shocks(u, given.materials(at))
         if given.flow is None and not given.drift:
             return NO_BLEND if given.nonlinear_flux else self._where_slow(at)
+        theta, more = self._where_slow(at), self.needed(at, u)
+        return theta if more is NO_BLEND else np.maximum(theta, more)
+
+    def needed(self, at: Snapshot, u: Floats) -> Floats:
+        """Where SUPG would get a drift or another unknown's flow wrong, without any wiggle."""
+        given, grid = self._discretisation, self._grid
         # SUPG meets what a flow gains only in the mean, and so only where its weight is constant.
         constant = grid.cell.simplex and not (given.flow and given.flow.nonlinear_flux)
-        more = self._near_rest(at, u) if given.flow is None else False
+        more = self._near_rest(at, u) if given.drift and given.flow is None else NO_BLEND
         if GAIN in at and not constant:
             more = grid.cells.extend(1.0 * at[GAIN][:, grid.owned].any(axis=0))
-        theta = self._where_slow(at)
-        return np.maximum(theta, more) if anywhere(grid.comm, more) else theta
+        return np.atleast_2d(more) if anywhere(grid.comm, more) else NO_BLEND
 
     def _where_slow(self, at: Snapshot) -> Floats:
         """In a time step, the cells in which diffusion outweighs the flow by far."""

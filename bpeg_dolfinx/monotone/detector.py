@@ -13,7 +13,7 @@ from bpeg_dolfinx.sampling.coefficient import Sampled
 from bpeg_dolfinx.sampling.discretisation import Discretisation
 from bpeg_dolfinx.sampling.materials import DataRange, Materials
 from bpeg_dolfinx.sampling.snapshot import LAST, MEAN_REACTION, NOTHING, OLD, RATE, STORED, Snapshot
-from bpeg_dolfinx.topology.grid import Grid
+from bpeg_dolfinx.topology.grid import Grid, corner_sums
 
 _WIGGLE = 1e-3
 """The wiggle that is tolerated, as a share of the solution's range."""
@@ -120,7 +120,7 @@ class Detector:
         grid, size = self._grid, np.maximum(self.range.high, -self.range.low) + TINY
         share = np.clip(_NOISE * self.range.width() / size, _ROUND_OFF, _NOISE)
         # At a corner of the domain, the terms cancel within one cell: look at all of its corners.
-        taken, noise = grid.add_corners(terms), share * grid.add_corners(np.abs(terms).max(axis=0))
+        taken, noise = grid.add_corners(terms), share / 2 * grid.add_corners(corner_sums(terms)[1])
         added = {s: grid.add_corners(peak) for s, peak in peaks.items()}
         return {s: -s * taken - noise + added.get(s, 0) for s in (1, -1)}
 

@@ -372,3 +372,69 @@ int flood(size cells, size n, const index_t *corners, const double *u, double *l
   }
   return 0;
 }
+
+/* The least of `low` and the greatest of `high` over the cells around each vertex. */
+int range_around(size cells, size n, const index_t *corners, const double *low, const double *high,
+                 double *least, double *greatest) {
+  for (size c = 0; c < cells; c++) {
+    const index_t *at = corners + c * n;
+    double a = low[at[0]], b = high[at[0]];
+    for (size i = 1; i < n; i++)
+      a = low[at[i]] < a ? low[at[i]] : a, b = high[at[i]] > b ? high[at[i]] : b;
+    for (size i = 0; i < n; i++) {
+      least[at[i]] = a < least[at[i]] ? a : least[at[i]];
+      greatest[at[i]] = b > greatest[at[i]] ? b : greatest[at[i]];
+    }
+  }
+  return 0;
+}
+
+/* Adds the positive corner values to their vertices' `gains`, and the others to their `losses`. */
+int add_by_sign(size cells, size n, const index_t *corners, const double *values, double *gains,
+                double *losses) {
+  for (size c = 0; c < cells; c++)
+    for (size i = 0; i < n; i++) {
+      const double value = values[i * cells + c], gain = 0.5 * (value + fabs(value));
+      gains[corners[c * n + i]] += gain, losses[corners[c * n + i]] += gain - value;
+    }
+  return 0;
+}
+
+/* Scales what is `offered` to each corner by its vertex's ratio for that sign, and then the larger
+ * of a cell's two signs down to the smaller. That moves from `offered` and `residual` to `added`. */
+int accept_transfers(size cells, size n, const index_t *corners, const double *up,
+                     const double *down, double *offered, double *residual, double *added) {
+  for (size c = 0; c < cells; c++) {
+    const index_t *at = corners + c * n;
+    double gains[8], losses[8], gain = 0, loss = 0;
+    for (size i = 0; i < n; i++) {
+      const double value = offered[i * cells + c], positive = 0.5 * (value + fabs(value));
+      gain += gains[i] = positive * up[at[i]], loss += losses[i] = (positive - value) * down[at[i]];
+    }
+    const double both = gain < loss ? gain : loss;
+    if (!(both > 0)) continue;
+    gain = both / gain, loss = both / loss;
+    for (size i = 0; i < n; i++) {
+      const double value = gain * gains[i] - loss * losses[i];
+      offered[i * cells + c] -= value, residual[i * cells + c] -= value, added[at[i]] += value;
+    }
+  }
+  return 0;
+}
+
+/* Adds each cell's matrix times its `values` less its offset; and, if there is a `rest`, that and
+ * `sums` times the offset. */
+int add_products(size cells, size n, const double *matrices, const index_t *dofs,
+                 const double *values, const double *offsets, const double *rest,
+                 const double *sums, double *out) {
+  for (size c = 0; c < cells; c++) {
+    double v[8];
+    for (size j = 0; j < n; j++) v[j] = values[dofs[c * n + j]] - offsets[c];
+    for (size i = 0; i < n; i++) {
+      double sum = rest ? rest[i * cells + c] + sums[i * cells + c] * offsets[c] : 0;
+      for (size j = 0; j < n; j++) sum += matrices[(c * n + i) * n + j] * v[j];
+      out[i * cells + c] += sum;
+    }
+  }
+  return 0;
+}

@@ -124,7 +124,7 @@ class Boundary:
     def combined(self, at: Snapshot) -> dict[Entry, Floats]:
         """The entries of all conditions together, from those of their coefficients."""
         values = [at[value.samples] for value in self.dirichlet]
-        found = {DIRICHLET: self._memos[DIRICHLET](values, lambda: self._at_vertices(values))}
+        found = {DIRICHLET: self._memos[DIRICHLET](values, lambda: self.at_vertices(values))}
         if not self.conditions:
             return found
         coefficients, ambients, inflows = (
@@ -146,7 +146,7 @@ class Boundary:
             INFLOW: self._memos[INFLOW](inflows, lambda: sum(inflows, nothing)),
         }
 
-    def _at_vertices(self, samples: list[Floats]) -> Floats:
+    def at_vertices(self, samples: list[Floats]) -> Floats:
         """The data at the `fixed` vertices; the mid-range, if it differs between their facets."""
 
         def extreme(sign: int) -> Floats:

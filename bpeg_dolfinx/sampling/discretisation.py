@@ -40,6 +40,7 @@ from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.parts import Parts
 
 _UNCHANGED = {keys.STRENGTH: np.ones((1, 1)), keys.VISCOSITY: NOTHING, keys.SURPLUS: NOTHING}
+_TRANSPORT = ("diffusion", "velocity", "multiple", "capacity", "value", "ratio")
 
 
 class Discretisation:
@@ -69,6 +70,7 @@ class Discretisation:
         monotone: As the option.
         potential: Whether its gradient drives a flow, which is free of divergence only if both
             equations have the same fluxes.
+        corrected: Whether its time steps are flux-corrected.
     """
 
     def __init__(
@@ -79,9 +81,10 @@ class Discretisation:
         grids: Mapping[Unknown, Grid] | None = None,
         monotone: bool | None = False,
         potential: bool = False,
+        corrected: bool = False,
     ) -> None:
         self.problem, self.degree, self.transient = problem, degree, stored is not None
-        terms, self.potential = problem._terms, potential
+        terms, self.potential, self.corrected = problem._terms, potential, corrected
         self.terms, self.grids = terms, grids or grids_of([problem])
         self.grid = grid = self.grids[terms.unknown]
         self.boundary, self.corners = Boundary(grid, terms, degree), Corners(grid)
@@ -120,8 +123,10 @@ class Discretisation:
         self._reaction = Memo[Floats]()
         self._materials = Memo[Materials]()
 
-    def snapshot(self, rate: float = 0.0, slope: Floats | None = None) -> Snapshot:
-        """The current data.
+    def snapshot(
+        self, rate: float = 0.0, slope: Floats | None = None, midway: Snapshot | None = None
+    ) -> Snapshot:
+        """The current data; but for what has been read `midway`.
 
         In a time step `du/dt` is `rate (u - old)`; a storage has about this `slope` on each cell.
         """
@@ -129,8 +134,9 @@ class Discretisation:
         for refresh in self.before:
             refresh()
         at = dict[keys.Entry, Floats](dict.fromkeys(self.from_the_flow, NOTHING) | _UNCHANGED)
+        at |= midway or {}
         for each in self.coefficients:
-            at |= each.refresh()
+            at |= {} if midway and each in self._read_midway else each.refresh()
         at |= self.boundary.combined(at)
         at[keys.RATE] = self._rate([rate], lambda: np.full((1, 1), rate))
         factors = [at[c.samples] for c in self.cells.values() if isinstance(c, Lumpable)]
@@ -141,6 +147,26 @@ class Discretisation:
 
         at[keys.MEAN_REACTION] = self._reaction([*factors, slope, rate], mean_reaction)
         return at
+
+    def midway(self) -> Snapshot:
+        """What a flux-corrected step reads in its middle: the walls, and the flux's data."""
+        self.grid.check_not_moved()
+        at = {keys.MIDWAY: self.boundary.at_vertices([c.read() for c in self.boundary.dirichlet])}
+        for each in self._read_midway:
+            at |= each.refresh()
+        return at
+
+    @property
+    def _read_midway(self) -> list[Coefficient]:
+        return [self.cells["velocity"], self.cells["diffusion"]] if self.second_order else []
+
+    @property
+    def second_order(self) -> bool:
+        """Whether a flux-corrected step can take the velocity and the diffusion from its middle.
+
+        Sources, inflows and other unknowns are those of its end, and those two may have to match.
+        """
+        return self.only_transports and not self.solution_dependent
 
     def mean(self, at: Snapshot, role: str) -> Floats:
         """A datum's mean on each cell; zero if there is none, or if it holds an unknown."""
@@ -227,7 +253,7 @@ class Discretisation:
             self._cheapen_edges(written)
         still = (self.transient or self.potential) and self.terms.velocity is None
         may_rest = self.drift and (self.waves or not self.transient)
-        self._always = self.monotone and (bool(monotone) or still)
+        self._always = self.monotone and (bool(monotone) or still or self.corrected)
         self.finite_volumes = self._always or may_rest
         self.flow, self.from_the_flow = cast(Discretisation | None, None), set[keys.Entry]()
         if self.drift and anywhere(grid.comm, self.boundary.carrying.size):
@@ -252,7 +278,7 @@ class Discretisation:
         walls = (c.datum for c in self.boundary.coefficients)
         flow.lumps_walls &= not any(flow.terms.unknown in datum.unknowns for datum in walls)
         self.finite_volumes = self._always or (self.monotone and (self.waves or coupled))
-        if gains and not self.finite_volumes:
+        if gains and (self.corrected or not self.finite_volumes):
             self.from_the_flow.add(keys.GAIN)
         if anywhere(grid.comm, self.boundary.carrying.size):
             self.outlets = Outlets(grid, self.boundary, natural)
@@ -276,6 +302,12 @@ class Discretisation:
     def given_velocity(self) -> bool:
         """Whether it has one that holds no unknown."""
         return "velocity" in self.cells.keys() - self.solution_dependent
+
+    @property
+    def only_transports(self) -> bool:
+        """Whether it is supplied through Dirichlet walls alone, and nothing uses it up."""
+        terms = (c for c in self.coefficients if c.role not in _TRANSPORT)
+        return all(c.datum.absent for c in terms)
 
     @property
     def gains(self) -> bool:

@@ -65,10 +65,11 @@ class Interfaces:
         laws = (i.facets for i in given if not i.in_equilibrium)
         self.barrier_facets = np.concatenate([np.empty(0, np.int32), *laws])
         self.sealed = np.concatenate([self.facets[:0], *(i.facets for i in given if i.sealed)])
-        self.vertices = self._vertices_of(self.joints)
-        self.tied = self._vertices_of([j for j in self.joints if j.given.in_equilibrium])
+        self.vertices = self.vertices_of(self.joints)
+        self.tied = self.vertices_of([j for j in self.joints if j.given.in_equilibrium])
 
-    def _vertices_of(self, joints: Sequence[Joint]) -> Mask:
+    def vertices_of(self, joints: Sequence[Joint]) -> Mask:
+        """Marks the owned vertices of some of them."""
         grid = self._grid
         if not joints:
             return np.broadcast_to(False, grid.vertices.owned)

@@ -104,8 +104,8 @@ class OnWalls(Entry):
 
 RATE, OLD, STORED, LAST = Entry(), Entry(), Entry(), Entry()
 """`du/dt` is `rate (u - old)`, and likewise for a storage. `LAST` is the last time level alone."""
-MEAN_VELOCITY, MEAN_REACTION = Entry(), Entry()
-"""On each cell. The latter includes the time derivative's share."""
+MEAN_VELOCITY, MEAN_REACTION, STORES = Entry(), Entry(), Entry()
+"""On each cell. The second includes the time derivative's share, and the third is that alone."""
 THETA, LUMPING, BDF2 = Entry(), Entry(), Entry()
 """The share of finite volumes; whether the vertex rule is on; and whether the step is BDF2."""
 BY_EDGES = Entry()
@@ -119,8 +119,8 @@ each corner, beyond what its flux brings there; and its speed through an interfa
 IN_THE_FORM = {"rate": RATE, "old": OLD, "stored": STORED}
 IN_THE_FORM |= {"mean_velocity": MEAN_VELOCITY, "mean_reaction": MEAN_REACTION}
 """The form's names for some of those."""
-DIRICHLET = Entry()
-"""The values at the Dirichlet vertices."""
+DIRICHLET, MIDWAY = Entry(), Entry()
+"""The values at the Dirichlet vertices; and in the middle of a flux-corrected step."""
 NO_BLEND = np.zeros((1, 1))
 """This very array is a `THETA` that the form can do without. It then takes half the time."""
 U0 = Dofs(lambda grid: grid.spaces.function(grid.spaces.dg0, "u0"))
@@ -129,13 +129,15 @@ U0 = Dofs(lambda grid: grid.spaces.function(grid.spaces.dg0, "u0"))
 class Variable:
     """An unknown's entries: its `values`, the digits below their round-off, and its `limits`.
 
-    They are those of a P1 function on its grid, or if `broken` of a DG1 function.
+    They are those of a P1 function on its grid, or if `broken` of a DG1 function. A snapshot with
+    its `previous` values is that of a high-order step, which takes the flux midway between the two.
     """
 
     def __init__(self, grid: Grid, *, broken: bool = False) -> None:
         self.grid, space = grid, grid.spaces.dg1 if broken else grid.spaces.p1
         self.values = Dofs(lambda _: grid.spaces.function(space, "u"))
         self.remainder = Dofs(lambda _: grid.spaces.function(space, "remainder"))
+        self.previous = Dofs(lambda _: grid.spaces.function(space, "previous"))
         self.limits = Dofs(lambda _: Constant(grid.mesh, np.zeros(5)))
 
     def entries(

@@ -6,13 +6,13 @@ from itertools import chain, combinations
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.balance.solenoidal import Solenoidal
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.data import Datum
+from bpeg_dolfinx.model.dependence import is_continuous, is_polynomial
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, largest, total
 from bpeg_dolfinx.sampling.boundary import Boundary
 from bpeg_dolfinx.sampling.coefficient import Coefficient, Sampled
@@ -22,7 +22,7 @@ from bpeg_dolfinx.sampling.quadrature import chosen_degree, rule
 from bpeg_dolfinx.sampling.sampler import Place, Sampler
 from bpeg_dolfinx.sampling.snapshot import MEAN_VELOCITY, Entry, Fields, Snapshot, Term
 from bpeg_dolfinx.topology.cell import Cell, cofactors
-from bpeg_dolfinx.topology.grid import Grid
+from bpeg_dolfinx.topology.grid import Grid, blocks
 
 NOISE = 1e-8
 """Flow below this fraction of the largest is taken for the round-off of whatever produced it."""
@@ -75,12 +75,13 @@ class Velocity(Coefficient):
         self._is_flow = computed or bool(incompressible)
         # A formula has no error of its own, so its divergence is meant.
         self._incompressible = False if incompressible is None and not fields else incompressible
-        exact = datum.uniform is not None or isinstance(datum.expression, fem.Function)
+        expression = datum.expression
+        exact = datum.uniform is not None or (expression is not None and is_polynomial(expression))
         # Quadrature errors show up as divergence, so general data gets a very accurate rule.
         degree = datum.degree(1 + grid.radial + (not grid.cell.facet.simplex))
         self._rule = rule(grid.cell.facet, degree if exact else 11)
         # An expression may jump across facets, and so do a surface's normals. The mean counts.
-        both = datum.expression is not None or grid.embedded
+        both = grid.embedded or (expression is not None and not is_continuous(expression))
         self._sides = (grid.first, grid.second)[: 1 + both]
         self._samplers = [Sampler(datum, Place(grid, self._rule, s)) for s in self._sides]
         self._memo, self._unchanged = Memo[Snapshot](), Memo[Snapshot]()
@@ -105,7 +106,7 @@ class Velocity(Coefficient):
     def _interpolate(self) -> Snapshot:
         grid, cell, natural = self.grid, self.grid.cell, self._boundary.natural
         samples = [sampler.last for sampler in self._samplers]
-        through = sum(map(self._through, samples, self._sides), np.zeros(1)) / len(samples)
+        through = sum(map(self._through, samples, self._normals), np.zeros(1)) / len(samples)
         if grid.radial:
             through = through * grid.weight(self._rule.points, grid.facet_vertices(slice(None)))
         moments = self._rule.moments(through)
@@ -185,12 +186,19 @@ class Velocity(Coefficient):
     def _solenoidal(self) -> Solenoidal:
         return Solenoidal(self.grid, self._interfaces.barrier_facets)
 
-    def _through(self, values: Floats, sides: Indices) -> Floats:
-        """`b . n` times the facet's Jacobian, from its first side to its second."""
+    @cached_property
+    def _normals(self) -> list[Floats]:
+        """Those of the sides that are read, from each facet's first side to its second."""
+        grid = self.grid
+        return [grid.side_normals(sides) * grid.outward.ravel()[sides] for sides in self._sides]
+
+    def _through(self, values: Floats, normals: Floats) -> Floats:
+        """`b . n` times the facet's Jacobian."""
         grid, facet = self.grid, self.grid.cell.facet
-        normals = grid.side_normals(sides) * grid.outward.ravel()[sides]
         if facet.simplex:
-            return (values * normals[:, None]).sum(axis=0)
+            return np.einsum(
+                "kp...,k...->p...", values.reshape(len(normals), *values.shape[-2:]), normals
+            )
         x = grid.x[:, grid.facet_vertices(slice(None))]
         edges = (facet.edges(x, at) for at in np.eye(facet.corners))
         corners = np.array([np.cross(a, b, axis=0) for a, b in edges])
@@ -201,12 +209,13 @@ class Velocity(Coefficient):
 
 def _on_simplices(grid: Grid, leaving: Floats) -> tuple[Floats, Floats]:
     """The field and its mean, from the flow out of each side at each of its corners."""
-    x, cell = grid.x[:, grid.corners], grid.cell
-    values = np.zeros(x.shape)
-    for (side, k), corner in np.ndenumerate(cell.on_side):
-        (opposite,) = set(range(cell.corners)) - set(cell.on_side[side])
-        edge = x[:, corner] - x[:, opposite]
-        values[:, corner] += leaving[side, k] / (cell.dim * grid.volume) * edge
+    values, cell = np.zeros((len(grid.x), *grid.corners.shape)), grid.cell
+    for block in blocks(grid.cells.local):
+        x, scale = grid.x.take(grid.corners[:, block], axis=1), 1 / (cell.dim * grid.volume[block])
+        for (side, k), corner in np.ndenumerate(cell.on_side):
+            # Side i of a triangle or tetrahedron lies opposite corner i.
+            edge = x[:, corner] - x[:, side if cell.dim > 1 else 1 - side]
+            values[:, corner, block] += leaving[side, k, block] * scale * edge
     return values, values.mean(axis=1)
 
 

@@ -11,6 +11,7 @@ from bpeg_dolfinx.core.accuracy import EPSILON
 from bpeg_dolfinx.core.state import StepOneResult, Task, WarmStart
 from bpeg_dolfinx.core.totals import confines, fix_mean
 from bpeg_dolfinx.estimate.record import record_of
+from bpeg_dolfinx.fct.step import FluxCorrection
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.forms.finite import check_absent_unknowns
 from bpeg_dolfinx.forms.scales import Scales
@@ -52,6 +53,9 @@ class FieldSolver:
             penalty = options.gamma, options.beta, options.length_scale
             self.equations = SplitEquations(given, *penalty)
         self.blend, self._solves = Blend(self.equations, options.rtol), 0
+        self._correction = None
+        if given.corrected:
+            self._correction = FluxCorrection(self.equations, self.blend, options, monitor)
         self._contradictions = Contradictions(self.equations)
         self._check_flow = FlowCheck(self.equations)
         self._derive = DerivedBounds(given) if given.problem.bounds is None else None
@@ -109,6 +113,7 @@ class FieldSolver:
     def finish(
         self,
         data: Snapshot,
+        start: WarmStart,
         end: WarmStart,
         result: StepOneResult,
         balanced: Balanced | None,
@@ -120,6 +125,10 @@ class FieldSolver:
         self._check_flow(result.at, result.scales)
         if self.discretisation.carries:
             check_not_limited(comm, result)
+        limited = result
+        if self._correction is not None:
+            result, end = self._correction(result, start.u, end)
+            rescued |= self._correction.high.rescued
         if balanced is None:
             through = partial(self.step_two.through, result)
             balance = LazyBalance(partial(self.step_two, result), through, comm)
@@ -154,7 +163,7 @@ class FieldSolver:
         record = record_of(self.equations, at, materials, rtol, alone=self._alone, steady=steady)
         solution, distant = Solution(grid, u1, u0, balance, report, record, t), 0.0
         if held and self._derive is None:
-            solution._doubts = list(self._contradictions(result, data))
+            solution._doubts = list(self._contradictions(limited, data))
         if held and not steady:
             capacities = grid.add_corners(np.abs(result.scales.uptake)) / grid.cell.corners
             room = total(comm, capacities * materials.range_of(result.u).width())

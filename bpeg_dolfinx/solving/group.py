@@ -92,8 +92,11 @@ class Group:
                 break
             tasks = [replace(x, snapshot={**x.snapshot, THETA: end.theta}) for x, end in pairs]
         rescued = self.solver.linear.rescued or bool(self.paper and self.paper.linear.rescued)
-        each = zip(self.fields, data, ends, results, strict=True)
-        return [field.finish(at, end, r, balanced, rescued, t) for field, at, end, r in each]
+        each = zip(data, starts, ends, results, strict=True)
+        return [
+            field.finish(*found, balanced, rescued, t)
+            for field, found in zip(self.fields, each, strict=True)
+        ]
 
     def _by_corners_or_edges(
         self, tasks: list[Task], guesses: Sequence[WarmStart]

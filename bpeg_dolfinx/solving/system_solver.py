@@ -9,6 +9,7 @@ import numpy as np
 
 from bpeg_dolfinx.core.state import WarmStart
 from bpeg_dolfinx.errors import BoundsWarning, warn
+from bpeg_dolfinx.fct.scope import check_unknown
 from bpeg_dolfinx.forms.carrier import Carrier
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.model.dependence import potentials
@@ -31,10 +32,16 @@ class SystemSolver:
     Args:
         system, options: What to solve, and how.
         stored: Each problem's capacity or storage; `None` if it is steady.
+        fct: Whether the time steps of those with a velocity are flux-corrected.
     """
 
     def __init__(
-        self, system: ResolvedSystem, options: Options, stored: Sequence[Datum | None]
+        self,
+        system: ResolvedSystem,
+        options: Options,
+        stored: Sequence[Datum | None],
+        *,
+        fct: bool = False,
     ) -> None:
         self.system, self._options, unknowns = system, options, system.unknowns
         grids = grids_of(system.problems)
@@ -43,7 +50,10 @@ class SystemSolver:
         driving = {u for b in velocities if b and b.unknowns for u in potentials(b.expression)}
         self.discretisations = list[Discretisation]()
         for k, problem in enumerate(system.problems):
-            scheme = options.monotone, unknowns[k] in driving
+            # A correction would move water that the flux of a flow does not show.
+            carries = any(other._terms.flow is unknowns[k] for other in system.problems)
+            corrected = fct and bool(velocities[k] and stored[k]) and not carries
+            scheme = options.monotone, unknowns[k] in driving, corrected
             with system.naming(k):
                 made = Discretisation(problem, options.quadrature_degree, stored[k], grids, *scheme)
             self.discretisations.append(made)
@@ -98,6 +108,8 @@ class SystemSolver:
                 # Totals that a reaction ties together need the same parts for every unknown.
                 given.parts = Parts(given.grid, given.boundary.dirichlet_facets)
             with self.system.naming(k):
+                if given.corrected:
+                    check_unknown(given, [self.system.unknowns[j].name for j in group if j != k])
                 self.fields[k] = FieldSolver(given, options, monitor, alone=alone)
         return Group([self.fields[k] for k in group], options, monitor)
 

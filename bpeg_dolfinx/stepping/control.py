@@ -8,6 +8,7 @@ import numpy as np
 from bpeg_dolfinx.core.diagnosis import NoRoomError
 from bpeg_dolfinx.core.state import WarmStart
 from bpeg_dolfinx.errors import ConvergenceError
+from bpeg_dolfinx.fct.sharpness import longest
 from bpeg_dolfinx.parallel.collective import TINY, Floats, anywhere, largest, max_norm, smallest
 from bpeg_dolfinx.sampling.discretisation import Discretisation
 from bpeg_dolfinx.sampling.snapshot import Snapshot
@@ -27,6 +28,9 @@ _INSTANT = 1e-8
 _SLIVER = 0.1
 """A step that is cut to less than this share of its size says nothing about the next."""
 
+_MIDPOINT = 3 / 8
+"""The error of the midpoint rule over that of BDF2."""
+
 _STEPS_AHEAD = 32
 """How far the data is read, if nobody has said where the run ends."""
 
@@ -42,7 +46,7 @@ class Control:
     def __init__(self, steps: Steps, tolerance: float, rtol: float, start: float) -> None:
         self._start = start
         self._steps, self._tolerance, self._noise = steps, tolerance, 0.1 * rtol / tolerance
-        self._comm = steps.solver.grid.comm
+        self._comm, self._second_order = steps.solver.grid.comm, steps.bdf2 or steps.fct
         scanner = None if steps.time is None else DataScanner(steps, tolerance)
         self._scanner = scanner if scanner and scanner.needed else None
 
@@ -109,7 +113,7 @@ class Control:
 
     def _growth(self, factor: float, held: bool) -> float:
         # A small gain is not worth new matrices, and BDF2 is stable only up to a factor of 2.4.
-        most = 1.0 if held or factor < 1.4 else 2.0 if self._steps.bdf2 else 4.0
+        most = 1.0 if held or factor < 1.4 else 2.0 if self._second_order else 4.0
         return _on_ladder(min(factor, most))
 
     def _attempt(self, history: History, dt: float, scan: Scan) -> tuple[Step, float, int]:
@@ -119,7 +123,10 @@ class Control:
         scales, error, order = self._scales(history, step, ranges, scan), np.inf, 0
         if trend.values:
             order = min(step.history.order, len(trend.gaps))
-            error = self._norm(_local_error(new, dt, trend, order), scales, step)
+            errors = _local_error(new, dt, trend, order)
+            error = self._norm(errors, scales, step)
+            if self._steps.fct:
+                error, order = self._when_corrected(step, dt, trend, errors, scales)
             if error <= 1 or (error < 10 and history.t >= trend.hold):
                 return self.recorded(history, step, dt), error, order
         instant = _values(self._steps.solve(history, _INSTANT * dt, scan.end, 0.0).history)
@@ -133,6 +140,19 @@ class Control:
         trend = Trend((new, instant), (dt,), ranges)
         step = replace(step, history=replace(step.history, trend=trend, last_dt=0.0))
         return (step, change, 0) if change <= 1 or order == 0 else (step, error, order)
+
+    def _when_corrected(
+        self, step: Step, dt: float, trend: Trend, euler: Floats, scales: list[Floats]
+    ) -> tuple[float, int]:
+        """The error of a flux-corrected step and its order less one, from `euler`'s errors."""
+        order, errors, most = min(len(trend.gaps), 2), euler.copy(), np.inf
+        midpoint = _MIDPOINT * _local_error(_values(step.history), dt, trend, order)
+        for k, given in enumerate(self._steps.solver.discretisations):
+            if (courant := step.history.unknowns[k].courant) is not None:
+                tolerances = np.abs(euler[k]) / scales[k] / self._tolerance
+                most = min(most, longest(given.grid, courant, tolerances))
+                errors[k] = midpoint[k] if order == 2 and given.second_order else euler[k]
+        return max(self._norm(errors, scales, step), most ** -(order + 1)), order
 
     def _from_traces(self, history: History, step: Step, dt: float) -> Floats | float:
         """What a negligible trace of each unknown, all over the mesh, would change in this step.

@@ -68,9 +68,10 @@ class Steps:
         time: fem.Constant | None,
         mean: Any,
         *,
-        bdf2: bool,
+        scheme: str,
     ) -> None:
-        self._system, self.time, self.bdf2 = system, time, bdf2
+        self._system, self.time = system, time
+        self.bdf2, self.fct = scheme == "bdf2", scheme == "fct"
         beginning = Beginning(system, initial, capacity, storage)
         with together(system.mesh.comm):
             self._mean, means = mean, system.means_of(mean)
@@ -81,7 +82,7 @@ class Steps:
                     "mean is for an unknown of a System whose capacity is 0. What the others store "
                     "sets their mean"
                 )
-        self.solver = SystemSolver(system, options, beginning.stored)
+        self.solver = SystemSolver(system, options, beginning.stored, fct=self.fct)
         self.levels, unknowns = beginning.first(self.solver)
         self.start = History(0.0 if time is None else float(time.value), unknowns)
 
@@ -125,7 +126,7 @@ class Steps:
 
         def read(k: int) -> tuple[Snapshot, WarmStart]:
             start = history.unknowns[k]
-            snapshots[k] = at = self._snapshot(k, start, rate)
+            snapshots[k] = at = self._snapshot(k, start, rate, t)
             return at, replace(
                 start, interval=solver.fields[k].interval(at, start.interval, means[k])
             )
@@ -152,11 +153,16 @@ class Steps:
         after = replace(history, t=t, unknowns=(*following, *tanks), last_dt=dt, order=1 + (r > 0))
         return Step(results, after, snapshots)
 
-    def _snapshot(self, k: int, start: WarmStart, rate: float) -> Snapshot:
+    def _snapshot(self, k: int, start: WarmStart, rate: float, t: float) -> Snapshot:
         discretisation = self.solver.discretisations[k]
         if not start.time_levels:
             return discretisation.snapshot()
-        snapshot = discretisation.snapshot(rate, start.time_levels[0].slope)
+        midway = None
+        if discretisation.corrected and self.time is not None:
+            self.set_time(t - 0.5 / rate)
+            midway = discretisation.midway()
+            self.set_time(t)
+        snapshot = discretisation.snapshot(rate, start.time_levels[0].slope, midway)
         if discretisation.problem.bounds is None and self.levels[k].changed():
             raise ValueError(
                 "bounds cannot be derived for a storage that holds another unknown, or for a "

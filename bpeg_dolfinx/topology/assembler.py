@@ -5,6 +5,9 @@ cheap kernels do. So FFCx's kernels on cells run in a loop of ours, in one pass.
 rest: all that is on facets, or holds a Function whose degrees of freedom it has to transform.
 """
 
+from collections.abc import Mapping
+from copy import copy
+
 import numpy as np
 from dolfinx import cpp, fem, la
 from ufl.algorithms import extract_coefficients
@@ -48,6 +51,7 @@ class Assembler:
         if on_facets or any(V.element.needs_dof_transformations or V.mesh != mesh for V in spaces):
             return
 
+        self._fields = fields
         self._arrays = [grid.x, grid.corners.T]  # They have to outlive their addresses
         sizes = *grid.x.shape, grid.cell.corners, len(fields)
         layout = [*map(address, self._arrays), *sizes]
@@ -69,6 +73,24 @@ class Assembler:
                 self._tabulate(kernel, None, out)
             else:
                 out[:, cells] += self._tabulate(kernel, cells, np.zeros((len(out), cells.size)))
+
+    @property
+    def on_cells(self) -> bool:
+        """Whether it runs in our own loop, as `with_corners` needs."""
+        return bool(self._kernels)
+
+    def with_corners(self, values: Mapping[fem.Function, Floats]) -> Floats:
+        """The integrals, if some P1 or DG1 Functions had these corner values on every cell."""
+        grid, other = self._grid, copy(self)
+        dofs = np.tile(np.arange(grid.cell.corners, dtype=np.int32), grid.cells.owned)
+        other._kernels = [(kernel.copy(), cells) for kernel, cells in self._kernels]
+        for function, corners in values.items():
+            for k in (k for k, field in enumerate(self._fields) if field is function._cpp_object):
+                for kernel, _ in other._kernels:
+                    fields = kernel[-4 * len(self._fields) :].reshape(-1, 4)
+                    fields[k, :2] = address(corners), address(dofs)
+        other.add_integrals(out := np.zeros((grid.cell.corners, grid.cells.owned)))
+        return out
 
     def add_matrix(self, matrix: la.MatrixCSR) -> None:
         """Of a bilinear form in P1 spaces, to a matrix that has room for it."""

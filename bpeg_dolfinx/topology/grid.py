@@ -157,6 +157,16 @@ class Grid(Incidence):
         """On a `joined` grid, the sum over the copies that have become one."""
         return values if self._kept is None else np.bincount(self._kept, values, values.size)
 
+    def to_copies(self, values: Floats) -> Floats:
+        """On a `joined` grid, each copy gets the value of the vertex that it has become."""
+        return values if self._kept is None else values[self._kept]
+
+    def least_of_copies(self, values: Floats) -> Floats:
+        """On a `joined` grid, the least over the copies that have become one."""
+        if self._kept is not None:
+            np.minimum.at(values := values.copy(), self._kept, values.copy())
+        return values
+
     def filled(self, samples: Floats) -> Floats:
         """With a present cell's samples on the others, so that they pass any check. Collective."""
         return samples

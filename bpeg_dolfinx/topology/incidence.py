@@ -77,6 +77,15 @@ class Incidence:
         inside = self.widen(self.vertices.extend(1.0 * vertices) > 0)[0]
         return np.flatnonzero(self.cells.extend(1.0 * inside) if self.comm.size > 1 else inside)
 
+    def range_around(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """The least `low` and the greatest `high` at each owned vertex and its neighbours."""
+        vertices = self.vertices
+        ends = [np.ascontiguousarray(vertices.extend(values)) for values in (low, high)]
+        least, greatest = (values.copy() for values in ends)
+        cells = self.cells.owned, self.cell.corners, self.corners.T
+        kernels.range_around(*cells, *ends, least, greatest)
+        return vertices.collect(least, MPI.MIN), vertices.collect(greatest, MPI.MAX)
+
     def patch_min(self, values: Floats) -> Floats:
         """The smallest value in the cells around each owned vertex. Collective."""
         return -self.patch_max(-values)

@@ -56,6 +56,11 @@ class Scene:
         self.scheme = draws.feature("scheme", [None, "backward_euler", "bdf2", "bdf2"])
         self.sink = draws.feature("sink", [None, None, "Monod"])
         self.partner = draws.feature("partner", [None] * 4 + ["trap", "reactant"])
+        # Some runs with a flow are flux-corrected. Their terms are then all linear.
+        self.linear = bool(self.scheme and self.flow) and draws.pick("fct", [False, False, True])
+        if self.linear:
+            self.scheme, self.sink, self.partner = "fct", None, None
+            self.law = "conductance" if self.law == "flux" else self.law
         self.outlet = draws.feature("outlet", [None, "Dirichlet", "Robin", "tank"])
 
         kinds = ["given", "given", "lower", "lower", "loose", "loose", "open", "contradicted"]
@@ -85,7 +90,7 @@ class Scene:
             weakest = draws.power("anisotropy", -1.5, 0)
             tensor = weakest * np.eye(body.dim) + np.outer(axis, axis) / (axis @ axis)
             u.arguments["diffusion"] *= body.constant(tensor)
-        elif kind == "nonlinear":
+        elif kind == "nonlinear" and not self.linear:
             u.arguments["diffusion"] *= 1 + u.in_cells() ** 2
 
     def add_flow(self):
@@ -188,7 +193,9 @@ class Scene:
         capacity = np.array([1.0, draws.power("capacity", -0.5, 0.5)])
         if draws.feature("storage", [False, False, False, True]):
             level = u.in_cells()
-            u.stepping["storage"] = body.field(u.density * capacity) * (level + level**3)
+            u.stepping["storage"] = body.field(u.density * capacity) * (
+                level + (not self.linear) * level**3
+            )
         else:
             u.stepping["capacity"] = body.field(u.weight * capacity)
 
