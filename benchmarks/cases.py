@@ -36,7 +36,7 @@ class Case:
     changes: bool = False
     """Whether the velocity is a new one at every step."""
 
-    def problem(self, domain: mesh.Mesh) -> bpeg.Problem:
+    def problem(self, domain: mesh.Mesh, velocity: fem.Constant | None = None) -> bpeg.Problem:
         return bpeg.Problem(
             domain,
             diffusion=self.diffusion,
@@ -44,7 +44,7 @@ class Case:
             source=self.source or 0.0,
             bcs=[bpeg.Dirichlet(self.wall or 0.0)],
             bounds=self.bounds,
-            velocity=None if self.velocity is None else fem.Constant(domain, self.velocity),
+            velocity=self.velocity if velocity is None else velocity,
         )
 
 

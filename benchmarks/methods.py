@@ -28,7 +28,7 @@ PRECONDITIONERS: dict[str, dict[str, object]] = {
     "hypre": {"pc_type": "hypre"},
     "jacobi": {"pc_type": "jacobi"},
     "icc": {"pc_type": "icc", "pc_factor_levels": 2},
-    "gmres": {"pc_type": "ilu", "ksp_type": "gmres"},
+    "gmres": {"pc_type": "bjacobi", "ksp_type": "gmres"},
     "ilu": {"pc_type": "ilu", "pc_factor_levels": 1, "ksp_type": "gmres"},
 }
 prefixes = (f"peer{i}_" for i in count())
@@ -60,13 +60,14 @@ def ours(
     """`ask` is called on every time step."""
     if case.initial is None:
         return outcome(bpeg.solve(case.problem(domain), monitor=False, **options))
-    problem: Any = case.problem(domain)
+    velocity = fem.Constant(domain, case.velocity) if case.changes else None
+    problem = case.problem(domain, velocity)
     stepper = bpeg.TimeStepper(problem, case.initial, case.dt, monitor=False, **options)
     solution, inner, linear = stepper.step(), 0, 0
     u, started = solution.u, time.perf_counter()
     for _ in range(STEPS):
-        if case.changes:
-            problem.velocity.value = TURNED @ problem.velocity.value
+        if velocity is not None:
+            velocity.value = TURNED @ velocity.value
         solution = stepper.step()
         previous, u = u, solution.u
         ask(solution)

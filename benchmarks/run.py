@@ -48,7 +48,7 @@ COMPARISONS = {
 
 
 FASTEST_PLAIN = {"layer 1e-7": "A jacobi", "layer 1e-3": "A hypre", "layer 3D": "A jacobi"}
-FASTEST_PLAIN["pulse, carried"] = "A ilu"
+FASTEST_PLAIN["pulse, carried"] = "A gmres"
 
 
 class Bench:

@@ -111,11 +111,10 @@ def van_leer(n: int, steps: float) -> Callable[[], np.ndarray]:
     return lambda: u.value.reshape(n, n)[*(n * POINTS[1::-1]).astype(int)]
 
 
-def permeated(n: int, tolerance: float) -> Callable[[], np.ndarray]:
-    """In chosen BDF2 steps."""
+def permeated(n: int, dt: float) -> Callable[[], np.ndarray]:
     system = small.with_a_trap(mesh.create_unit_interval(COMM, n))
-    empty, given = dict.fromkeys(system.unknowns, 0.0), {"tolerance": tolerance, "monitor": False}
-    stepper = bpeg.TimeStepper(system, empty, 0.1, scheme="bdf2", **given)  # type: ignore[arg-type]
+    empty = dict.fromkeys(system.unknowns, 0.0)
+    stepper = bpeg.TimeStepper(system, empty, dt, scheme="bdf2", monitor=False)
     found = [r["c"].boundary_flux(small.downstream) for r in stepper.run(TIMES[-1], TIMES)]
     return lambda: np.array(found)
 
@@ -189,7 +188,7 @@ def main() -> None:
         found = cheapest(method, meshes, steps, lambda u: abs(u - exact).mean(), 0.03 * looser)
         results[f"Rotating bodies; {name}"] = found
     passing: dict[str, tuple[Method, list[float]]] = {
-        "ours, bdf2": (permeated, [1e-3, 3e-4, 2e-4, 1e-4, 5e-5])
+        "ours, bdf2": (permeated, [0.4, 0.25, 0.2, 0.125, 0.1, 0.05])
     }
     passing |= (
         {"FESTIM": (festim, [0.04, 0.02, 0.0125, 0.01, 0.005])} if find_spec("festim") else {}

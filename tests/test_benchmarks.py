@@ -78,4 +78,4 @@ def test_the_peers_turn_the_bodies_as_we_do(module):
 
 def test_our_outflow_is_that_of_the_method_of_lines(module):
     bench = module("to_error")
-    assert bench.permeated(100, 1e-4)() == pytest.approx(bench.outflows(400), rel=1e-3)
+    assert bench.permeated(100, 0.05)() == pytest.approx(bench.outflows(400), rel=1e-3)
