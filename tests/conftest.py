@@ -24,12 +24,17 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if not (counts := ranks_of(item) & {1, 2, 3}):
             raise pytest.UsageError(f"{item.nodeid} would run on none of 1, 2 and 3 ranks")
-        in_turn = bool(item.get_closest_marker("slow")) == config.getoption("--slow")
+        in_turn = is_slow(item, size) == config.getoption("--slow")
         anywhere = everywhere and not item.get_closest_marker("serial")
         if (in_turn or named or everywhere) and (size in counts or anywhere):
             kept.append(item)
     config.hook.pytest_deselected(items=[item for item in items if item not in kept])
     items[:] = kept
+
+
+def is_slow(item, size):
+    mark = item.get_closest_marker("ranks")
+    return bool(item.get_closest_marker("slow") or (mark and size in mark.kwargs.get("slow", ())))
 
 
 def ranks_of(item):

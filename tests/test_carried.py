@@ -12,7 +12,7 @@ from support import COMM, at, boxes, cellwise, constant, jittered, unit_mesh
 
 import bpeg_dolfinx as bpeg
 
-pytestmark = [pytest.mark.ranks(1, 2, 3), pytest.mark.filterwarnings("error")]
+pytestmark = [pytest.mark.ranks(1, 2, 3, slow=[2, 3]), pytest.mark.filterwarnings("error")]
 
 FREE, YEAR = (None, None), 3.156e7
 MESHES = {
@@ -219,7 +219,7 @@ def brine(cell, jitter, anisotropy=None, years=10):
 DIFFUSED = erfc(6 / np.sqrt(9 + 4e-9 * 10 * YEAR)) / 2
 
 
-@pytest.mark.ranks(1, 2, 3, only=["False-triangle"])
+@pytest.mark.ranks(1, 2, 3, only=["False-triangle"], slow=[2, 3])
 @pytest.mark.parametrize(
     "cell",
     ["interval", "triangle"]

@@ -11,7 +11,7 @@ from test_convection import bodies
 
 import bpeg_dolfinx as bpeg
 
-pytestmark = [pytest.mark.ranks(1, 2, 3), pytest.mark.filterwarnings("error")]
+pytestmark = [pytest.mark.ranks(1, 2, 3, slow=[2, 3]), pytest.mark.filterwarnings("error")]
 
 LOOSE = -5.0, 6.0
 LINE = np.linspace(0, 1, 4001)

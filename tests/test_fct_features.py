@@ -1,5 +1,7 @@
 """Flux-corrected steps with every kind of cell, wall and datum, and with the other features."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import support
@@ -11,7 +13,7 @@ from test_fct import LINE, LOOSE, hill, last, ogata_banks, pipe, stepper
 
 import bpeg_dolfinx as bpeg
 
-pytestmark = [pytest.mark.ranks(1, 2, 3), pytest.mark.filterwarnings("error")]
+pytestmark = [pytest.mark.ranks(1, 2, 3, slow=[2, 3]), pytest.mark.filterwarnings("error")]
 
 
 def each_cell(*fast):
@@ -71,7 +73,7 @@ def test_a_uniform_tracer_stays_uniform_in_a_flow(cell, features):
     assert_uniform(uniform_tracer(cell, features.split(), scheme="fct"))
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1, 2, slow=[2])
 def test_a_decay_chain_follows_bateman():
     bar = unit_mesh(1, 100)
     a, b, T = (bpeg.Unknown(bar, name) for name in "abT")
@@ -113,7 +115,7 @@ def test_a_linear_storage_is_carried_like_a_capacity():
     assert found.at(LINE) == pytest.approx(hill([LINE - 0.4]), abs=0.01)
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1, 2, slow=[2])
 def test_a_channel_loses_to_a_solid_beside_it():
     """Against BDF2 in far shorter steps."""
     square = unit_mesh(2, 16)
@@ -134,7 +136,7 @@ def test_a_channel_loses_to_a_solid_beside_it():
     assert errors[0] < 0.6 * errors[1]
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1, 2, slow=[2])
 def test_a_tank_feeds_a_column_and_takes_its_outflow():
     bar, n = unit_mesh(1, 50), 50
     c, vessel = bpeg.Unknown(bar, "c"), bpeg.Unknown(bar, "vessel")
@@ -197,6 +199,24 @@ def test_a_resumed_run_is_the_same(folder, tolerance):
     a, b = ([*each.run(0.3)][-1] for each in (first, second))
     assert support.distance(a.u, b.u) < 1e-9
     assert second.order == 1
+
+
+@pytest.mark.ranks(2, 3)
+def test_a_rank_that_owns_no_cell():
+    x, cells = support.arrays(unit_mesh(2, 4, MPI.COMM_SELF))
+
+    def values(domain):
+        walls = [bpeg.TotalFlux(1.0, at(0, 0))]
+        given = {"velocity": [1.0, 0.0], "reaction": 30.0, "bcs": walls, "bounds": LOOSE}
+        problem = bpeg.Problem(
+            domain, diffusion=0.5, interfaces=[bpeg.Interface(left, right)], **given
+        )
+        found = last(problem, hill, 0.1, 0.3)
+        assert found.report.conservation_error < 1e-10
+        return found.at([[0.1, 0.2], [0.6, 0.9]])
+
+    shared = values(support.mesh_from(x, cells, owner=[support.COMM.size - 1] * len(cells)))
+    assert shared == pytest.approx(values(support.mesh_from(x, cells, MPI.COMM_SELF)), rel=1e-7)
 
 
 def test_what_it_is_not_for():

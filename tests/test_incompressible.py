@@ -11,7 +11,7 @@ from support import at, boxes, cellwise, jittered, unit_mesh
 
 import bpeg_dolfinx as bpeg
 
-pytestmark = [pytest.mark.ranks(1, 2, 3), pytest.mark.filterwarnings("error")]
+pytestmark = [pytest.mark.ranks(1, 2, 3, slow=[2, 3]), pytest.mark.filterwarnings("error")]
 
 MESHES = {
     "triangle": lambda: jittered(2, 8),

@@ -26,10 +26,7 @@ from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
 from bpeg_dolfinx.monotone.blend import Blend
 from bpeg_dolfinx.parallel.collective import Floats
-from bpeg_dolfinx.sampling.snapshot import (
-    ZERO,
-    Snapshot,
-)
+from bpeg_dolfinx.sampling.snapshot import ZERO, Snapshot
 
 
 class FluxCorrection:
