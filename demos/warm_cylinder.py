@@ -67,9 +67,10 @@ plain = LinearProblem(form * ufl.dx(degree=4), nothing, bcs=fixed, **LU).solve()
 theirs, mine = bpeg.gather(plain), bpeg.gather(ours.u)
 if theirs is not None and mine is not None:  # On the first rank
     figure, samples = Figure(figsize=(7, 5.2), layout="constrained"), [theirs, mine]
-    names = ["plain SUPG", "bpeg_dolfinx"]
+    names, rows = ["plain SUPG", "bpeg_dolfinx"], []
     for axes, name, found in zip(figure.subplots(2), names, samples, strict=True):
-        print(title := f"{name}: from {found.values.min():.2f} to {found.values.max():.2f} K")
+        rows.append(ends := (found.values.min(), found.values.max()))
+        print(title := f"{name}: from {ends[0]:.2f} to {ends[1]:.2f} K")
         figure.colorbar(bpeg.draw(axes, found, bounds=(299.99, 310)), ax=axes)
         axes.set(title=title, xticks=[], yticks=[], xlabel="", ylabel="")
     figure.supxlabel("Magenta is over 0.01 K colder than the inlet", fontsize="medium")

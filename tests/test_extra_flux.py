@@ -213,11 +213,11 @@ def test_still_water_enters_nowhere():
 
 
 @pytest.mark.ranks(1, 2)
-def test_an_inlet_that_ends_on_the_outlet_converges():
+def test_an_inlet_that_ends_on_the_outlet_keeps_a_uniform_tracer():
     heads = [bpeg.Neumann(1.0, at(0, 0)), bpeg.Robin(2.0, 0.0, at(1, 1))]
     inlet = [bpeg.TotalFlux(300.0, at(0, 0))]
-    coarse, fine = (carried(unit_mesh(2, n), heads, inlet).report.max - 300 for n in (4, 32))
-    assert fine < coarse / 6
+    found = carried(unit_mesh(2, 4), heads, inlet)
+    assert support.span(found.u) == pytest.approx((300, 300), abs=1e-8)
 
 
 def test_a_flux_in_a_source_follows_its_problems_data():

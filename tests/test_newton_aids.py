@@ -122,7 +122,7 @@ AIDS = [
     aid("chords", Equations, "has_chords", lambda *_: False, partial(of_the_sweep, 600)),
     aid("viscosity", Model, "viscosities", no_viscosity, partial(of_the_sweep, 1248), SLOW),
     aid("a shift for growth", shift, "_GROWTH", 0, partial(of_the_sweep, 498, True), SLOW),
-    aid("a shift for dry soil", shift, "_DRYING", 0, partial(of_the_sweep, 273), SLOW),
+    aid("a shift for dry soil", shift, "_DRYING", 0, partial(of_the_sweep, 1235), SLOW),
     aid("a shift for a closed part", shift, "_UNSET", -np.inf, a_sink_with_no_slope_at_the_start),
     aid("a shift for empty rows", shift, "_EMPTY", -1, a_diffusion_that_vanishes_at_the_start),
     aid("half steps", active_set, "_DAMPED", np.inf, partial(of_the_sweep, 1403)),
@@ -138,7 +138,7 @@ def test_an_aid_is_needed(switch, problem, monkeypatch):
         problem()
 
 
-@pytest.mark.ranks(2, 3)
+@pytest.mark.ranks(2, 3, slow=[3])
 @pytest.mark.parametrize(
     "problem",
     [

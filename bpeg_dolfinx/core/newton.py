@@ -89,9 +89,12 @@ class Newton:
         try:
             return first.run()
         except ConvergenceError as error:
-            if isinstance(error, diagnosis.NoRoomError) or not first.ventured:
+            if not first.ventured:
                 raise
-        return _Iteration(self, tasks, start, rtol, balance, bold=False).run()
+            try:
+                return _Iteration(self, tasks, start, rtol, balance, bold=False).run()
+            except ConvergenceError:
+                raise error from None
 
 
 class _Iteration:

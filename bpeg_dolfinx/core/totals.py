@@ -119,7 +119,6 @@ def state_at_rest(model: Model, floating: Mask, solve: Callable[[Floats], Floats
     load = weights * labels.spread(floating.T).T
     profile = solve(load)
     peaks = np.array([np.abs(row) == labels.spread(labels.maxima(np.abs(row))) for row in profile])
-    peaks &= np.cumsum(peaks, axis=1) <= labels.count
     found = profile, solve(load * peaks)
     a, b = (v * load / (labels.spread(labels.sums(*v * load).T).T + TINY) for v in found)
     if labels.sums(*np.abs(a - b)).max() > _ONE_WELL:

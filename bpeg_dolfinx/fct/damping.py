@@ -31,7 +31,9 @@ class Damping:
             fourier = low.scales.conductivity / (high[STORES][0] * grid.cell_size**2 + TINY**0.5)
             share = np.clip((fourier - _STIFF[0]) / (_STIFF[1] - _STIFF[0]), 0.0, 1.0)
             return (
-                (share[grid.owned], grid.patch_max(share)) if anywhere(grid.comm, share) else None
+                (share[grid.owned], materials.joined.patch_max(share))
+                if anywhere(grid.comm, share)
+                else None
             )
 
         if (stiff := self._stiff([low.scales], stiffness)) is None:

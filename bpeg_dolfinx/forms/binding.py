@@ -30,6 +30,8 @@ class Binding:
 
     def bound(self, written: Expr, u: Expr, at: Expr | None = None) -> Expr:
         """An expression with `u` for the unknown; or with its gradient, `at` another value."""
+        if not holds_unknown(written):  # UFL's replacing would hold the mesh in a cycle.
+            return written
         values = {other: self.fields[self._variables[other].values] for other in self._others}
         values[self.unknown] = u
         gradients = {ufl.grad(unknown): ufl.grad(value) for unknown, value in values.items()}
