@@ -58,6 +58,11 @@ _AT_ROUND_OFF, _REFINEMENTS, _HOPELESS = 2, 6, 15
 """The idle iterations after which a residual may be accepted as round-off; after which refinement
 has failed; and after which Newton's method has, if its steps are round-off too."""
 
+_FAR_ALONG = (
+    ". That was well into the iteration for the nonlinear_source or other nonlinear terms, so "
+    "there may be no solution"
+)
+
 
 @dataclass(frozen=True)
 class Newton:
@@ -88,13 +93,10 @@ class Newton:
         first = _Iteration(self, tasks, start, rtol, balance, bold=True)
         try:
             return first.run()
-        except ConvergenceError as error:
+        except ConvergenceError:
             if not first.ventured:
                 raise
-            try:
-                return _Iteration(self, tasks, start, rtol, balance, bold=False).run()
-            except ConvergenceError:
-                raise error from None
+        return _Iteration(self, tasks, start, rtol, balance, bold=False).run()
 
 
 class _Iteration:
@@ -168,7 +170,11 @@ class _Iteration:
         else:
             problem = self._obstacle_problem(jacobian, jacobian.returns)
             self.plain = False
-            step = newton.inner(problem, old.state.multiplier)
+            try:
+                step = newton.inner(problem, old.state.multiplier)
+            except ConvergenceError as error:
+                error.args = (f"{error}{_FAR_ALONG * bool(self.updates and not self.linear)}",)
+                raise
             length = self._move(problem, step)
         true = self._true_residual()
         around = true.state if self.linear else old.state

@@ -31,7 +31,7 @@ class Damping:
             fourier = low.scales.conductivity / (high[STORES][0] * grid.cell_size**2 + TINY**0.5)
             share = np.clip((fourier - _STIFF[0]) / (_STIFF[1] - _STIFF[0]), 0.0, 1.0)
             return (
-                (share[grid.owned], materials.joined.patch_max(share))
+                (share[grid.owned], materials.joined.patch_max(share).clip(0))
                 if anywhere(grid.comm, share)
                 else None
             )

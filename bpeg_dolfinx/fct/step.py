@@ -46,6 +46,10 @@ class FluxCorrection:
         equations, grid, given = self._equations, self._grid, self._equations.discretisation
         materials, fixed, interfaces = low.scales.materials, given.boundary.fixed, given.interfaces
 
+        if interfaces.joints and materials.exact:  # A start need not be in equilibrium.
+            unit = materials.partition
+            old = unit * grid.mean_of_copies(old / unit, interfaces.tied)
+
         # Step 2, for the difference from u_low
         at = self.high.data(low, old)
         corners = equations.residual(low.at) if low.corners is None else low.corners.copy()
