@@ -121,6 +121,7 @@ def test_bounds_are_derived_if_the_flow_has_no_sources():
         bpeg.solve(darcy(unit_mesh(2, 8), tracer, drain, cells=left))
 
 
+@pytest.mark.ranks(1)
 def test_a_smooth_hill_is_carried_as_by_a_given_velocity():
     bar, heads = unit_mesh(1, 100), [bpeg.Dirichlet(lambda x: -x[0])]
     tracer = {"diffusion": 1e-5, "bcs": [bpeg.Dirichlet(0.0, at(0, 0))]}
@@ -300,6 +301,7 @@ def test_a_flow_that_the_limiter_holds_warns():
 
 
 @pytest.mark.slow
+@pytest.mark.ranks(1, 2, only=["open"])
 @pytest.mark.parametrize("kind", ["viscous", "open", "patchy"])
 def test_a_sharp_layer_that_all_but_does_not_diffuse_stays_as_it_is(kind):
     box = mesh.create_rectangle(COMM, [[0, 0], [100, 10]], [10, 8])

@@ -90,6 +90,7 @@ def test_a_decay_chain_follows_bateman():
     assert found[b].at(LINE) == pytest.approx(2 * (np.exp(-0.4) - np.exp(-0.8)) * shape, abs=0.015)
 
 
+@pytest.mark.ranks(1, 2, slow=[2])
 @pytest.mark.parametrize("ratio", [1.0, 4.0])
 def test_a_hill_crosses_an_interface(ratio):
     """The flow carries the same on both sides. A ratio makes a layer, which is a cell too thick."""
