@@ -12,7 +12,7 @@ from support import COMM, at, boxes, cellwise, constant, jittered, unit_mesh
 
 import bpeg_dolfinx as bpeg
 
-pytestmark = [pytest.mark.ranks(1, 2, 3, slow=[2, 3]), pytest.mark.filterwarnings("error")]
+pytestmark = [pytest.mark.ranks(1, 2, 3, slow=[1, 2, 3]), pytest.mark.filterwarnings("error")]
 
 FREE, YEAR = (None, None), 3.156e7
 MESHES = {

@@ -13,7 +13,7 @@ from test_fct import LINE, LOOSE, hill, last, ogata_banks, pipe, stepper
 
 import bpeg_dolfinx as bpeg
 
-pytestmark = [pytest.mark.ranks(1, 2, 3, slow=[2, 3]), pytest.mark.filterwarnings("error")]
+pytestmark = [pytest.mark.ranks(1, 2, 3, slow=[1, 2, 3]), pytest.mark.filterwarnings("error")]
 
 
 def each_cell(*fast):

@@ -9,7 +9,7 @@ from support import COMM, at, integral, unit_mesh
 
 import bpeg_dolfinx as bpeg
 
-pytestmark = [pytest.mark.ranks(1, 2, 3, slow=[2, 3]), pytest.mark.filterwarnings("error")]
+pytestmark = [pytest.mark.ranks(1, 2, 3, slow=[1, 2, 3]), pytest.mark.filterwarnings("error")]
 
 FREE = (None, None)
 
