@@ -129,7 +129,7 @@ class StepTwo:
 
     def _negligible(self, result: StepOneResult) -> Floats:
         """The defect at each vertex that is not worth a correction."""
-        size = largest(self._grid.comm, np.abs(result.u))
+        size = max_norm(self._grid.comm, result.u)
         return 0.05 * AIM * np.minimum(result.scale, size * result.diagonal)
 
     def _at_rest(self, result: StepOneResult) -> float:

@@ -6,7 +6,7 @@ from bpeg_dolfinx.core.state import StepOneResult
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.parallel.collective import TINY, Floats, anywhere
 from bpeg_dolfinx.sampling.materials import DataRange
-from bpeg_dolfinx.sampling.snapshot import LAST, OLD, STORED
+from bpeg_dolfinx.sampling.snapshot import from_the_last_level
 from bpeg_dolfinx.topology.grid import Grid
 
 _AT_REST = 1e-8
@@ -43,7 +43,7 @@ def _fed(equations: Equations, low: StepOneResult, old: Floats, mass: Floats) ->
     compresses = (mass > 0) & (np.abs(slope - stored) > _AT_REST * stored)
     if equations.discretisation.only_transports and not anywhere(grid.comm, compresses):
         return old
-    at = {**low.at, **{key: low.at[LAST] for key in (OLD, STORED) if key in low.at}}
+    at = from_the_last_level(low.at)
     taken = grid.to_copies(grid.add_corners(equations.uniform_residual(at, old)))
     return old - unit * taken / np.where((mass > 0) & (slope > 0), slope, np.inf)
 

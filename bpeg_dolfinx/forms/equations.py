@@ -76,12 +76,12 @@ class Equations:
     def action(self, at: Snapshot, du: Floats, *kinds: str) -> Floats:
         """`R'(u)[du; phi]`. Unlike a product with the matrix, it works from differences of `du`."""
         self._load({**at, self.variable.remainder: self.grid.vertices.extend(du).copy()})
-        return self._along(self.variable, kinds)
+        return self._along(self.variable, "residual", self._tested, kinds)
 
     def row_sums(self, at: Snapshot, *kinds: str) -> Floats:
         """`R'(u)[1; phi]`."""
         self._load({**at, self.variable.remainder: ONE})
-        return self._along(self.variable, kinds)
+        return self._along(self.variable, "residual", self._tested, kinds)
 
     def uptakes(self, at: Snapshot, kinds: Kinds = ("cell",)) -> Floats:
         """`R'(u)[phi; 1]`: what each cell takes out of each corner's value."""
@@ -277,10 +277,11 @@ class Equations:
         """The derivative along its remainder."""
         return self._derivative(form, self.fields[variable.remainder], self.fields[variable.values])
 
-    def _along(self, variable: Variable, kinds: Kinds) -> Floats:
-        return self._by_kind(
-            ("residual", variable), lambda: self._by(variable, self._tested()), kinds
-        )
+    def _along(
+        self, variable: Variable, name: object, form: Callable[[], ufl.Form], kinds: Kinds
+    ) -> Floats:
+        """The derivative of a linear form along a remainder."""
+        return self._by_kind((name, variable), lambda: self._by(variable, form()), kinds)
 
     def _in_full(
         self, at: Snapshot, name: object, form: Callable[[], ufl.Form], kinds: Kinds
@@ -289,8 +290,7 @@ class Equations:
         self._load(at)
         values = self._by_kind(name, form, kinds)
         for variable in self._with_remainders(at):
-            along = partial(lambda variable: self._by(variable, form()), variable)
-            values += self._by_kind((name, variable), along, kinds)
+            values += self._along(variable, name, form, kinds)
         return values
 
     def _match_step_one(self, at: Snapshot, flux: Floats) -> None:

@@ -10,7 +10,15 @@ from petsc4py import PETSc
 
 from bpeg_dolfinx.linear import recipes
 from bpeg_dolfinx.linear.ksp import FRAGILE_CONDITION
-from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, largest, max_norm, row_maxima
+from bpeg_dolfinx.parallel.collective import (
+    Floats,
+    Indices,
+    Mask,
+    anywhere,
+    largest,
+    max_norm,
+    row_maxima,
+)
 from bpeg_dolfinx.topology.grid import Grid
 
 _SYMMETRIC = 1e-13
@@ -164,7 +172,7 @@ class P1Matrix:
     def recipe(self) -> recipes.Recipe:
         """The default options of an iterative solver."""
         coupled, joints = len(self.sizes) > 1, self.interfaces
-        if coupled or (joints and largest(self.grid.comm, joints.vertices) > 0):
+        if coupled or (joints and anywhere(self.grid.comm, joints.vertices)):
             fourier = max(scale.fourier_number() for scale in self.scales())
             return recipes.for_coupled(fourier, lambda: self.skewness, interfaces=bool(joints))
         contrast = (self._extremes[1] / self._extremes[0]).item()

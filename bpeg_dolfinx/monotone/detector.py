@@ -12,7 +12,13 @@ from bpeg_dolfinx.parallel.collective import TINY, Floats, Mask, anywhere
 from bpeg_dolfinx.sampling.coefficient import Sampled
 from bpeg_dolfinx.sampling.discretisation import Discretisation
 from bpeg_dolfinx.sampling.materials import DataRange, Materials
-from bpeg_dolfinx.sampling.snapshot import LAST, MEAN_REACTION, NOTHING, OLD, RATE, STORED, Snapshot
+from bpeg_dolfinx.sampling.snapshot import (
+    MEAN_REACTION,
+    NOTHING,
+    RATE,
+    Snapshot,
+    from_the_last_level,
+)
 from bpeg_dolfinx.topology.grid import Grid, corner_sums
 
 _WIGGLE = 1e-3
@@ -86,7 +92,7 @@ class Detector:
         """
         equations, grid, unit = self._equations, self._grid, self._materials.partition
         u, tolerance = self._u / unit, _WIGGLE * self.range.width(self._error / _WIGGLE) / unit
-        at = {**self._at, **{key: self._at[LAST] for key in (OLD, STORED) if key in self._at}}
+        at = from_the_last_level(self._at)
         curvature, found = cache(partial(self._curvature, at)), np.zeros(u.size)
         units = self._materials.units
         least = grid.add_corners((at[MEAN_REACTION] * grid.hat_integrals())[:, grid.owned] * units)

@@ -126,6 +126,11 @@ NO_BLEND = np.zeros((1, 1))
 U0 = Dofs(lambda grid: grid.spaces.function(grid.spaces.dg0, "u0"))
 
 
+def from_the_last_level(at: Snapshot) -> Snapshot:
+    """The snapshot of a step that starts from `LAST`, as lumped finite volumes take it."""
+    return {**at, **{key: at[LAST] for key in (OLD, STORED) if key in at}}
+
+
 class Variable:
     """An unknown's entries: its `values`, the digits below their round-off, and its `limits`.
 
