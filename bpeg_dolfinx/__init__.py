@@ -8,6 +8,7 @@ from bpeg_dolfinx import environment as _environment
 _environment.check()
 
 from bpeg_dolfinx.adaptive import adapt
+from bpeg_dolfinx.budget.sums import Budget
 from bpeg_dolfinx.errors import BoundsWarning, ConvergenceError
 from bpeg_dolfinx.estimate.bound import ErrorEstimate
 from bpeg_dolfinx.io.output.pictures import draw
@@ -16,6 +17,7 @@ from bpeg_dolfinx.io.output.time_series import TimeSeries
 from bpeg_dolfinx.io.reading.meshes import TaggedMesh, read_mesh
 from bpeg_dolfinx.model.conditions import Dirichlet, Neumann, Robin, TotalFlux
 from bpeg_dolfinx.model.interface import Interface
+from bpeg_dolfinx.model.numbers import total
 from bpeg_dolfinx.model.point_source import PointSource
 from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.model.system import System
@@ -31,6 +33,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BoundsWarning",
+    "Budget",
     "ConvergenceError",
     "Dirichlet",
     "ErrorEstimate",
@@ -59,4 +62,5 @@ __all__ = [
     "solve",
     "standard_eg",
     "standard_eg_blocks",
+    "total",
 ]

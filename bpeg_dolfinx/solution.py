@@ -5,11 +5,12 @@ from functools import cached_property
 from os import PathLike
 from typing import Any, cast
 
-import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from bpeg_dolfinx import probes
+from bpeg_dolfinx.budget.accounts import Accounts
+from bpeg_dolfinx.budget.sums import Budget, budget
 from bpeg_dolfinx.estimate.bound import ErrorEstimate, estimate
 from bpeg_dolfinx.estimate.record import Record
 from bpeg_dolfinx.io.output.paraview import fields_of, write_fields
@@ -43,6 +44,7 @@ class Solution:
         balance: LazyBalance,
         report: Report,
         record: Record,
+        accounts: Accounts,
         t: float | None = None,
     ) -> None:
         self._grid, self._u1, self._u0, self._balance = grid, u1, u0, balance
@@ -50,6 +52,7 @@ class Solution:
         self.report, self.t, self._since = report, t, t
         self._doubts: list[str] = []
         self._record, self._estimate = record, cast(ErrorEstimate | None, None)
+        self._accounts = accounts
         self._flux = flux_function(grid, balance.get().facet_flux) if balance.ready else None
 
     @cached_property
@@ -72,9 +75,10 @@ class Solution:
         self._flux = self.flux
         self.report.__post_init__(self._balance)
 
-    def _uniform(self, value: float) -> fem.Function:
-        spaces = self._grid.spaces
-        return spaces.function(spaces.dg0, "tank", np.full(1, value))
+    @property
+    def _lumped_storage(self) -> bool | None:
+        """Whether its storage was integrated at the vertices; `None` if it had none."""
+        return self._record.storage is None if "storage" in self._record.cells else None
 
     def _corner_values(self) -> Floats:
         values = self._grid.on_corners(self._u1)
@@ -130,6 +134,14 @@ class Solution:
             through: Count only these facets, interior or not: local indices or a locator.
         """
         return probes.outflow(self._grid, self._balance.get().facet_flux, cells, through)
+
+    def budget(self) -> Budget:
+        """What each source, wall and well gives per time, and what is stored. Collective.
+
+        It is of the data that this solution was solved for, whatever has changed since.
+        """
+        with one_thread():
+            return budget(self._grid, self._accounts, self._u0, self._balance.get())
 
     def error_estimate(self) -> ErrorEstimate:
         """How far `continuous` is from the exact solution, in the energy norm. Collective.

@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from bpeg_dolfinx.balance.cells import Balanced
+from bpeg_dolfinx.budget.accounts import accounts_of
 from bpeg_dolfinx.core.totals import check_not_singular
 from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.estimate.record import record_of
@@ -65,7 +66,8 @@ def standard_eg(
         balance=LazyBalance(balanced),
     )
     record = record_of(equations, at, scales.materials, options.rtol, alone=True, steady=True)
-    return Solution(grid, grid.vertices.extend(u1), u0, LazyBalance(balanced), report, record)
+    kept = record, accounts_of(equations, at)
+    return Solution(grid, grid.vertices.extend(u1), u0, LazyBalance(balanced), report, *kept)
 
 
 def standard_eg_blocks(
@@ -87,7 +89,9 @@ def _set_up(problem: Problem, **given: Any) -> tuple[Options, SplitEquations, Sn
         options, gamma = Options(**given), positive_number("gamma", given["gamma"])
     if problem._terms.nonlinear_source is not None:
         raise ValueError("standard_eg does not take a problem with a nonlinear_source")
-    discretisation = Discretisation(ResolvedSystem(problem).problems[0], options.quadrature_degree)
+    if (system := ResolvedSystem(problem)).measured:
+        raise ValueError("standard_eg does not take a problem that holds a through or a total")
+    discretisation = Discretisation(system.problems[0], options.quadrature_degree)
     snapshot = discretisation.snapshot()
     equations = SplitEquations(discretisation, gamma, options.beta, options.length_scale)
     at = _with_values(equations, snapshot, ZERO, ZERO)

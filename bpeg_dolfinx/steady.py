@@ -7,21 +7,24 @@ from typing import Any
 import numpy as np
 
 from bpeg_dolfinx.core.state import WarmStart
+from bpeg_dolfinx.model.admissible import as_interval
 from bpeg_dolfinx.model.data import Data
 from bpeg_dolfinx.model.fixed import FixedArguments
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.model.system import System
 from bpeg_dolfinx.monitor import MonitorOption
-from bpeg_dolfinx.parallel.collective import largest, smallest, together
+from bpeg_dolfinx.parallel.collective import Floats, largest, smallest, together
 from bpeg_dolfinx.parallel.interrupts import held_back
 from bpeg_dolfinx.parallel.threads import one_thread
+from bpeg_dolfinx.sampling.discretisation import Discretisation
 from bpeg_dolfinx.sampling.snapshot import Snapshot
 from bpeg_dolfinx.sampling.starts import corner_samples, start_datum, vertex_means
 from bpeg_dolfinx.solution import Solution
 from bpeg_dolfinx.solving.field_solver import FieldSolver
 from bpeg_dolfinx.solving.resolved import ResolvedSystem
 from bpeg_dolfinx.solving.system_solver import SystemSolver
+from bpeg_dolfinx.solving.tank_terms import TimeDerivative
 from bpeg_dolfinx.solving.tanks import tank_value
 
 
@@ -95,8 +98,9 @@ class Solver(FixedArguments):
         system = self._system = ResolvedSystem(problem)
         with together(system.mesh.comm):
             options = Options(**given)
-            self._mean, count = mean, len(system.means_of(mean))
-        self._solve = SystemSolver(system, options, [None] * count)
+            self._mean = mean
+            system.means_of(mean)
+        self._solve = SystemSolver(system, options, [None] * len(system.everyone))
 
     @one_thread()
     def solve(self, *, initial_guess: Any = None) -> Any:
@@ -115,8 +119,9 @@ class Solver(FixedArguments):
             with together(comm):
                 guesses = self._system.each("initial_guess", initial_guess)
                 means = self._system.means_of(self._mean)
-                held, name = guesses[count:], "initial_guess"
-                values = np.array([np.nan if g is None else tank_value(name, g) for g in held])
+                values = np.full(len(self._system.values), np.nan)
+                for k, guess in enumerate(guesses[count:]):
+                    values[k] = tank_value("initial_guess", guess)
 
             def read(k: int) -> tuple[Snapshot, WarmStart]:
                 field, mean = solve.fields[k], means[k]
@@ -125,8 +130,26 @@ class Solver(FixedArguments):
                 return at, _start(field, guess, at, field.interval(at, (np.inf, -np.inf), mean))
 
             fields = partial(solve, read, means=means)
-            ends, tanks = solve.tanks.settle(fields, values) if solve.tanks else (fields(), [])
-        return solve.result([*(end.solution for end in ends), *tanks])
+            solve.start_counting()
+            if solve.tanks is None:
+                return solve.result([end.solution for end in fields()])
+            if solve.tanks.meters.totals:
+                solve.tanks.terms.set(np.nan_to_num(values))
+                each = zip(self._system.unknowns, solve.discretisations, guesses, strict=False)
+                corners = {u: _corners(given, guess) for u, given, guess in each}
+                solve.tanks.meters.guess(values, corners, [False] * count)
+            trial = solve.tanks.settle(fields, [values], TimeDerivative())
+        tanks = solve.tanks.solutions(trial.values, None)
+        return solve.result([*(end.solution for end in trial.solved), *tanks])
+
+
+def _corners(given: Discretisation, guess: Data | Solution | None) -> Floats:
+    """A guess at the corners of the cells, before any data is read."""
+    if guess is None:
+        interval = as_interval(given.problem.bounds or (None, None))
+        guess = np.mean(interval) if np.isfinite(interval).all() else np.clip(0.0, *interval)
+    guess = guess.u if isinstance(guess, Solution) else guess
+    return corner_samples(given.grid, start_datum("initial_guess", guess, given.grid.mesh))
 
 
 def _start(

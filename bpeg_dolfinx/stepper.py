@@ -1,12 +1,13 @@
 """The public solver for problems and systems in time."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from bpeg_dolfinx.errors import warn
 from bpeg_dolfinx.fct.scope import check_options
@@ -24,6 +25,7 @@ from bpeg_dolfinx.stepping.checkpoint import Checkpoints
 from bpeg_dolfinx.stepping.control import Control
 from bpeg_dolfinx.stepping.history import round_off
 from bpeg_dolfinx.stepping.progress_bar import progress
+from bpeg_dolfinx.stepping.stage import Event, Stage, list_of_times
 from bpeg_dolfinx.stepping.steps import Step, Steps
 
 SCHEMES = ("backward_euler", "bdf2", "fct")
@@ -43,13 +45,14 @@ class TimeStepper(FixedArguments):
 
     Args:
         problem: Its data is read again at every step.
-        initial: Data or a `Solution`, within the bounds. Its mass is kept exactly.
+        initial: Data or a result, within the bounds. Its mass is kept exactly, and so is what a
+            step with the same `storage` had stored.
         dt: The step size, a number or a Constant; the attribute of this name can be changed.
             With a `tolerance`, it is the first size to try.
         capacity: Positive data. It does not multiply the velocity. In a system, the number 0
             makes that equation steady within each step.
         storage: A UFL expression that does not fall as the problem's unknown rises. It makes the
-            first term `d(storage)/dt`.
+            first term `d(storage)/dt`. That of a tank takes the place of its volume.
         scheme: `"backward_euler"`, `"bdf2"`, or `"fct"` for flux-corrected transport.
         time: A Constant that the stepper keeps current, for data that depends on time. Time
             starts from its value, or else from 0.
@@ -104,10 +107,10 @@ class TimeStepper(FixedArguments):
         self._defer_flux = system.mesh.comm.size == 1 if defer_flux is None else defer_flux
         self._show_progress = options.monitor is None
         self._steps = Steps(system, options, initial, capacity, storage, time, mean, scheme=scheme)
-        self._history, self._comm = self._steps.start, self._steps.solver.grid.comm
-        del self._steps.start
+        self._comm, start = self._steps.solver.grid.comm, 0.0 if time is None else float(time.value)
+        self._history, self._first = self._steps.begin(start), (start, self._dt, self._max_dt)
         self._last: Step | None = None
-        self._control = Control(self._steps, tolerance, options.rtol, self.t) if tolerance else None
+        self._control = Control(self._steps, tolerance, options.rtol, start) if tolerance else None
 
     @property
     def t(self) -> float:
@@ -144,16 +147,27 @@ class TimeStepper(FixedArguments):
         with together(self._comm):
             size = self.dt if dt is None else positive_number("the time step dt", dt)
         if dt is None and self._control is not None:
-            return self._advance(size, np.inf, end=np.inf)
-        return self._advance(size, self.t + size)
+            return self._advance(size, np.inf, Stage(), chosen=True)
+        return self._advance(size, self.t + size, Stage())
 
-    def run(self, t_end: float, times: Iterable[float] | None = None) -> Iterator[Any]:
+    def run(
+        self,
+        t_end: float,
+        times: Iterable[float] | None = None,
+        *,
+        until: Callable[[Any], float] | None = None,
+        jumps: Iterable[float] = (),
+    ) -> Iterator[Any]:
         """Yield one solution a step. The last step is shortened to end exactly on `t_end`.
 
         Args:
             t_end: Where to stop.
             times: Land on each of these, and yield only there. Those that have been reached
                 already are skipped, so a resumed run can be given the same list.
+            until: Maps a result to a number. The run ends where that first changes sign, and yields
+                that result last, whatever `times` says. A zero at the start does not count.
+            jumps: Times at which the data jumps. Steps end on each, with the data from just before
+                it, and start afresh. Those outside the run are skipped.
         """
         t_end = real_number("t_end", t_end)
         hint = _ONE_CLOCK * (self._steps.time is not None and self.order == 0)
@@ -164,16 +178,29 @@ class TimeStepper(FixedArguments):
         if self.t >= t_end:
             message = f"The run yields nothing: the stepper is at t = {t_end:g} already{hint}"
             warn(message, UserWarning)
-        if times is None:
-            return self._run(t_end, None)
-        if not isinstance(times, Iterable):
-            raise TypeError(f"times must be a list of numbers, not {type(times).__name__}")
-        stops = np.array([real_number("each of the times", t) for t in times])
-        # A list such as that of np.geomspace may miss its end by round-off.
-        stops[np.abs(stops - t_end) <= round_off(t_end)] = t_end
-        if (stops > t_end).any():
+        stops = None if times is None else list_of_times("times", times, t_end)
+        if stops is not None and (stops > t_end).any():
             raise ValueError(f"times reach {stops.max():g}, beyond t_end = {t_end:g}")
-        return self._run(t_end, set(stops.tolist()))
+        if until is not None and (not callable(until) or isinstance(until, Expr)):
+            raise TypeError(
+                f"until must be a function from a result to a number, not {type(until).__name__}"
+            )
+        stage = Stage(t_end, tuple(list_of_times("jumps", jumps, t_end).tolist()))
+        return self._run(stage, None if stops is None else set(stops.tolist()), until)
+
+    @one_thread()
+    def reset(self, initial: Any = None) -> None:
+        """Go back to the first time and step size, with nothing built again.
+
+        Args:
+            initial: A new initial value; by default the first, which is read again like all data.
+        """
+        try:
+            with held_back(self._comm):
+                history = self._steps.begin(self._first[0], initial)
+                self._history, self._last, (_, self._dt, self._max_dt) = history, None, self._first
+        finally:
+            self._steps.set_time(self.t)
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, in HDF5. An earlier one is replaced only once this one is whole."""
@@ -198,17 +225,26 @@ class TimeStepper(FixedArguments):
     def _checkpoints(self) -> Checkpoints:
         return Checkpoints(self._steps)
 
-    def _run(self, t_end: float, times: set[float] | None) -> Iterator[Any]:
+    def _run(
+        self, stage: Stage, times: set[float] | None, until: Callable[[Any], float] | None
+    ) -> Iterator[Any]:
+        if until is not None:
+            stage = replace(stage, event=Event(until, self._steps, self._last))
         if self._last is not None:  # The data may have been changed. A resumed run keeps its own.
             self._history = replace(self._history, data_ranges=None)
-        with progress(self._comm, self.t, t_end, show=self._show_progress) as show:
-            for stop in sorted({*(times or ()), t_end}):
-                for solution in self._steps_to(stop, t_end):
+        if stage.jumps_at(self.t):
+            self._history = self._history.afresh()
+        jumps = (t for t in stage.jumps if self.t + round_off(self.t) < t < stage.end)
+        with progress(self._comm, self.t, stage.end, show=self._show_progress) as show:
+            for stop in sorted({*(times or ()), *jumps, stage.end}):
+                for solution in self._steps_to(stop, stage):
                     show(self.t, self._last_dt)
-                    if times is None or (self.t == stop and stop in times):
+                    if times is None or (self.t == stop and stop in times) or stage.over:
                         yield solution
+                    if stage.over:
+                        return
 
-    def _steps_to(self, stop: float, end: float) -> Iterator[Any]:
+    def _steps_to(self, stop: float, stage: Stage) -> Iterator[Any]:
         origin, count, dt = self.t, 0, self.dt
         if self._last and 0 < stop - self.t <= min(_SAME_TIME * abs(stop), _SAME_STEP * dt):
             # The flux of so short a step would drown in the round-off of what is stored.
@@ -219,7 +255,7 @@ class TimeStepper(FixedArguments):
             yield self._steps.solver.result(step.solutions)
         while self.t < stop:
             if self._control is not None:
-                yield self._advance(self.dt, stop, end=end)
+                yield self._advance(self.dt, stop, stage, chosen=True)
                 continue
             if (dt, self.t) != (self.dt, origin + count * dt):
                 origin, count, dt = self.t, 0, self.dt
@@ -230,24 +266,29 @@ class TimeStepper(FixedArguments):
                 # A last step that is dt but for round-off keeps the matrices too.
                 exact = abs(t - stop) <= 4 * np.spacing(max(abs(stop), abs(origin)))
                 t, size = stop, dt if exact else stop - self.t
-            yield self._advance(size, t)
+            yield self._advance(size, t, stage)
 
     @one_thread()
-    def _advance(self, dt: float, t: float, *, end: float | None = None) -> Any:
-        """One step of `dt` that ends at `t`; given the run's `end`, it is chosen within those."""
+    def _advance(self, dt: float, t: float, stage: Stage, *, chosen: bool = False) -> Any:
+        """One step of `dt` to `t`, or one that is `chosen` within those. An event cuts it short."""
         history, control, following = self._history, self._control, self._dt
-        if not self.t < min(t, t if end is None else self.t + dt):
+        if not self.t < min(t, self.t + dt if chosen else t):
             raise ValueError(
                 f"the time step dt = {dt:g} is lost in the round-off of t = {self.t:g}"
             )
         self._last = None  # Its memory is needed
         try:
             with held_back(self._comm):
-                if control is not None and end is not None:
-                    step, following = control(history, dt, t, end)
+                # Whether data is of the old or the new kind on the jump itself is up to the user.
+                before = max(t - round_off(t), (self.t + t) / 2) if stage.jumps_at(t) else t
+                if control is not None and chosen:
+                    step, following = control(history, dt, before, stage.end)
                 else:
-                    step = self._steps(history, dt, t)
+                    step = self._steps(history, dt, before)
                     step = step if control is None else control.recorded(history, step, dt)
+                step = replace(step if stage.event is None else stage.event(step), start=None)
+                if step.history.t == before != t:
+                    step = replace(step, history=step.history.afresh()).ending_at(t)
                 for solution in () if self._defer_flux else step.solutions:
                     solution._complete()
                 result = self._steps.solver.result(step.solutions)

@@ -58,4 +58,6 @@ class Ledger:
             0 if self.carried is None else 1e-14 * support.peak(self.integrals(self.carried, True))
         )
         worst = max(support.peak(abs(residual)) - noise, 0)
-        return worst and worst / support.peak(through + sum(map(abs, terms)))
+        size = support.peak(through + sum(map(abs, terms)))
+        support.assert_budget_closes(solution.budget(), size + 1e10 * noise)
+        return worst and worst / size

@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 from collections import Counter
+from functools import partial
 from unittest import mock
 
 from mpi4py import MPI
@@ -16,6 +17,7 @@ import numpy as np
 import support
 import ufl
 from dolfinx import fem
+from random_experiments import Experiment
 from random_physics import KINDS, Draw, Physics
 from support import COMM, cellwise, constant
 
@@ -202,20 +204,25 @@ class Case(Draw):
             assert (error := balance(1e-15 * carried * self.largest_facet)) < 1e-10, (
                 f"the cells balance to {error:.1e}"
             )
+            size = balance.size + 1e-5 * carried * self.largest_facet
+            slack = support.assert_budget_closes(budget := solution.budget(), size)
+            net = budget.source + budget.reaction - budget.storage
+            assert abs(net - balance.gained) <= 10 * slack, "the budget has other sources"
             levels.append(solution.u.x.array)
             reports.append(solution.report)
         return reports
 
 
 def kind_of(seed):
-    kind = [*KINDS, *["general"] * 5][seed % 13]
+    kind = [*KINDS, *["general"] * 4, "experiments"][seed % 13]
     return "permeation" if kind == "traps" and seed % 2 == 0 else kind
 
 
 def check(seed, **options):
     """Its reports. These meshes are small, so every third problem is denied the direct solver."""
     kind = kind_of(seed)
-    case = Case(seed) if kind == "general" else Physics(seed, kind)
+    make = {"general": Case, "experiments": Experiment}.get(kind, partial(Physics, kind=kind))
+    case = make(seed)
     small = recipes.SMALL_CUT * (seed % 3 > 0)
     try:
         with mock.patch.object(recipes, "SMALL_CUT", small), warnings.catch_warnings():
@@ -233,7 +240,10 @@ def main():
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument(
-        "--only", choices=["general", "permeation", *KINDS], nargs="+", help="these kinds"
+        "--only",
+        choices=["general", "permeation", "experiments", *KINDS],
+        nargs="+",
+        help="these kinds",
     )
     arguments = parser.parse_args()
     warnings.simplefilter("error")

@@ -215,7 +215,9 @@ class Balance:
         owned, comm = through.index_map.size_local, self.through.mesh.comm
         terms = [fem.assemble_vector(term).array[:owned] for term in self.terms]
         residual = peak(np.maximum(abs(sum(terms)) - round_off, 0.0), comm)
-        return residual and residual / peak(through.array[:owned] + sum(map(abs, terms[1:])), comm)
+        self.size = peak(through.array[:owned] + sum(map(abs, terms[1:])), comm)
+        self.gained = comm.allreduce(float(np.sum(terms[1:])))
+        return residual and residual / self.size
 
 
 def at_midpoints(expression, domain):
@@ -292,3 +294,13 @@ def sphere(n, name="triangle"):
         cells.reshape(12 * n * n // (1 + (name != "triangle")), -1),
         name=name,
     )
+
+
+def assert_budget_closes(budget, size):
+    """To 1e-10 of its entries, or of the `size` of one cell's terms where those all but cancel."""
+    gains = [budget.source, budget.reaction, budget.open_boundary, budget.limiter]
+    gains += [*budget.bcs, *budget.point_sources]
+    scale = sum(map(abs, gains)) + abs(budget.storage) + size
+    gap = abs(budget.storage - sum(gains))
+    assert gap <= 1e-10 * scale, f"the budget closes to {gap / scale:.1e}\n{budget}"
+    return 1e-10 * scale

@@ -252,13 +252,14 @@ def test_laser_melting(alone, folder):
 
 
 def test_battery_particle(alone, folder):
-    t, mean, surface, current = alone("battery_particle")
-    early = t <= 1000
-    assert mean[early] == pytest.approx(1 / 30 + t[early] / 1800, rel=1e-10)
-    assert (surface - mean)[early][-1] == pytest.approx(25e-12 / (15 * 1800 * 1e-14), rel=1e-3)
-    assert 0.999 < surface[-1] <= 1
-    # The slowest mode decays at D (z / R)^2, where z cot z = 1 - 50 gives z = 3.0788.
-    assert np.log(current[-2] / current[-1]) / 20 == pytest.approx(4e-4 * 3.0788**2, rel=1e-2)
+    t, mean, surface, current, volts = alone("battery_particle")
+    charging, lead = current > 1 - 1e-9, 25e-12 / (15 * 1800 * 1e-14)
+    assert mean[charging] == pytest.approx(1 / 30 + t[charging] / 1800, rel=1e-9)
+    assert (surface - mean)[charging][-1] == pytest.approx(lead, rel=1e-3)
+    # At the cut-off, the open-circuit voltage is above it by what drives the current.
+    driving = 2 * 0.0257 * np.arcsinh(3e4 * 5e-6 / 3 / 1800 / 4e-5)
+    assert t[charging][-1] == pytest.approx(1800 * (0.9 - 2 * driving - lead - 1 / 30), rel=1e-3)
+    assert volts[~charging] == pytest.approx(0.05) and current[-1] == pytest.approx(0.05)
     COMM.barrier()
     assert_picture(folder / "results/battery_particle.png")
 

@@ -174,3 +174,17 @@ def test_accuracy():
     assert error <= plate["estimate"].total <= 2 * error
     assert span(u)[1] == pytest.approx(0.0736714, rel=3.5e-3)
     assert bath["currents"][0] > 100 and bath["currents"][-1] == pytest.approx(4.75, rel=0.01)
+
+
+def test_experiments():
+    page = run("how-to/experiments.md")[-1]
+    area, p, well = np.pi * (10**2 - 0.1**2), page["p"], page["well"]
+    # Once the drawdown has its final shape, the well lies this far below the mean, for each rate.
+    below = (np.log(10 / 0.1) - 0.75) / (2 * np.pi * 5)
+    for result, rate in ((page["drawn"], 2), (page["sooner"], 4)):
+        assert result.t == pytest.approx((5 - rate * below) * area / rate, rel=5e-3)
+        assert result[well].value == pytest.approx(5, abs=1e-8)
+    assert page["stopped"] and page["budget"].bcs == pytest.approx((page["budget"].storage,))
+    assert page["budget"].storage == pytest.approx(-2, rel=1e-9)
+    added = page["injected"].integral() - page["recovered"][p].integral()
+    assert added == pytest.approx(2 * np.pi, rel=1e-8)

@@ -10,7 +10,7 @@ from invariances import INVARIANCES, check, differences
 PLAIN = {
     **dict.fromkeys(["layout", "flow", "scheme", "sink", "partner", "outlet"]),
     **dict.fromkeys(["jumps", "reacts", "storage", "shuts", "chosen steps", "computed"], False),
-    "fct": False,
+    **dict.fromkeys(["fct", "regulated", "event"], False),
     "cell": "interval",
     "outlet at": 1.0,
     "diffusion": "scalar",
@@ -40,6 +40,10 @@ MIXES = {
     ),
     "a flux-corrected front through a seam": (FRONT | {"fct": True, "cell": "triangle"}, "seam"),
     "traps and a tank": (VESSEL, "units offset sign material order checkpoint"),
+    "a constraint and an event": (
+        {"scheme": "bdf2", "regulated": True, "event": 0.003},
+        "units offset sign order checkpoint",
+    ),
     "two materials with chosen steps": (VESSEL | CHOSEN, "material"),
     "a sink that empties the bar": (MONOD, "units offset sign"),
     "a sink and a reaction on boxes": (

@@ -1,5 +1,6 @@
 """Well-mixed volumes, against series and closed forms."""
 
+import warnings
 from itertools import islice
 
 import numpy as np
@@ -231,3 +232,122 @@ def test_a_tiny_tank_follows_its_wall():
     system = bpeg.System([wall, bpeg.Tank(P, volume=1e-9, walls={c: at(0, 0)}, bounds=POSITIVE)])
     *_, last = bpeg.TimeStepper(system, {c: 1.0, P: 0.0}, 0.5).run(5)
     assert last[P].value == pytest.approx(1, rel=1e-6)
+
+
+def alone(*names):
+    """Unknowns for tanks without a problem."""
+    return [bpeg.Unknown(unit_mesh(1, 2), name) for name in names]
+
+
+@pytest.mark.ranks(1, 3)
+@pytest.mark.parametrize("options", [{}, {"tolerance": 1e-3}], ids=["fixed", "chosen"])
+def test_two_empty_tanks_in_a_row(options, folder):
+    a, b = alone("a", "b")
+    rooms = [
+        bpeg.Tank(p, volume=1e20, source=1e19 * (q - p), bounds=POSITIVE)
+        for p, q in ((a, 1), (b, a))
+    ]
+    first, second = (
+        bpeg.TimeStepper(bpeg.System(rooms), {a: 0, b: 0}, 0.2, scheme="bdf2", **options)
+        for _ in "12"
+    )
+    list(first.run(10))
+    first.save(folder / "state.h5")
+    second.load(folder / "state.h5")
+    *_, last = second.run(20)
+    assert last[b].value == pytest.approx(1 - 3 * np.exp(-2), rel=5e-3)
+    last.write(folder / "rooms.pvd")
+
+
+def test_a_steady_foil_between_two_pumped_chambers():
+    """Atoms of hydrogen in palladium, from a guess of nothing."""
+    foil = mesh.create_interval(COMM, 10, [0, 5e-5])
+    c, up, down = (bpeg.Unknown(foil, name) for name in ("c", "up", "down"))
+    faces, pump = {up: at(0, 0), down: at(0, 5e-5)}, 1e23
+    bcs = [bpeg.Dirichlet(1.2e20 * ufl.sqrt(gas), where) for gas, where in faces.items()]
+    tanks = [
+        bpeg.Tank(
+            gas, volume=5e21, walls={c: faces[gas]}, source=pump * (fed - gas), bounds=POSITIVE
+        )
+        for gas, fed in ((up, 1), (down, 0))
+    ]
+    metal = bpeg.Problem(foil, unknown=c, diffusion=5e-5, bcs=bcs, bounds=POSITIVE)
+    right = brentq(lambda p: 1.2e20 * ((1 - p) ** 0.5 - p**0.5) - pump * p, 0, 0.5, xtol=1e-15)
+    assert bpeg.solve(bpeg.System([metal, *tanks]))[down].value == pytest.approx(right, rel=1e-9)
+
+
+@pytest.mark.parametrize("trouble", ["runs dry", "switches"])
+def test_chosen_steps_do_not_crawl(trouble):
+    (T,) = alone("T")
+    source = -2.0 if trouble == "runs dry" else ufl.conditional(T < 330, 5.0, -1.0)
+    tank = bpeg.Tank(T, volume=1.0, source=source, bounds=POSITIVE)
+    stepper = bpeg.TimeStepper(bpeg.System([tank]), {T: 329.0}, 0.1, tolerance=0.05)
+    cause = (
+        "^The tank 'T' would have to leave" if trouble == "runs dry" else "data that jumps.*until"
+    )
+    with pytest.raises(bpeg.ConvergenceError, match=cause):
+        list(islice(stepper.run(200), 500))
+    assert stepper.t == pytest.approx(164.5 if trouble == "runs dry" else 0.2, rel=1e-3)
+
+
+def test_chosen_steps_pass_a_switch_that_does_not_turn_back():
+    (T,) = alone("T")
+    tank = bpeg.Tank(T, volume=1.0, source=ufl.conditional(T < 330, 100.0, 1.0))
+    *_, last = bpeg.TimeStepper(bpeg.System([tank]), {T: 300.0}, 0.07, tolerance=0.01).run(10)
+    assert last[T].value == pytest.approx(339.7, abs=0.01)
+
+
+@pytest.mark.ranks(1, 2)
+def test_two_tanks_on_one_wall_warn():
+    bar = unit_mesh(1, 4)
+    u, a, b = (bpeg.Unknown(bar, name) for name in "uab")
+    tanks = [
+        bpeg.Tank(a, volume=1.0, walls={u: None}),
+        bpeg.Tank(b, volume=1.0, walls={u: at(0, 1)}),
+    ]
+    with pytest.warns(UserWarning, match="'a' and 'b' share a wall of 'u'"):
+        bpeg.System([bpeg.Problem(bar, unknown=u, diffusion=1.0), *tanks])
+
+
+@pytest.mark.parametrize("scheme", ["backward_euler", "bdf2"])
+def test_a_sealed_vessel_that_is_heated_keeps_its_atoms_with_a_storage(scheme):
+    sample = unit_mesh(1, 4)
+    t, c, p = constant(sample, 0.0), bpeg.Unknown(sample, "c"), bpeg.Unknown(sample, "p")
+    volume, face = 1e21 / (300 + t), bpeg.Dirichlet(1e19 * ufl.sqrt(p), at(0, 0))
+    metal = bpeg.Problem(sample, unknown=c, diffusion=0.01, bcs=[face], bounds=POSITIVE)
+    system = bpeg.System([metal, bpeg.Tank(p, volume=volume, walls={c: at(0, 0)}, bounds=POSITIVE)])
+    arguments = system, {c: 1e20, p: 90.0}, 100.0
+    with pytest.warns(UserWarning, match="volume of the tank 'p' has changed.*storage"):
+        bpeg.TimeStepper(*arguments, time=t).step()
+    t.value = 0.0
+    *_, last = bpeg.TimeStepper(*arguments, time=t, storage={p: volume * p}, scheme=scheme).run(600)
+    assert 1e21 / 900 * last[p].value + last[c].integral() == pytest.approx(4e20, rel=1e-12)
+
+
+def test_a_report_counts_every_trial():
+    seen = []
+    stepper = enclosure(41544, 0.5, 10, monitor=lambda stage, *_: seen.append(stage))
+    assert stepper.step()["c"].report.outer_iterations == seen.count("outer") == 3
+
+
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize("kind", ["fields", "tanks", "a tank and its wall"])
+def test_a_steady_state_with_an_arbitrary_total_warns(kind):
+    bar = unit_mesh(1, 4)
+    a, b, leak = bpeg.Unknown(bar, "a"), bpeg.Unknown(bar, "b"), constant(bar, 0.0)
+    gains = {a: 3 * b - a**2 + leak * (1 - a), b: a**2 - 3 * b}
+    same = {"diffusion": 1.0, "bounds": POSITIVE}
+    if kind == "fields":
+        members = [bpeg.Problem(bar, unknown=u, source=gain, **same) for u, gain in gains.items()]
+    elif kind == "tanks":
+        members = [bpeg.Tank(u, volume=1.0, source=gain) for u, gain in gains.items()]
+    else:
+        wall = bpeg.Problem(bar, unknown=b, bcs=[bpeg.Dirichlet(a**2 / 3)], **same)
+        members = [wall, bpeg.Tank(a, volume=1.0, source=leak * (1 - a), walls={b: None})]
+    solver = bpeg.Solver(bpeg.System(members))
+    with pytest.warns(UserWarning, match="do not determine.*arbitrary total"):
+        solver.solve(initial_guess={a: 2.0, b: 1.0})
+    leak.value = 1e-4
+    with warnings.catch_warnings(action="error"):
+        found = solver.solve(initial_guess={a: 2.0, b: 1.0})[b]
+    assert (found.value if kind == "tanks" else found.integral()) == pytest.approx(1 / 3, rel=1e-6)

@@ -26,15 +26,19 @@ _BEYOND = 1e-2
 
 @dataclass(frozen=True)
 class Balanced:
-    """The DG0 part with its ghosts, the facet fluxes, and their relative cell imbalance."""
+    """The DG0 part with its ghosts, the facet fluxes, and their relative cell imbalance.
+
+    The part of those fluxes that carries off what the limiter does not return is `limited`.
+    """
 
     u0: Floats
     facet_flux: Floats
     error: float
+    limited: Floats | None = None
 
 
 @dataclass(frozen=True)
-class Budget:
+class CellTerms:
     """What the terms inside each owned cell give, to be sent out through its facets.
 
     Attributes:
@@ -99,7 +103,7 @@ def laplacian(grid: Grid, weights: Floats, parts: Parts, linear: LinearSolver) -
 
 
 def balance(
-    grid: Grid, budget: Budget, flux: Floats, system: Callable[[], CellSystem], monitor: Monitor
+    grid: Grid, budget: CellTerms, flux: Floats, system: Callable[[], CellSystem], monitor: Monitor
 ) -> Balanced:
     """Add to `flux` that of the DG0 function which balances every cell, if any is needed.
 

@@ -5,7 +5,7 @@ That is step 2 for a flow: the patches do it if they can, and the global DG0 sol
 
 import numpy as np
 
-from bpeg_dolfinx.balance.cells import Budget, CellSystem, balance, laplacian
+from bpeg_dolfinx.balance.cells import CellSystem, CellTerms, balance, laplacian
 from bpeg_dolfinx.balance.patches import equilibrate
 from bpeg_dolfinx.linear.ksp import LinearSolver
 from bpeg_dolfinx.model.options import Options
@@ -64,7 +64,7 @@ class Solenoidal:
                 )
             return cells
 
-        return balance(grid, Budget(nothing, nothing), flux, system, self._monitor).facet_flux
+        return balance(grid, CellTerms(nothing, nothing), flux, system, self._monitor).facet_flux
 
     def _open(self, cut: Mask) -> Floats:
         """The weights of the inner facets that are not `cut`, and 0 on the others."""

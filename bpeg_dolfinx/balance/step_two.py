@@ -1,10 +1,11 @@
 """Step 2 of our scheme: the whole flux, or only its total through some of the boundary."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from bpeg_dolfinx.balance.cells import AIM, Balanced, Budget, CellSystem, balance, laplacian
+from bpeg_dolfinx.balance.cells import AIM, Balanced, CellSystem, CellTerms, balance, laplacian
 from bpeg_dolfinx.balance.guess import mean_flux
 from bpeg_dolfinx.balance.patches import alike, equilibrate
 from bpeg_dolfinx.core.state import StepOneResult
@@ -68,14 +69,15 @@ class StepTwo:
             del defect
             flux += natural
             consumed = scales.consumed(result.u)
-            budget = Budget(net, consumed, result.least, partial(self._at_rest, result))
+            budget = CellTerms(net, consumed, result.least, partial(self._at_rest, result))
             system = partial(self._system, [scales], partial(self._laplacian, scales))
             balanced = balance(grid, budget, flux, system, self._monitor)
             if pinched and not self._warned:
                 leaks = budget.imbalance(grid, flux)[0]
                 if max_norm(grid.comm, leaks) > self._cancelled(result):
                     self._check_repair(leaks, flux, balanced.facet_flux)
-            return Balanced(balanced.u0 / GAMMA, balanced.facet_flux, balanced.error)
+            limited = balanced.facet_flux - flux if anywhere(grid.comm, result.unreturned) else None
+            return replace(balanced, u0=balanced.u0 / GAMMA, limited=limited)
 
     @one_thread()
     def through(self, result: StepOneResult, facets: Indices) -> float | None:

@@ -25,6 +25,7 @@ from bpeg_dolfinx.core.model import Model, Residual
 from bpeg_dolfinx.core.obstacle import Iterate, ObstacleProblem, ReturnRadius
 from bpeg_dolfinx.core.state import Limits, State, StepOneResult, Task
 from bpeg_dolfinx.core.totals import Totals, confines, state_at_rest
+from bpeg_dolfinx.core.uniqueness import check_determined
 from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.linear.p1_matrix import P1Matrix
 from bpeg_dolfinx.linear.p1_solver import P1Solver
@@ -392,6 +393,8 @@ class _Iteration:
         diagnosis.check_totals(self.model, true, jacobian, accuracy, linear=self.linear)
         for scales in jacobian.scales:
             scales.check()
+        if not (self.linear or any(e.discretisation.transient for e in self.model.equations)):
+            check_determined(self.model, true)
         u, unreturned = self.limits.rounded(true.state), step.unreturned
         return [
             StepOneResult(

@@ -105,7 +105,7 @@ def _doubt(equations: Equations, at: Snapshot, *, alone: bool) -> str:
     found = equations.discretisation.coefficients
     beyond = [c for c in found if c.role not in (*_PROVED, *_PROVED_ON_WALLS)]
     doubts = {
-        "it is part of a System": not alone,
+        "it is part of a System, or its data holds a through or a total": not alone,
         **{_BEYOND[c.role]: True for c in beyond if c.role in _BEYOND},
         "data depends on the solution": any(c.solution_dependent for c in found),
         "the equation is not linear": not equations.is_linear(at),

@@ -126,6 +126,11 @@ class Equations:
         given = "nonlinear_source" in self.discretisation.cells
         return not given and self.variable.values not in self._entries_in_jacobian(at)
 
+    def measures(self, at: Snapshot) -> Callable[[str], ufl.Measure]:
+        """Gives the measure of each term."""
+        self._load(at)
+        return self._data().dx
+
     def has_chords(self, at: Snapshot) -> bool:
         """Whether the unknowns' margins change anything."""
         self._load(at)

@@ -1,5 +1,6 @@
 """Where each term of the form is integrated, and by which rule."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -52,8 +53,8 @@ class Measures:
         sides = (grid.entities(grid.first[chosen]).ravel() for chosen in facets)
         self.ds = ufl.Measure("ds", domain=grid.mesh, subdomain_data=list(enumerate(sides, 1)))
 
-    def by_term(self, fields: Fields) -> tuple[dict[str, ufl.Measure], ufl.Measure]:
-        """The measure of each term that has a rule of its own, and that of all the others."""
+    def by_term(self, fields: Fields) -> Callable[[str], ufl.Measure]:
+        """Gives the measure of a term, by its name."""
         discretisation, grid = self._discretisation, fields.grid
         degrees = discretisation.degrees.items()
         rules: dict[str, Any] = {name: {"quadrature_degree": degree} for name, degree in degrees}
@@ -73,7 +74,8 @@ class Measures:
             if isinstance(c, Sampled) and name not in FLUXES and fields.pointwise(c.samples):
                 # UFL merges integrals whose metadata agree, though their points may not.
                 rules[name] = {"quadrature_degree": c.place.rule.degree, "samples of": name}
-        return {name: self.dx(metadata=rule) for name, rule in rules.items()}, usual
+        measures = {name: self.dx(metadata=rule) for name, rule in rules.items()}
+        return lambda name: measures.get(name, usual)
 
 
 def _at(point: tuple[float, ...] | None) -> dict[str, object]:

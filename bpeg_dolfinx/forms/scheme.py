@@ -7,14 +7,13 @@ from functools import cached_property, partial
 import ufl
 from ufl.core.expr import Expr
 
+from bpeg_dolfinx.forms import sources
 from bpeg_dolfinx.forms.binding import Binding, as_vector
 from bpeg_dolfinx.forms.finite_volumes import Edges
 from bpeg_dolfinx.forms.interfaces import Law
 from bpeg_dolfinx.forms.measures import NATURAL, OUTLETS, Measures
 from bpeg_dolfinx.forms.residual import ZERO, Blend, Data, Outlet, Well, diverges
-from bpeg_dolfinx.model.constants import Number
-from bpeg_dolfinx.model.dependence import split_terms, wave_speed
-from bpeg_dolfinx.model.roles import SOURCES
+from bpeg_dolfinx.model.dependence import wave_speed
 from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.parallel.collective import TINY
 from bpeg_dolfinx.sampling import snapshot as keys
@@ -39,21 +38,13 @@ class Scheme(Binding):
 
     def data(self, u: Expr, *, lumped: bool, theta: Expr) -> Data:
         """All of it, for the solution `u` and this share of finite volumes."""
-        fields, discretisation, lump = self.fields, self._discretisation, self._corners.lumped
+        fields, discretisation = self.fields, self._discretisation
         cells, boundary = discretisation.cells, discretisation.boundary
         written = {role: coefficient.in_form(fields) for role, coefficient in cells.items()}
         written |= {n: fields[key] for n, key in keys.IN_THE_FORM.items() if key in fields.at}
-        sources, fast = [r for r in SOURCES if r in discretisation.solution_dependent], ZERO
-        for role in sources:
-            if lumped and cells[role].datum.points is None:
-                part, written[role] = split_terms(written[role])
-                fast += lump(self.bound(part, u) * (-u if role == "reaction" else 1))
-        given = self.on_cells(written, u)
-        given["lumped"] = fast * fields[keys.STRENGTH]
-        given |= {role: fields[keys.STRENGTH] * given[role] for role in sources}
+        roles = sources.lumped_roles(discretisation) if lumped else ()
+        given = sources.on_cells(self, self._corners, written, u, roles)
         given["source"] -= fields[keys.SURPLUS]
-        if lumped and discretisation.lumps_storage:
-            given["lumped"] -= given["rate"] * lump(given.pop("storage") - given.pop("stored"))
         if discretisation.nonlinear_flux:
             isotropic = ufl.Identity(len(self.grid.x)) if given["diffusion"].ufl_shape else 1
             given["diffusion"] += fields[keys.VISCOSITY] * isotropic
@@ -66,14 +57,14 @@ class Scheme(Binding):
         sampled = {r: c for r, c in cells.items() if isinstance(c, Sampled)}
         at_points = [r for r in discretisation.at_points if fields.pointwise(sampled[r].samples)]
         given["at_points"] = {role: fields[sampled[role].samples] for role in at_points}
-        measures, usual = self.measures.by_term(fields)
+        dx = self.measures.by_term(fields)
         return Data(
-            dx=lambda name: measures.get(name, usual),
+            dx=dx,
             ds=self.measures.ds(NATURAL, degree=boundary.rule.degree),
             wells=self._wells(u, given["velocity"]),
             laws=self._laws(u),
             position=self._corners.position if discretisation.interfaces.joints else None,
-            blend=self._blend(u, theta, given, measures["edges"], lumped=lumped),
+            blend=self._blend(u, theta, given, dx("edges"), lumped=lumped),
             **self.on_walls(boundary.walls, boundary.closed, u),
             **given,
         )
@@ -189,11 +180,9 @@ class Scheme(Binding):
     def _wells(self, u: Expr, velocity: Expr) -> list[Well]:
         discretisation, wells = self._discretisation, []
         spread = diverges(velocity) if discretisation.given_velocity else ZERO
-        for well, (whole, *places) in zip(discretisation.wells, self.measures.wells, strict=True):
+        for well, measures in zip(discretisation.wells, self.measures.wells, strict=True):
             rate = self.bound(well.rate.in_form(self.fields), u)
-            share = Number(self.grid.mesh, 1 / well.count) * rate
-            wells.append(Well(spread * share / self.grid.cell.volume, whole))
-            wells += [Well((1 - spread) * share, dx) for dx in places]
+            wells += sources.well(self, rate, well.count, spread, measures)
         return wells
 
 

@@ -26,6 +26,10 @@ class Number(Constant):
     """Stands for a number in the user's expression, so it never changes."""
 
 
+class Value(Constant):
+    """Stands for a tank's unknown, a `through` or a `total`. The solver sets it."""
+
+
 def with_constants(expression: Expr, mesh: Mesh) -> Expr:
     """The expression with a `Number` for each number that does not shape the form."""
 

@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 
 from bpeg_dolfinx.model.constants import Number, with_constants
 from bpeg_dolfinx.model.dependence import is_polynomial, varies_in_cells
+from bpeg_dolfinx.model.numbers import Measured
 from bpeg_dolfinx.model.roles import ROLES
 from bpeg_dolfinx.model.unknown import Flux, OtherSide, Unknown
 from bpeg_dolfinx.parallel.collective import Floats
@@ -24,7 +25,7 @@ Data = Any
 Shape = tuple[int, ...]
 
 _CALLABLE_DEGREE = 3
-_SYMBOLS = Unknown | Flux | OtherSide
+_SYMBOLS = Unknown | Flux | OtherSide | Measured
 _KINDS = "a number, fem.Constant, fem.Function, UFL expression or a callable that returns numbers"
 
 
@@ -51,6 +52,7 @@ class Datum:
     Attributes:
         unknowns, fluxes: The `Unknown`s in it, also by their flux; and those fluxes.
         inputs: The Functions and Constants of its expression.
+        compiled: That expression as its samplers have compiled it, by their points.
     """
 
     def __init__(
@@ -65,6 +67,7 @@ class Datum:
         self.fluxes: list[Flux] = []
         self.unknowns: list[Unknown] = []
         self.inputs: list[fem.Function | fem.Constant] = []
+        self.compiled: dict[object, fem.Expression] = {}
 
         if isinstance(value, list | tuple) and _holds_ufl(value):
             value = ufl.as_tensor(value)
@@ -91,6 +94,16 @@ class Datum:
         if (value := substituted(self.expression, symbols)) is self.expression:
             return self
         return Datum(self.name, value, self._mesh, self.role.name)
+
+    def holds(self, given: fem.Function | fem.Constant) -> bool:
+        """Whether it is that Function or Constant, or its expression has it."""
+        return given is self._uniform or any(given is field for field in self.inputs)
+
+    def as_ufl(self) -> Expr:
+        """Unless it is a callable. Plain numbers are read now."""
+        if self.expression is not None:
+            return self.expression
+        return Number(self._mesh, self._uniform) if self.constant is None else self.constant
 
     @property
     def uniform(self) -> Floats | None:

@@ -64,12 +64,12 @@ def needing_bounds(expression: Expr) -> list[Unknown | OtherSide]:
     return sorted(unknowns, key=ufl.Coefficient.count)
 
 
-def degree_in(expression: Expr, unknown: Unknown) -> float:
+def degree_in(expression: Expr, unknown: Expr) -> float:
     """As a polynomial in an unknown and its gradient, on either side; infinite if it is none."""
     degrees: dict[Expr, float] = {}
     for node in unique_post_traversal(expression):
         inside = [degrees[operand] for operand in node.ufl_operands]
-        if isinstance(node, Unknown | OtherSide):
+        if isinstance(node, Unknown | OtherSide) or node is unknown:
             degrees[node] = getattr(node, "unknown", node) is unknown
         elif isinstance(node, c.Product):
             degrees[node] = sum(inside)

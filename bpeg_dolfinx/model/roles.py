@@ -48,7 +48,7 @@ ON_CELLS = (
 _OTHERS = (
     Role("capacity", times=2, check=check_positive, implicit=False),
     Role("initial", implicit=False),
-    *(Role(name) for name in ("storage", "flux", "multiple")),
+    *(Role(name) for name in ("storage", "flux", "multiple", "no volume")),
     *(Role(name, check=check_positive) for name in ("ratio", "volume")),
     *(Role(name, check=check_not_negative) for name in ("coefficient", "conductance")),
     *(Role(n, supplies=True) for n in ("nonlinear_source", "value", "ambient", "inflow", "rate")),

@@ -1,15 +1,19 @@
 """Several problems whose data holds each other's unknowns."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import combinations
 
+import numpy as np
 from dolfinx.mesh import Mesh
 
+from bpeg_dolfinx.errors import warn
 from bpeg_dolfinx.model.conditions import select_facets
+from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.model.fixed import FixedArguments
 from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.model.tank import Tank
 from bpeg_dolfinx.model.unknown import Unknown
-from bpeg_dolfinx.parallel.collective import Indices, together
+from bpeg_dolfinx.parallel.collective import Indices, anywhere, together
 
 
 class System(FixedArguments):
@@ -27,8 +31,8 @@ class System(FixedArguments):
                     f"a System takes a list of Problems and Tanks, not {type(member).__name__}"
                 )
         self._fields = [member for member in self.problems if isinstance(member, Problem)]
-        if not self._fields:
-            raise ValueError("a System needs at least one Problem")
+        if not self.problems:
+            raise ValueError("a System needs at least one Problem or Tank")
         tanks = [member for member in self.problems if isinstance(member, Tank)]
         with together(self.mesh.comm):
             for k in range(len(self.problems)):
@@ -37,9 +41,9 @@ class System(FixedArguments):
                 problem._terms.check_unknowns(problem._terms.as_now(self.mesh).data, self.unknowns)
                 problem._terms.check_walls([field._terms.unknown for field in self._fields])
             for datum in (datum for tank in tanks for datum in tank._data):
-                for unknown in set(datum.unknowns) - {tank.unknown for tank in tanks}:
-                    raise ValueError(f"{datum.name} holds {unknown.name!r}, which is no tank's")
+                check_only_tanks(datum, tanks)
         self._walls = [self._walls_of(tank) for tank in tanks]
+        self._check_shared_walls(tanks)
 
     @property
     def problems(self) -> tuple[Problem | Tank, ...]:
@@ -54,11 +58,12 @@ class System(FixedArguments):
     @property
     def mesh(self) -> Mesh:
         """The mesh."""
-        return self._fields[0].mesh
+        return self._fields[0].mesh if self._fields else self.unknowns[0].mesh
 
     def _check(self, k: int) -> None:
         member, unknown, earlier = self.problems[k], self.unknowns[k], self.unknowns[:k]
-        pair = f"problems[{self.problems.index(self._fields[0])}] and problems[{k}] of the System"
+        first = self.problems.index(self._fields[0]) if self._fields else 0
+        pair = f"problems[{first}] and problems[{k}] of the System"
         if unknown.mesh._cpp_object is not self.mesh._cpp_object:
             raise ValueError(f"{pair} have different meshes")
         if isinstance(member, Problem) and member._terms.radial != self._fields[0]._terms.radial:
@@ -78,6 +83,32 @@ class System(FixedArguments):
             k = position(tuple(field._terms.unknown for field in self._fields), key, name)
             found[k] = select_facets(self.mesh, where, name, self._fields[k]._terms.present_cells)
         return found
+
+    def _check_shared_walls(self, tanks: Sequence[Tank]) -> None:
+        """Each tank gets all that passes its walls. A constraint only reads it."""
+        holding = [
+            pair for pair in zip(tanks, self._walls, strict=True) if not pair[0]._data[0].absent
+        ]
+        for (first, ours), (second, theirs) in combinations(holding, 2):
+            for k in sorted(ours.keys() & theirs.keys()):
+                if anywhere(self.mesh.comm, np.isin(ours[k], theirs[k])):
+                    name = self._fields[k]._terms.unknown.name
+                    warn(
+                        f"The tanks {first.unknown.name!r} and {second.unknown.name!r} share a "
+                        f"wall of {name!r}. Each gets all that passes it, which makes mass. Give "
+                        "each its own facets; for a tank that only counts, write "
+                        f"source={name}.through(where)",
+                        UserWarning,
+                    )
+
+
+def check_only_tanks(datum: Datum, tanks: Sequence[Tank]) -> None:
+    """Refuse a tank's datum that holds the unknown of a problem."""
+    for unknown in (u for u in datum.unknowns if u not in [tank.unknown for tank in tanks]):
+        raise ValueError(
+            f"{datum.name} holds {unknown.name!r}, which is no tank's. For one number from a "
+            "problem's unknown, see total and Unknown.through"
+        )
 
 
 class NotInSystemError(KeyError, ValueError):

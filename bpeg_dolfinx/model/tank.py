@@ -1,6 +1,7 @@
 """A well-mixed volume, whose unknown is one number."""
 
 from collections.abc import Mapping
+from numbers import Real
 
 import ufl
 from dolfinx import fem
@@ -22,8 +23,9 @@ class Tank(FixedArguments):
 
     Args:
         unknown: Stands for the one number.
-        volume: Positive. It and the source are numbers, Constants, or UFL in those and in the
-            unknowns of tanks.
+        volume: Positive. It and the source are numbers, Constants, or UFL in those, in the
+            unknowns of tanks, and in `through` and `total`. The number 0 makes it a constraint:
+            its value is then the one at which it gains nothing.
         walls: For each unknown of a problem, the facets through which it flows into the tank.
         source: An amount per time.
         bounds: `(a, b)` as for a `Problem`. `None` leaves it unbounded.
@@ -43,7 +45,9 @@ class Tank(FixedArguments):
         if not isinstance(walls, Mapping | None):
             raise TypeError(f"walls must be a dictionary by Unknown, not {type(walls).__name__}")
         self._unknown, self._walls, self._bounds = unknown, dict(walls or {}), bounds
-        self._data = [_uniform("volume", volume, unknown), _uniform("source", source, unknown)]
+        role = "no volume" if isinstance(volume, Real) and volume == 0 else "volume"
+        volume = 0.0 if role == "no volume" else volume
+        self._data = [one_number(role, volume, unknown), one_number("source", source, unknown)]
         admissible.checked_bounds(self.bounds or (None, None))
 
     @property
@@ -57,12 +61,16 @@ class Tank(FixedArguments):
         return None if self._bounds is None else admissible.checked_bounds(self._bounds)
 
 
-def _uniform(role: str, value: Data, unknown: Unknown) -> Datum:
+def one_number(role: str, value: Data, unknown: Unknown) -> Datum:
+    """A datum of this tank, which has to be the same everywhere."""
     datum = Datum(name := f"the {role} of the tank {unknown.name!r}", value, unknown.mesh, role)
     fields = isinstance(value, Expr) and (
         has_type(value, ufl.classes.GeometricQuantity)
         or any(isinstance(field, fem.Function) for field in extract_coefficients(value))
     )
     if fields or datum.function is not None:
-        raise TypeError(f"{name} must be one number: a float, a Constant, or UFL in those")
+        raise TypeError(
+            f"{name} must be one number: a float, a Constant, or UFL in those. For an integral, "
+            "see total"
+        )
     return datum

@@ -20,11 +20,15 @@ from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask
 
 @dataclass(frozen=True, eq=False)
 class PlacedCondition:
-    """A boundary condition with its facets found and its data checked."""
+    """A boundary condition with its facets found and its data checked.
+
+    One that is `implied` is not the user's: a wall that is closed to a flow is to its tracer too.
+    """
 
     given: Condition
     facets: Indices
     data: dict[str, Datum]
+    implied: bool = False
 
     @property
     def closed(self) -> bool:
@@ -128,7 +132,8 @@ class Terms:
             datum = Datum(name, value + Number(mesh, 0.0) * self.unknown, mesh, name)
         return replace(self, cells=self.cells | {name: datum}, nonlinear_source=None)
 
-    def check_unknowns(self, data: Iterable[Datum], solved: tuple[Unknown, ...]) -> None:
+    @staticmethod
+    def check_unknowns(data: Iterable[Datum], solved: tuple[Unknown, ...]) -> None:
         """Refuse data that holds an unknown other than those that are solved for."""
         for datum in data:
             for unknown in datum.unknowns:

@@ -1,10 +1,13 @@
 """The solution as a symbol, for data that depends on it."""
 
 from functools import cached_property
+from typing import Any
 
 import basix.ufl
 import ufl
 from dolfinx.mesh import Mesh
+
+from bpeg_dolfinx.model.numbers import Through
 
 
 class Unknown(ufl.Coefficient):
@@ -33,6 +36,10 @@ class Unknown(ufl.Coefficient):
     def flux(self) -> "Flux":
         """Its total flux, as a UFL vector for the data of its `System`."""
         return Flux(self)
+
+    def through(self, where: Any = None) -> ufl.core.expr.Expr:
+        """What `Solution.boundary_flux(where)` will give, as one number that any datum may hold."""
+        return Through(self, where)
 
     def __str__(self) -> str:
         return self.name

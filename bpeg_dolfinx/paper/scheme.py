@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from bpeg_dolfinx.balance.cells import Balanced, Budget, CellSystem, balance
+from bpeg_dolfinx.balance.cells import Balanced, CellSystem, CellTerms, balance
 from bpeg_dolfinx.core.newton import Newton
 from bpeg_dolfinx.core.state import State, StepOneResult, Task
 from bpeg_dolfinx.errors import ConvergenceError
@@ -107,11 +107,11 @@ class PaperScheme:
 
 def budget_and_flux(
     equations: SplitEquations, at: Snapshot, consumed: Floats, least: float = 0.0
-) -> tuple[Budget, Floats]:
+) -> tuple[CellTerms, Floats]:
     """What the cells have to give out, and the facet fluxes. Collective."""
     grid, flux = equations.grid, equations.facet_flux(at)
     natural = np.zeros_like(flux)
     facets = equations.discretisation.boundary.natural
     natural[facets] = flux[facets]
     net = grid.outflows(natural).sum(axis=0) - equations.residual(at).sum(axis=0)
-    return Budget(net, consumed, least), flux
+    return CellTerms(net, consumed, least), flux

@@ -1,5 +1,6 @@
 """Bounds that follow from the data by the comparison principle."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,16 @@ class DerivedBounds:
         rules.append(equal_weights(np.vstack([near_corners(grid), both[0].place.rule.points])))
         self._source, self._reaction = (c.at_points(rules[0]) for c in both)
         self._wells = [well.rate.at_points(well.rate.place.rule) for well in discretisation.wells]
+        self._read_ratios()
+
+    def afresh(self) -> "DerivedBounds":
+        """A copy with the `partition` of the ratios as they are now. Collective."""
+        (other := copy(self))._read_ratios()
+        return other
+
+    def _read_ratios(self) -> None:
         self._memo, self._bounds = Memo[list[float]](), Memo[tuple[float, float]]()
+        discretisation = self._discretisation
         ratios = (c.refresh() for c in discretisation.coefficients if c.role == "ratio")
         materials = discretisation.materials({k: v for at in ratios for k, v in at.items()})
         self.partition = materials.in_cells if materials.exact else None

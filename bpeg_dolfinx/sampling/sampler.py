@@ -68,7 +68,9 @@ class Sampler:
                     grid.mesh.topology.create_entity_permutations()
                 reference = reference if fixed is None else fixed[0]
                 make = partial(fem.Expression, expression, reference, grid.comm)
-                self._compiled = Assembler(compiled(grid.comm, make), grid)
+                if (key := (reference.shape, reference.tobytes())) not in datum.compiled:
+                    datum.compiled[key] = compiled(grid.comm, make)
+                self._compiled = Assembler(datum.compiled[key], grid)
 
     def __call__(self) -> Floats:
         comm, old, datum = self._grid.comm, self._last, self._datum

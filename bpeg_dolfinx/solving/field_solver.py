@@ -1,5 +1,7 @@
 """One unknown in a solve: its bounds, its task, and its result. Everything here is collective."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -7,6 +9,7 @@ import numpy as np
 
 from bpeg_dolfinx.balance.cells import AIM, Balanced
 from bpeg_dolfinx.balance.step_two import GAMMA, StepTwo
+from bpeg_dolfinx.budget.accounts import accounts_of
 from bpeg_dolfinx.core.accuracy import EPSILON
 from bpeg_dolfinx.core.state import StepOneResult, Task, WarmStart
 from bpeg_dolfinx.core.totals import confines, fix_mean
@@ -60,6 +63,19 @@ class FieldSolver:
         self._check_flow = FlowCheck(self.equations)
         self._derive = DerivedBounds(given) if given.problem.bounds is None else None
         self.partition = self._derive.partition if self._derive else None
+
+    @contextmanager
+    def with_new_units(self) -> Iterator[None]:
+        """Read the interfaces' ratios again for the derived bounds, unless the block fails."""
+        derive, before = self._derive, self.partition
+        if derive is not None:
+            self._derive = derive.afresh()
+            self.partition = self._derive.partition
+        try:
+            yield
+        except BaseException:
+            self._derive, self.partition = derive, before
+            raise
 
     def interval(
         self, snapshot: Snapshot, seen: tuple[float, float], mean: float | None
@@ -161,7 +177,8 @@ class FieldSolver:
         )
         steady, rtol, at = t is None, self._options.rtol, result.at
         record = record_of(self.equations, at, materials, rtol, alone=self._alone, steady=steady)
-        solution, distant = Solution(grid, u1, u0, balance, report, record, t), 0.0
+        kept = record, accounts_of(self.equations, at)
+        solution, distant = Solution(grid, u1, u0, balance, report, *kept, t), 0.0
         if held and self._derive is None:
             solution._doubts = list(self._contradictions(limited, data))
         if held and not steady:

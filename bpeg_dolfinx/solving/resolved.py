@@ -4,28 +4,45 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.core.expr import Expr
 
-from bpeg_dolfinx.errors import ConvergenceError
+from bpeg_dolfinx.errors import ConvergenceError, warn
 from bpeg_dolfinx.forms.binding import as_vector
 from bpeg_dolfinx.forms.buoyancy import by_edges
 from bpeg_dolfinx.forms.residual import total_flux
 from bpeg_dolfinx.model.admissible import check_within, real_number
-from bpeg_dolfinx.model.conditions import Dirichlet, TotalFlux
-from bpeg_dolfinx.model.constants import Constant
+from bpeg_dolfinx.model.conditions import Dirichlet, TotalFlux, select_cells, select_facets
+from bpeg_dolfinx.model.constants import Value
 from bpeg_dolfinx.model.data import Datum, substituted
+from bpeg_dolfinx.model.numbers import Through, Total
 from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.model.system import System, position
 from bpeg_dolfinx.model.tank import Tank
 from bpeg_dolfinx.model.terms import PlacedCondition, Terms
 from bpeg_dolfinx.model.unknown import Flux
-from bpeg_dolfinx.parallel.collective import anywhere, together
+from bpeg_dolfinx.parallel.collective import Indices, Mask, anywhere, together
+from bpeg_dolfinx.solution import SystemSolution
+
+
+class PlacedTotal(NamedTuple):
+    """The integrand of a `total`, with its local cells or else its boundary facets."""
+
+    datum: Datum
+    cells: Mask
+    facets: Indices | None
+
+
+def measured_in(value: Any) -> list[Through | Total]:
+    """Each `through` and `total` in a user's value or a datum."""
+    value = value.expression if isinstance(value, Datum) else value
+    symbols = extract_coefficients(value) if isinstance(value, Expr) else ()
+    return [symbol for symbol in symbols if isinstance(symbol, Through | Total)]
 
 
 class ResolvedSystem:
@@ -33,8 +50,10 @@ class ResolvedSystem:
 
     Attributes:
         problems, unknowns: Those on the mesh.
-        tanks, values, walls: The tanks; the Constant that stands for each in the data; and the
-            facets of each of its walls, by the problem's number.
+        tanks, tank_data, walls: The tanks; each one's volume and source; and the facets of each of
+            its walls, by the problem's number.
+        measured: Each `total`, and the facets of each `through` as those of a tank's walls.
+        values: The Constants that stand for the tanks in the data, and then for those numbers.
         everyone, listed: The unknowns with the tanks' after them; and in the order given.
         means: Functions that stand for a problem's datum in its flux, by its number and their name.
             They are to hold the means over the cells that its own equation sees.
@@ -55,7 +74,8 @@ class ResolvedSystem:
         self.unknowns = tuple(problem._terms.unknown for problem in self._given)
         self.everyone = (*self.unknowns, *(tank.unknown for tank in self.tanks))
         self.listed = system.unknowns if system else self.unknowns
-        self.values = [Constant(self.mesh, 0.0) for _ in self.tanks]
+        self.measured: list[PlacedTotal | dict[int, Indices]] = []
+        self.values = [Value(self.mesh, 0.0) for _ in self.tanks]
         self._symbols: dict[Expr, Expr] = {
             tank.unknown: value for tank, value in zip(self.tanks, self.values, strict=True)
         }
@@ -65,16 +85,22 @@ class ResolvedSystem:
             self._terms = [problem._terms.as_now(self.mesh) for problem in self._given]
             for terms in self._terms:
                 terms.check_unknowns(terms.data, self.everyone)
+        for datum in (datum for terms in self._terms for datum in terms.data):
+            self._define_numbers(datum)
         self._terms = list(map(self._carried_by_a_flow, self._terms))
         self._terms = list(map(self._with_buoyancy, range(len(self._terms))))
         self.problems = tuple(map(self._resolved, range(len(self._given))))
+        self.tank_data = [list(map(self.resolved, tank._data)) for tank in self.tanks]
 
     def resolved(self, value: Any) -> Any:
-        """More data, such as a storage, with Constants for the tanks."""
+        """More data, such as a storage, with Constants for the tanks and the measured numbers."""
+        self._define_numbers(value)
         return substituted(value, self._symbols)
 
     def each(self, name: str, given: Any, default: Any = None) -> list[Any]:
         """An argument's value for `everyone`. That of a system is a dictionary."""
+        if isinstance(given, SystemSolution) and name.startswith("initial"):
+            return self._of_a_result(name, given)
         if not self.is_system:
             return [given]
         if given is None or (isinstance(given, float | int) and given == default):
@@ -86,7 +112,7 @@ class ResolvedSystem:
         found = {position(self.everyone, key, name): value for key, value in given.items()}
         if len(found) < len(given):
             raise ValueError(f"{name} has two entries for one unknown")
-        if not name.startswith("initial") and max(found, default=0) >= len(self.unknowns):
+        if name in ("capacity", "mean") and max(found, default=-1) >= len(self.unknowns):
             raise ValueError(f"the tank {self.everyone[max(found)].name!r} takes no {name}")
         return [found.get(k, default) for k in range(len(self.everyone))]
 
@@ -112,8 +138,69 @@ class ResolvedSystem:
                 error.args = (f"In the {kind} {self.everyone[k].name!r}: {error}",)
             raise
 
+    def _of_a_result(self, name: str, result: SystemSolution) -> list[Any]:
+        """By the unknowns' names. The stage before may have had other tanks or problems."""
+        parts = {str(unknown): part for unknown, part in result.items()}
+        if not self.is_system and self.unknowns[0].name not in parts:
+            raise ValueError(f"{name} has no {self.unknowns[0].name!r}, only {list(parts)}")
+        return [parts.get(unknown.name) for unknown in self.everyone]
+
+    def _define_numbers(self, value: Any) -> None:
+        for symbol in measured_in(value):
+            if symbol not in self._symbols:
+                placed = self._total(symbol) if isinstance(symbol, Total) else self._through(symbol)
+                same = [k for k, other in enumerate(self.measured) if self._same(placed, other)]
+                if not same:
+                    self.measured.append(placed)
+                    self.values.append(Value(self.mesh, 0.0))
+                self._symbols[symbol] = self.values[len(self.tanks) + same[0] if same else -1]
+
+    def _same(self, first: object, second: object) -> bool:
+        """Whether both are the flux through the same facets. Each number costs solves."""
+        if (
+            not (isinstance(first, dict) and isinstance(second, dict))
+            or first.keys() != second.keys()
+        ):
+            return False
+        return not anywhere(
+            self.mesh.comm, not all(np.array_equal(first[k], second[k]) for k in first)
+        )
+
+    def _through(self, symbol: Through) -> dict[int, Indices]:
+        if symbol.unknown not in self.unknowns:
+            raise ValueError(f"{symbol} needs a Problem that solves for {symbol.unknown.name!r}")
+        k = self.unknowns.index(symbol.unknown)
+        return {
+            k: select_facets(self.mesh, symbol.where, str(symbol), self._terms[k].present_cells)
+        }
+
+    def _total(self, symbol: Total) -> "PlacedTotal":
+        with together(self.mesh.comm):
+            datum = Datum("the expression of a total", symbol.integrand, self.mesh, "source")
+            Terms.check_unknowns([datum], self.everyone)
+        self._define_numbers(datum)
+        for flux in datum.fluxes:
+            self._define(flux, ())
+        datum = datum.with_symbols(self._symbols)
+        if symbol.where is None:
+            cells = select_cells(self.mesh, symbol.cells, "total: cells")
+            if not anywhere(self.mesh.comm, cells):
+                raise ValueError("total: cells selects no cell. For a wall, write where=")
+            return PlacedTotal(datum, cells, None)
+        held = [self._terms[self.unknowns.index(u)].present_cells for u in datum.unknowns]
+        facets = select_facets(self.mesh, symbol.where, "total", held[0] if held else None)
+        return PlacedTotal(datum, np.zeros(0, dtype=bool), facets)
+
     def _resolved(self, k: int) -> Problem:
         problem, terms = copy(self._given[k]), self._terms[k]
+        for datum in (datum for c in terms.conditions for datum in c.data.values() if datum.fluxes):
+            name = datum.fluxes[0].unknown.name
+            warn(
+                f"{datum.name} holds {name}.flux. That is the flux in the cells along the wall, "
+                f"and not what crosses it, so amounts will not add up. {name}.through(where) is "
+                "what crosses, over the whole wall",
+                UserWarning,
+            )
         for flux in (flux for datum in terms.data for flux in datum.fluxes):
             self._define(flux, ())
             self.flows.add((k, self.unknowns.index(flux.unknown)))
@@ -142,6 +229,7 @@ class ResolvedSystem:
 
     def _as_seen(self, k: int, datum: Datum, within: tuple[Flux, ...] = ()) -> Expr:
         """A problem's datum, for the equation of another."""
+        self._define_numbers(datum)
         for other in datum.fluxes:
             self._define(other, within)
         datum = datum.with_symbols(self._symbols)
@@ -189,7 +277,7 @@ class ResolvedSystem:
         )
         if anywhere(self.mesh.comm, facets.size):
             inflow = {"inflow": Datum("inflow", 0.0, self.mesh, "inflow")}
-            wall = PlacedCondition(TotalFlux(0.0), facets, inflow)
+            wall = PlacedCondition(TotalFlux(0.0), facets, inflow, implied=True)
             terms = replace(terms, conditions=(*terms.conditions, wall))
         return terms
 

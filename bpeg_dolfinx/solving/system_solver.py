@@ -23,6 +23,7 @@ from bpeg_dolfinx.solving.field_solver import FieldSolver
 from bpeg_dolfinx.solving.group import Group
 from bpeg_dolfinx.solving.resolved import ResolvedSystem
 from bpeg_dolfinx.solving.tanks import Tanks
+from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.parts import Parts
 
 
@@ -31,7 +32,7 @@ class SystemSolver:
 
     Args:
         system, options: What to solve, and how.
-        stored: Each problem's capacity or storage; `None` if it is steady.
+        stored: Each problem's capacity or storage, and each tank's storage; `None` if it has none.
         fct: Whether the time steps of those with a velocity are flux-corrected.
     """
 
@@ -44,8 +45,8 @@ class SystemSolver:
         fct: bool = False,
     ) -> None:
         self.system, self._options, unknowns = system, options, system.unknowns
-        grids = grids_of(system.problems)
-        self.grid = grids[unknowns[0]]
+        grids = grids_of(system.problems) if unknowns else {}
+        self.grid = grids[unknowns[0]] if unknowns else Grid(system.mesh)
         velocities = [problem._terms.velocity for problem in system.problems]
         driving = {u for b in velocities if b and b.unknowns for u in potentials(b.expression)}
         self.discretisations = list[Discretisation]()
@@ -70,9 +71,12 @@ class SystemSolver:
             for k in {k for pair in system.flows for k in pair}:
                 show = partial(self.discretisations[j].show_mean, name, field)
                 self.discretisations[k].before.append(show)
-        self.tanks = Tanks(system, self.grid) if system.tanks else None
+        self.tanks = None
+        if system.values:
+            self.tanks = Tanks(system, self.grid, self.discretisations, stored[len(unknowns) :])
         holds = np.eye(len(unknowns), dtype=bool)
-        holds |= [[u in d.others for u in unknowns] for d in self.discretisations]
+        for row, given in zip(holds, self.discretisations, strict=True):
+            row |= [u in given.others for u in unknowns]
         # Through any number of other unknowns: who needs whom, and who is linked in any direction.
         needs, self._linked = (np.linalg.matrix_power(m, len(m)) for m in (holds, holds | holds.T))
         for row in self._linked:
@@ -90,7 +94,9 @@ class SystemSolver:
             carrier = Carrier(self.discretisations[k], self.fields[j].equations)
             self.fields[k].equations.carrier = carrier
         # These are lumped from the start; any other unknown only once it shows a wiggle.
-        always = (mutual.sum(axis=1) > 1) | [d.lumps_at_once for d in self.discretisations]
+        always = np.logical_or(
+            mutual.sum(axis=1) > 1, [d.lumps_at_once for d in self.discretisations]
+        )
         self._lumped = self._linked[always].any(axis=0) & (options.monotone is not False)
 
     def _group(self, group: tuple[int, ...]) -> Group:
@@ -101,7 +107,7 @@ class SystemSolver:
                 f"{names} depend on each other, but the paper's scheme is for one equation at a "
                 'time: leave out gamma and method="richardson"'
             )
-        alone = len(self.system.everyone) == 1
+        alone = len(self.system.unknowns) == 1 and not self.system.values
         for k in group:
             given = self.discretisations[k]
             if len(group) > 1 and given.grid.cut is not None:
@@ -112,6 +118,11 @@ class SystemSolver:
                     check_unknown(given, [self.system.unknowns[j].name for j in group if j != k])
                 self.fields[k] = FieldSolver(given, options, monitor, alone=alone)
         return Group([self.fields[k] for k in group], options, monitor)
+
+    def start_counting(self) -> None:
+        """Begin a solve or step. Its reports count the iterations of all the tanks' trials."""
+        for group in self.groups.values():
+            group.monitor.start()
 
     def __call__(
         self,
@@ -136,11 +147,9 @@ class SystemSolver:
                 snapshot, start = read(k)
             data, starts = [*data, snapshot], [*starts, start]
         guesses = list(last or starts)
-        lumped = self._lumped | [guess.lumped for guess in guesses]
+        lumped = np.logical_or(self._lumped, [guess.lumped for guess in guesses])
         if self._options.lumping is not None:
             lumped[:] = self._options.lumping
-        for group in self.groups.values():
-            group.monitor.start()
         solved: dict[int, WarmStart] = {}
         while len(solved) < len(starts):
             keys, group = next(item for item in self.groups.items() if item[0][0] not in solved)
@@ -182,6 +191,10 @@ class SystemSolver:
         """What the user gets, and is warned of. Steps that were only tried warn of nothing."""
         for message in (message for solution in solutions for message in solution._doubts):
             warn(message, BoundsWarning)
+        return self.listed(solutions)
+
+    def listed(self, solutions: Sequence[Solution | TankSolution]) -> Any:
+        """The result without its warnings."""
         system = self.system
         listed = [solutions[system.everyone.index(unknown)] for unknown in system.listed]
         return SystemSolution(system.listed, listed) if system.is_system else solutions[0]

@@ -16,13 +16,14 @@ from bpeg_dolfinx.io.files import PathLike, shared_path, writing
 from bpeg_dolfinx.model.admissible import Bounds, check_within
 from bpeg_dolfinx.parallel.collective import Floats, anywhere, largest, smallest, together
 from bpeg_dolfinx.sampling.materials import DataRange
-from bpeg_dolfinx.stepping.history import DataRanges, History, Trend
+from bpeg_dolfinx.stepping.history import DataRanges, History, Recent, Trend
 from bpeg_dolfinx.stepping.steps import Steps
 from bpeg_dolfinx.stepping.time_levels import TimeLevel
 from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.numbering import InputOrder
 
 _NUMBERS = ("t", "dt", "last_dt", "order", "hold")
+_OUTLOOK = ("start", "end", "ranges", "means", "coming")
 _OF_EACH = ("name", "kind", "interval", "span", "lumped", "scale")
 
 
@@ -32,10 +33,11 @@ class Checkpoints:
     def __init__(self, steps: Steps) -> None:
         self._steps, self._grid = steps, steps.solver.grid.plain
         self._grids = [d.grid for d in steps.solver.discretisations]
-        self._grids += self._grids[:1] * len(steps.solver.system.tanks)
+        self._grids += [steps.solver.grid] * len(steps.solver.system.tanks)
         self._comm, self._order = self._grid.comm, InputOrder(self._grid)
         self._names = [unknown.name for unknown in steps.solver.system.everyone]
-        self._kinds = [levels.name for levels in steps.levels]
+        self._kinds, self._fields = [levels.name for levels in steps.levels], len(steps.levels)
+        self._kinds += steps.solver.tanks.terms.kinds if steps.solver.tanks else []
 
     def save(self, path: PathLike, history: History, dt: float) -> None:
         target, order, trend = shared_path(self._comm, path, None), self._order, history.trend
@@ -45,6 +47,8 @@ class Checkpoints:
         arrays |= {"mesh/points": order.points, "mesh/cells": order.cells}
         if history.data_ranges is not None:
             arrays |= {f"outlook/{n}": v for n, v in asdict(history.data_ranges).items()}
+        if (recent := history.recent) is not None:
+            arrays |= {f"numbers/{n}": v for n, v in asdict(recent).items() if v is not None}
         for k, state in enumerate(history.unknowns):
             name, at = np.bytes_(self._names[k].encode(errors="surrogatepass")), f"unknowns/{k}"
             saved = {"name": name, "kind": np.bytes_(self._kinds[k]), "lumped": int(state.lumped)}
@@ -55,12 +59,16 @@ class Checkpoints:
             for key, (low, high) in {"span": state.span, "reach": state.data_range}.items():
                 saved[key] = ends = smallest(self._comm, low), largest(self._comm, high)
                 ranges |= {f"{key}_low": low, f"{key}_high": high} if ends[0] < np.inf else {}
+            if recent is not None and k >= self._fields:
+                saved["value"] = recent.values[0, k - self._fields]
             # Each material has ranges of its own.
-            if self._grids[k].cut is not None and self._kinds[k] != "tank":
+            if self._grids[k].cut is not None and k < self._fields:
                 vertices |= {key: np.full(state.u.shape, v) for key, v in ranges.items()}
             arrays |= {f"{at}/{key}": value for key, value in saved.items()}
             vertices |= {f"recent{j}": values[k] for j, values in enumerate(trend.values)}
             cells = {"constant": None if state.u0 is None else state.u0[None]}
+            if self._grids[k].cut is not None and k < self._fields:
+                cells["present"] = _present(self._grids[k])
             for j, level in enumerate(state.time_levels):
                 cells |= {f"level{j}": level.values, f"slope{j}": level.slope}
                 cells[f"nodal{j}"] = level.nodal
@@ -92,6 +100,8 @@ class Checkpoints:
         names = ([name for name in arrays if name.startswith(at)] for at in places)
         each = [{n.split("/", 2)[2]: arrays[n] for n in found} for found in names]
         with _naming(source):
+            for grid, saved in zip(self._grids[: self._fields], each, strict=False):
+                _check_cells(grid, saved)
             each = list(map(self._at_vertices, self._grids, each))
         gaps = tuple(arrays["gaps"].tolist())
         keys = [f"vertices/recent{j}" for j in range(len(gaps) + bool(gaps))]
@@ -101,11 +111,28 @@ class Checkpoints:
         unknowns = tuple(map(self._warm_start, range(len(each)), each))
         # BDF2 cannot go on from a run of backward Euler, which kept only one level.
         enough = all(len(u.time_levels) != 1 for u in unknowns) or not self._steps.bdf2
-        data_ranges, keys = None, [f"outlook/{key}" for key in DataRanges.__dataclass_fields__]
-        if set(keys) <= arrays.keys() and places == [f"unknowns/{k}/" for k in range(len(places))]:
+        # What is listed by unknown is of no use in another order.
+        if places != [f"unknowns/{k}/" for k in range(len(places))]:
+            arrays = {}
+        data_ranges, keys = None, [f"outlook/{key}" for key in _OUTLOOK]
+        if set(keys) <= arrays.keys():
             start, end, ranges, means, coming = (arrays[key] for key in keys)
-            data_ranges = DataRanges(float(start[0]), float(end[0]), ranges, means, coming)
-        return History(t, unknowns, last_dt * enough, int(order), trend, data_ranges), dt
+            gap = float(arrays.get("outlook/gap", [np.inf])[0])
+            data_ranges = DataRanges(float(start[0]), float(end[0]), ranges, means, coming, gap)
+        numbers = self._recent(arrays, each[self._fields :])
+        return History(t, unknowns, last_dt * enough, int(order), trend, data_ranges, numbers), dt
+
+    def _recent(self, arrays: Arrays, tanks: list[Arrays]) -> Recent | None:
+        if not (count := len(self._steps.solver.system.values)):
+            return None
+        if "numbers/values" in arrays and arrays["numbers/values"].shape[1] == count:
+            gaps = tuple(arrays["numbers/gaps"].tolist())
+            return Recent(arrays["numbers/values"], gaps, arrays.get("numbers/slopes"))
+        values = np.full((1, count), np.nan)
+        for k, saved in enumerate(tanks):
+            given = saved.get("value")
+            values[0, k] = largest(self._comm, saved["cells/level0"]) if given is None else given[0]
+        return Recent(values)
 
     @property
     def _nodes(self) -> str:
@@ -171,7 +198,8 @@ class Checkpoints:
                     f"one unknown is of the kind {theirs!r} in it, but {kind!r} in the stepper"
                 )
             count = len(whole.get("gaps", ()))
-            needed += [f"{at}cells/level0"] * (kind != "steady")
+            needed += [f"{at}cells/level0"] * (kind not in ("steady", "constraint"))
+            needed += [f"{at}value"] * (kind in ("constraint", "tank with a storage"))
             needed += [f"{at}{self._nodes}/recent{j}" for j in range(count + bool(count))]
         if missing := [key for key in needed if key not in whole]:
             raise ValueError(f"it lacks {missing[0]!r}")
@@ -201,6 +229,18 @@ class Checkpoints:
             rows = len(points) if "/vertices/" in name else len(cells) * ("/cells/" in name)
             if rows and (len(values) != rows or not np.isfinite(values).all()):
                 raise ValueError(f"its {name!r} does not fit its mesh, or is not finite")
+
+
+def _present(grid: Grid) -> Floats:
+    return 1.0 * np.broadcast_to(grid.present_cells, (1, grid.cells.local))
+
+
+def _check_cells(grid: Grid, saved: Arrays) -> None:
+    """A file without `present` shows other cells only by what it holds beyond ours."""
+    ours, theirs = _present(grid), saved.get("cells/present")
+    differ = (ours == 0) & (saved.get("cells/p1/u", 0) != 0) if theirs is None else ours != theirs
+    if anywhere(grid.comm, differ):
+        raise ValueError("one of its unknowns lives on other cells than in this problem")
 
 
 @contextmanager

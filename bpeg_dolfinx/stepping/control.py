@@ -31,6 +31,9 @@ _SLIVER = 0.1
 _MIDPOINT = 3 / 8
 """The error of the midpoint rule over that of BDF2."""
 
+_CRAWL = 60
+"""So many failed attempts, while the solution stays within the tolerance, will not end."""
+
 _STEPS_AHEAD = 32
 """How far the data is read, if nobody has said where the run ends."""
 
@@ -44,7 +47,8 @@ class Control:
     """
 
     def __init__(self, steps: Steps, tolerance: float, rtol: float, start: float) -> None:
-        self._start = start
+        self._start, self._failures = start, 0
+        self._failed_near: Floats = np.zeros(0)
         self._steps, self._tolerance, self._noise = steps, tolerance, 0.1 * rtol / tolerance
         self._comm, self._second_order = steps.solver.grid.comm, steps.bdf2 or steps.fct
         scanner = None if steps.time is None else DataScanner(steps, tolerance)
@@ -63,6 +67,9 @@ class Control:
         least = max(1e-14 * dt, 8 * np.spacing(abs(history.t)))
         while True:
             size, t, scan = self._plan(history, dt, stop)
+            if scan.unforeseen is not None and self._scanner is not None:
+                history = self._scanner.again(history, *scan.unforeseen)
+                continue
             trend = history.trend
             cause = "The error is still above the tolerance: the solution may blow up here"
             try:
@@ -75,17 +82,28 @@ class Control:
                     return step, size * self._growth(factor, t < trend.hold)
                 trend = replace(trend, scales=step.history.trend.scales)
             except (ConvergenceError, NoRoomError) as failure:
-                factor, cause = 0.25, f"The last attempt failed: {failure}"
+                factor, cause = 0.25, str(failure)
+                least = np.inf if self._crawls(history) else least
                 if isinstance(failure, NoRoomError):  # Else steps at round-off would go on for ever
                     least = max(least, _INSTANT * abs(history.t - self._start))
             # Somewhere before `t` the solution turns sharply. Growing again would leap over that.
             history = replace(history, trend=replace(trend, hold=t) if trend.values else trend)
             dt = size * _on_ladder(max(factor, 0.2 if trend.values else 0.01))
             if dt < least:
+                self._failures = 0
                 raise ConvergenceError(
-                    f"The time step fell to {dt:.3g} at t = {history.t:.12g}, its smallest size. "
-                    + cause
+                    f"{cause}. The time step fell to {dt:.3g} at t = {history.t:.12g}, its "
+                    "smallest size"
                 )
+
+    def _crawls(self, history: History) -> bool:
+        """Count a failure. A switch that chatters lets only steps pass that change nothing."""
+        values, spans = _values(history), (unknown.span for unknown in history.unknowns)
+        allowed = self._tolerance * _stacked([span.width(self._noise) for span in spans])
+        if not self._failures or anywhere(self._comm, abs(values - self._failed_near) > allowed):
+            self._failures, self._failed_near = 0, values
+        self._failures += 1
+        return self._failures > _CRAWL
 
     def recorded(self, history: History, step: Step, dt: float) -> Step:
         """The step, with its solution among those to extrapolate from."""
@@ -105,6 +123,8 @@ class Control:
             if self._scanner is None or history.data_ranges is None:
                 return size, t, Scan(t)
             scan = self._scanner.scan(history.data_ranges, history.t, t, order)
+            if scan.unforeseen is not None:
+                return size, t, scan
             if t - scan.end > round_off(t):
                 size, t = scan.end - history.t, scan.end
             if scan.errors[order - 1] <= 1:

@@ -6,12 +6,13 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants, has_type
 from ufl.core.expr import Expr
 
+from bpeg_dolfinx.model.constants import Value
 from bpeg_dolfinx.model.data import Datum
-from bpeg_dolfinx.model.dependence import holds_unknown
+from bpeg_dolfinx.model.dependence import degree_in, holds_unknown
 from bpeg_dolfinx.parallel.collective import Floats, reduce, smallest
-from bpeg_dolfinx.sampling.discretisation import Discretisation
-from bpeg_dolfinx.sampling.quadrature import rule_for
+from bpeg_dolfinx.sampling.quadrature import rule, rule_for
 from bpeg_dolfinx.sampling.sampler import Place, Sampler, on_one_cell
+from bpeg_dolfinx.solving.system_solver import SystemSolver
 from bpeg_dolfinx.topology.grid import Grid
 
 _TILT = np.array([0.83, 0.59, 0.41])
@@ -28,26 +29,33 @@ class Signals:
     Attributes:
         owners: The unknown in whose problem each signal is.
         supplies: Whether it is a term of a source, of an inflow or of a wall's value.
+        switches: Whether it is a comparison that flips only once, such as `t < 5`.
     """
 
-    def __init__(
-        self, problems: list[Discretisation], tanks: list[list[Datum]], time: fem.Constant
-    ) -> None:
-        self._time, grid = time, problems[0].grid
+    def __init__(self, solver: SystemSolver, time: fem.Constant) -> None:
+        self._time, grid, tanks = time, solver.grid, solver.tanks
         self._comm, self._fields = grid.comm, list[tuple[Sampler, Floats, Floats]]()
         fields, uniform = list[tuple[int, bool]](), dict[tuple[Expr, int, bool], None]()
-        for k, problem in enumerate(problems):
-            for datum, place in ((c.datum, c.place) for c in problem.coefficients):
-                for part, supplies in _parts(datum, time):
-                    if part is not None and _is_uniform(part):
-                        entries = (part[i] if i else part for i in np.ndindex(part.ufl_shape))
-                        uniform |= {(entry, k, supplies): None for entry in entries}
-                        continue
-                    given = datum if part is None else Datum(datum.name, part, grid.mesh)
-                    self._fields.append(_probe(given, place))
-                    fields.append((k, supplies))
-        for k, data in enumerate(tanks, len(problems)):
-            uniform |= {(part, k, adds): None for d in data for part, adds in _parts(d, time)}
+        problems = list(enumerate(solver.discretisations))
+        data = [(k, c.datum, c.place) for k, problem in problems for c in problem.coefficients]
+        if tanks is not None:
+            pairs, anywhere = (
+                enumerate(tanks.terms.data, len(problems)),
+                Place(grid.plain, rule(grid.cell, 1)),
+            )
+            data += [(k, datum, anywhere) for k, pair in pairs for datum in pair]
+            data += [(0, integral.datum, anywhere) for integral in tanks.meters.totals.values()]
+        for k, datum, place in data:
+            for part, supplies in _parts(datum, time):
+                if part is not None and _is_uniform(part):
+                    entries = (part[i] if i else part for i in np.ndindex(part.ufl_shape))
+                    uniform |= {(entry, k, supplies): None for entry in entries}
+                    continue
+                given = datum if part is None else Datum(datum.name, part, grid.mesh)
+                self._fields.append(_probe(given, place))
+                fields.append((k, supplies))
+        switches = [False] * len(fields) + [_is_switch(key[0], time) for key in uniform]
+        self.switches = np.array(switches, dtype=bool)
         kinds = [*fields, *(key[1:] for key in uniform)]
         self.owners = np.array([k for k, _ in kinds], dtype=int)
         self.supplies = np.array([supplies for _, supplies in kinds], dtype=bool)
@@ -83,7 +91,7 @@ def _parts(datum: Datum, time: Expr) -> list[tuple[Expr | None, bool]]:
             continue
         seen.add(item)
         timed = [time in extract_constants(operand) for operand in node.ufl_operands]
-        free = not holds_unknown(node)
+        free = not _is_solved_for(node)
         # What only scales a signal, or adds to it, need not be read.
         linear = isinstance(node, c.Sum) or (
             free and isinstance(node, c.Product | c.Division) and timed == [True, False]
@@ -94,9 +102,23 @@ def _parts(datum: Datum, time: Expr) -> list[tuple[Expr | None, bool]]:
         else:
             waiting += [(operand, adds and linear) for operand in node.ufl_operands]
     for node in ufl.corealg.traversal.unique_pre_traversal(expression):
-        if isinstance(node, c.BinaryCondition) and _is_uniform(node):
+        if isinstance(node, c.BinaryCondition) and _is_uniform(node) and not _is_solved_for(node):
             parts += [(_as_value(node), False)] * (time in extract_constants(node))
     return [*parts]
+
+
+def _is_solved_for(node: Expr) -> bool:
+    return holds_unknown(node) or any(isinstance(c, Value) for c in extract_constants(node))
+
+
+def _is_switch(node: Expr, time: Expr) -> bool:
+    condition = node.ufl_operands[0] if isinstance(node, ufl.classes.Conditional) else None
+    if not isinstance(condition, ufl.classes.BinaryCondition):
+        return False
+    sides, values = condition.ufl_operands, node.ufl_operands[1:]
+    return all(degree_in(v, time) <= 1 for v in sides) and not any(
+        degree_in(v, time) for v in values
+    )
 
 
 def _as_value(node: Expr) -> Expr:

@@ -1,6 +1,7 @@
 """One implicit step: a steady problem with a larger reaction. Everything here is collective."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,9 +20,11 @@ from bpeg_dolfinx.sampling.snapshot import BDF2, LAST, Snapshot
 from bpeg_dolfinx.solution import Solution, TankSolution
 from bpeg_dolfinx.solving.resolved import ResolvedSystem
 from bpeg_dolfinx.solving.system_solver import SystemSolver
+from bpeg_dolfinx.solving.tank_terms import TimeDerivative
+from bpeg_dolfinx.solving.tanks import Solve, Tanks, Trial
 from bpeg_dolfinx.stepping.beginning import Beginning
 from bpeg_dolfinx.stepping.history import History, tank_at
-from bpeg_dolfinx.stepping.time_levels import TimeLevel
+from bpeg_dolfinx.stepping.time_levels import TimeLevel, TimeLevels
 
 _RESTART_RATIO = 10.0
 """After a step grows by more than this, BDF2 would magnify the errors of the last two levels."""
@@ -36,11 +39,12 @@ to the second share of its peak. A root's next step would be smaller than any do
 
 @dataclass(frozen=True)
 class Step:
-    """A step's solutions, the history if it is accepted, and the data that it saw."""
+    """A step's solutions, the history if it is accepted, the data that it saw, and its start."""
 
     solutions: Sequence[Solution | TankSolution]
     history: History
     snapshots: dict[int, Snapshot]
+    start: History | None
 
     def ending_at(self, t: float) -> "Step":
         """This step, for a time that differs by round-off."""
@@ -54,8 +58,8 @@ class Steps:
     """Takes steps from any history, and changes none.
 
     Attributes:
-        start: The history before the first step.
-        levels: How each unknown is stored.
+        levels: How each problem's unknown is stored.
+        starts: The initial values that it was made with.
     """
 
     def __init__(
@@ -72,19 +76,31 @@ class Steps:
     ) -> None:
         self._system, self.time = system, time
         self.bdf2, self.fct = scheme == "bdf2", scheme == "fct"
-        beginning = Beginning(system, initial, capacity, storage)
+        self._beginning = beginning = Beginning(system, capacity, storage)
+        self.starts = beginning.starts(initial)
         with together(system.mesh.comm):
             self._mean, means = mean, system.means_of(mean)
             if any(
-                m is not None and stored for m, stored in zip(means, beginning.stored, strict=True)
+                m is not None and stored for m, stored in zip(means, beginning.stored, strict=False)
             ):
                 raise ValueError(
                     "mean is for an unknown of a System whose capacity is 0. What the others store "
                     "sets their mean"
                 )
         self.solver = SystemSolver(system, options, beginning.stored, fct=self.fct)
-        self.levels, unknowns = beginning.first(self.solver)
-        self.start = History(0.0 if time is None else float(time.value), unknowns)
+        self.levels: list[TimeLevels] = []
+
+    def begin(self, t: float, initial: Any = None) -> History:
+        """The past of a run from these values, or else from the first, with the data as it is."""
+        starts = self.starts if initial is None else self._beginning.starts(initial)
+        self.set_time(t)
+        with ExitStack() as stack:
+            for field in self.solver.fields.values() if self.levels else ():
+                stack.enter_context(field.with_new_units())
+            self.levels, history = self._beginning.first(self.solver, starts, t, self.levels)
+        if self.solver.tanks is not None:
+            self.solver.tanks.terms.note_volumes()
+        return history
 
     def set_time(self, t: float) -> None:
         if self.time is not None:
@@ -101,7 +117,7 @@ class Steps:
             # solution that is smaller than the round-off of the limiter's force.
             return self.solve(history, dt, t, 0.0)
         # BDF2 starts from an extrapolation, which no scheme in space keeps within the data's range.
-        each = zip(second.history.unknowns, self.levels, strict=True)
+        each = zip(second.history.unknowns, self.levels, strict=False)
         if any(end.overshoots and end.time_levels and not how.changed() for end, how in each):
             return self.solve(history, dt, t, 0.0)
         # Nor is it the data's fault, should that start lie beyond the bounds.
@@ -120,9 +136,7 @@ class Steps:
         """The BDF2 step that is `r` times as long as the last; for `r = 0` it is backward Euler."""
         self.set_time(t)
         solver, rate, count = self.solver, _rate(dt, r), len(self.solver.fields)
-        snapshots, filled, tanks = dict[int, Snapshot](), list[TankSolution](), list[WarmStart]()
-
-        means = self._system.means_of(self._mean)
+        snapshots, means = dict[int, Snapshot](), self._system.means_of(self._mean)
 
         def read(k: int) -> tuple[Snapshot, WarmStart]:
             start = history.unknowns[k]
@@ -132,26 +146,44 @@ class Steps:
             )
 
         fields = partial(solver, read, t=t, means=means, past=partial(self._past, history, r))
+        after = replace(history, t=t, last_dt=dt, order=1 + (r > 0))
+        solver.start_counting()
         if solver.tanks is None:
-            ends = fields()
+            ends, filled = fields(), []
         else:
-            held = history.unknowns[count:]
-            now, before = (
-                np.array([largest(solver.grid.comm, tank.time_levels[j].values) for tank in held])
-                for j in (0, -1)
-            )
-            ends, filled = solver.tanks.settle(fields, now, t, rate, _old(now, before, r))
-            for new, tank, interval in zip(filled, held, solver.tanks.intervals(), strict=True):
-                tank = replace(tank, time_levels=tank.time_levels[: int(self.bdf2)])
-                tanks.append(tank_at(new.value, interval, solver.grid, tank))
+            trial, after = self._with_tanks(solver.tanks, fields, after, dt, r)
+            ends, filled = trial.solved, solver.tanks.solutions(trial.values, t)
         following, results = [], [*(end.solution for end in ends), *filled]
         for k in range(count):
             with self._system.naming(k):
                 following.append(self._after(k, history, ends))
         for result in results:
             result._since = history.t
-        after = replace(history, t=t, unknowns=(*following, *tanks), last_dt=dt, order=1 + (r > 0))
-        return Step(results, after, snapshots)
+        after = replace(after, unknowns=(*following, *after.unknowns[count:]))
+        return Step(results, after, snapshots, history)
+
+    def _with_tanks(
+        self, tanks: Tanks, fields: Solve, history: History, dt: float, r: float
+    ) -> tuple[Trial, History]:
+        """Their step, and the history with only the tanks advanced."""
+        recent, count, terms = history.recent, len(self.solver.fields), tanks.terms
+        assert recent is not None
+        held, old = list(history.unknowns[count:]), np.zeros(tanks.inputs.size)
+        for k, tank in enumerate(held):
+            if levels := tank.time_levels:
+                last, before = (largest(self.solver.grid.comm, levels[j].values) for j in (0, -1))
+                old[k] = _old(last, before, r)
+        guesses, d_dt = [recent.predicted(dt), recent.values[0]], TimeDerivative(_rate(dt, r), old)
+        trial = tanks.settle(fields, guesses, d_dt, recent.slopes_for(dt))
+        terms.check_volumes()
+        each = zip(held, trial.values, terms.level(trial.values), terms.intervals().T, strict=False)
+        for k, (tank, value, level, interval) in enumerate(each):
+            kept = replace(tank, time_levels=tank.time_levels[: int(self.bdf2)])
+            held[k] = tank_at(
+                value, level if tank.time_levels else None, interval, self.solver.grid, kept
+            )
+        recent = recent.after(dt, trial.values, trial.slopes)
+        return trial, replace(history, unknowns=(*history.unknowns[:count], *held), recent=recent)
 
     def _snapshot(self, k: int, start: WarmStart, rate: float, t: float) -> Snapshot:
         discretisation = self.solver.discretisations[k]
@@ -211,7 +243,7 @@ def _rate(dt: float, r: float) -> float:
     return (1 + 2 * r) / (1 + r) / dt
 
 
-def _old(last: Floats, before: Floats, r: float) -> Floats:
+def _old[T: (Floats, float)](last: T, before: T, r: float) -> T:
     return last + r**2 / (1 + 2 * r) * (last - before)
 
 

@@ -1,7 +1,9 @@
 """What a time step needs to know of the steps before it. Everything here is collective."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 import ufl
@@ -17,10 +19,14 @@ from bpeg_dolfinx.sampling.quadrature import Rule, chosen_degree, rule, rule_for
 from bpeg_dolfinx.sampling.sampler import Place, Sampler, current
 from bpeg_dolfinx.sampling.snapshot import OLD, STORED
 from bpeg_dolfinx.sampling.starts import Initial, limited_projection
+from bpeg_dolfinx.topology.grid import Grid
 
 Interval = tuple[float, float]
 Others = Mapping[Unknown, tuple[Floats, Interval]]
 """Unknowns at the corners of the cells, each with its bounds."""
+
+Initials = Mapping[Unknown, tuple[Initial, Interval]]
+"""Their initial data, likewise."""
 
 
 @dataclass(frozen=True)
@@ -54,8 +60,8 @@ class TimeLevels:
     def __init__(self, quadrature: Rule, name: str = "steady") -> None:
         self.rule, self.name = quadrature, name
 
-    def first(self, initial: Mapping[Unknown, tuple[Initial, Interval]]) -> tuple[TimeLevel, ...]:
-        """The first time level, from the initial data and the bounds of the `unknowns`."""
+    def first(self, initial: Initials, lumped: bool | None) -> tuple[TimeLevel, ...]:
+        """The first time level. If it is a step's result, `lumped` says how that was stored."""
         return ()
 
     def after(self, solutions: Others, *, lumped: bool) -> TimeLevel:
@@ -75,12 +81,17 @@ class TimeLevels:
         return False
 
 
-def levels_of(discretisation: Discretisation, stored: Datum | None, initial: Datum) -> TimeLevels:
-    """The time levels for a capacity, a storage or neither."""
+def levels_of(
+    discretisation: Discretisation,
+    stored: Datum | None,
+    initial: Datum,
+    known: TimeLevels | None = None,
+) -> TimeLevels:
+    """The time levels for a capacity, a storage or neither. Those of an earlier run are `known`."""
     if stored is None:
         return TimeLevels(rule_for(discretisation.grid, initial, 1, discretisation.degree))
     if stored.name == "storage":
-        return _Storage(discretisation)
+        return copy(known) if known else _Storage(discretisation)
     return _Capacity(discretisation, stored, initial)
 
 
@@ -99,7 +110,7 @@ class _Capacity(TimeLevels):
         self._capacity = Sampler(capacity, Place(grid, self.rule), capacity.role.check)
         self.unknowns, self._monotone = [discretisation.terms.unknown], discretisation.monotone
 
-    def first(self, initial: Mapping[Unknown, tuple[Initial, Interval]]) -> tuple[TimeLevel, ...]:
+    def first(self, initial: Initials, lumped: bool | None) -> tuple[TimeLevel, ...]:
         grid, (data, _) = self._grid, initial[self.unknowns[0]]
         weight = self._capacity() * grid.density(self.rule.points)
         del self._capacity
@@ -119,19 +130,20 @@ class _Storage(TimeLevels):
         self._grid, self.rule = grid, rule(grid.cell, discretisation.degrees["storage"], as_dx=True)
         first, n = discretisation.terms.unknown, grid.cell.corners
         self.unknowns = [first, *(u for u in discretisation.others if u in datum.unknowns)]
-        self._at_points = _Samples(discretisation, datum.expression, self.unknowns, self.rule)
-        self._at_corners = None
-        if discretisation.lumps_storage:
-            seen = discretisation.corners.from_inside(datum.expression)
-            corners = rules.equal_weights(np.eye(n))
-            self._at_corners = _Samples(discretisation, seen, self.unknowns, corners)
-        self._inputs = {field: current(field).copy() for field in datum.inputs}
+        self._at_points = _Samples(grid, datum.expression, self.unknowns, self.rule)
+        seen = discretisation.corners.from_inside(datum.expression)
+        make = partial(_Samples, grid, seen, self.unknowns, rules.equal_weights(np.eye(n)))
+        self._corners, self._datum = cache(make), datum
+        self._at_corners = self._corners() if discretisation.lumps_storage else None
 
-    def first(self, initial: Mapping[Unknown, tuple[Initial, Interval]]) -> tuple[TimeLevel, ...]:
+    def first(self, initial: Initials, lumped: bool | None) -> tuple[TimeLevel, ...]:
+        self._inputs = {field: current(field).copy() for field in self._datum.inputs}
         samples = {u: (data.samples, interval) for u, (data, interval) in initial.items()}
         interval, nodal = initial[self.unknowns[0]][1], None
         for value in np.linspace(*interval, 9) if np.isfinite(interval).all() else ():
             self._at_points.slope(samples | {self.unknowns[0]: (np.full((1, 1), value), interval)})
+        if lumped is not None:
+            return (self._as_stored(initial, lumped=lumped),)
         if self._at_corners is not None:
             weight = self._grid.density(self.rule.points)
             nodal = self._at_corners.value(
@@ -161,6 +173,17 @@ class _Storage(TimeLevels):
         same = [np.array_equal(current(field), first) for field, first in self._inputs.items()]
         return anywhere(self._grid.comm, len(self.unknowns) > 1 or not all(same))
 
+    def _as_stored(self, results: Initials, *, lumped: bool) -> TimeLevel:
+        """With the amount that each cell had in their own run, whichever rule this one takes."""
+        shape = self._grid.corners.shape
+        values = {
+            u: (np.broadcast_to(data.corners, shape), ends) for u, (data, ends) in results.items()
+        }
+        if lumped:
+            return self._of_nodal(self._corners().value(values), self._corners().slope(values))
+        level = self.after(values, lumped=False)
+        return level if level.nodal is None else replace(level, nodal=self._with_same_mass(level))
+
     def _level(self, samples: Others, nodal: Floats | None) -> TimeLevel:
         grid, slope, points = self._grid, self._at_points.slope(samples), self.rule.points
         stored = self._at_points.value(samples) * grid.weight(points, grid.corners)
@@ -183,10 +206,8 @@ class _Storage(TimeLevels):
 class _Samples:
     """A storage at the points of one rule, given its unknowns there. The first is its own."""
 
-    def __init__(
-        self, discretisation: Discretisation, storage: Expr, unknowns: Sequence[Unknown], at: Rule
-    ) -> None:
-        grid = self._grid = discretisation.grid
+    def __init__(self, grid: Grid, storage: Expr, unknowns: Sequence[Unknown], at: Rule) -> None:
+        self._grid = grid
         self._fields = {unknown: rules.function_at_points(grid.mesh, at) for unknown in unknowns}
         u, self._count = ufl.variable(self._fields[unknowns[0]]), len(at.points)
         value = ufl.replace(storage, self._fields | {unknowns[0]: u})

@@ -49,13 +49,25 @@ class Answer:
         for end in scene.stages:
             if scene.frame.resumed and self.times:
                 stepper = resumed(stepper, scene)
-            for result in stepper.run(end * period):
+            for result in stepper.run(end * period, until=self.until()):
                 self.times.append(result.t / period / scene.stages[-1])
                 assert len(self.times) < MOST_STEPS, (
                     f"the steps stall at {self.times[-1]:.3g} of the run"
                 )
                 self.noted(result)
             yield result
+
+    def until(self):
+        scene, means = self.scene, self.readings.get("the means of u")
+        if not (scene.event and means):
+            return None
+        size = scene.body.volume(0) * scene.frame.length**scene.body.dim
+
+        def change(result):
+            mean = scene.u.drawn(part(result, scene.u).integral(scene.body.cells(0)) / size, 0)
+            return abs(mean - means[-1][0]) - scene.event
+
+        return change
 
     def noted(self, result):
         self.limited |= part(result, self.scene.u).report.limited_vertices > 0

@@ -24,6 +24,7 @@ class Scene:
         fields, tanks: The `Quantity` of each problem and of each tank.
         options: For `solve`, or for the `TimeStepper`.
         stages: The drawn times at which a run is read.
+        event: A later stage ends early once the mean of `u` has changed by this, unless it is 0.
         discharge: The drawn volume that flows through the bar in a unit of time.
         conductance: The drawn flux that a difference of 1 across a cell makes, at most.
     """
@@ -178,7 +179,7 @@ class Scene:
         if not self.scheme:
             return
         dt = body.h * draws.power("Courant", -0.7, 0.3)
-        self.stages = [2 * dt, 4 * dt, 6 * dt]
+        self.stages, self.event = [2 * dt, 4 * dt, 6 * dt], draws.pick("event", [0, 0, 0.13 * dt])
         self.options = {"dt": dt * self.frame.period, "scheme": self.scheme}
         # Once a closed body is full to a contradicted bound, no step has a solution.
         if self.bounds != "contradicted" and draws.pick("chosen steps", [False, False, True]):
@@ -203,6 +204,8 @@ class Scene:
         """It supplies a value of 1, perhaps only for a while."""
         draws, body, u = self.draws, self.body, self.u
         where, value = body.wall(0.0)[0], body.constant(u.value(1.0, FIRST))
+        if self.bounds != "contradicted" and draws.pick("regulated", [False, False, False, True]):
+            value = self.regulated(where)
         if self.scheme and draws.pick("shuts", [False, False, False, True]):
             time = self.options["time"] = body.constant(0.0)
             shut = body.constant(3.37 * self.options["dt"])
@@ -215,6 +218,22 @@ class Scene:
             film = u.coefficient(draws.power("inlet film", -1, 1), 1)[FIRST]
             condition = bpeg.Robin(film, value, where)
         u.arguments["bcs"].append(condition)
+
+    def regulated(self, inlet):
+        """A constraint lowers the inlet's value as the first material fills, and as more enters."""
+        body, u, valve = self.body, self.u, Quantity("valve", self.body)
+        volume = body.constant(body.volume(FIRST) * self.frame.length**body.dim)
+        lowered = bpeg.total(u.in_cells(), body.cells(FIRST)) / volume / 2
+        if not self.flow:
+            entering = u.unknown.through(inlet) / body.constant(u.rate(body.wall_area, body.dim))
+            lowered += ufl.tanh(entering) ** 2 / 5
+        level = valve.on_side(valve.unknown, FIRST)
+        valve.arguments, valve.gains = {"volume": 0}, [1 - lowered - level]
+        valve.stepping = {"initial": valve.value(1.0, FIRST)}
+        if not self.scheme:
+            self.options["initial_guess"] = {valve.unknown: valve.stepping["initial"]}
+        self.tanks.append(valve)
+        return body.constant(u.zero[FIRST]) + body.constant(u.unit[FIRST]) * level
 
     def add_outlet(self):
         draws, body, u = self.draws, self.body, self.u
@@ -234,7 +253,9 @@ class Scene:
             start = draws.pick("tank starts at", [0.0, 0.3])
             tank.stepping = {"initial": tank.value(start, FIRST)}
             if not self.scheme and draws.pick("tank is guessed", [False, True]):
-                self.options["initial_guess"] = {tank.unknown: tank.stepping["initial"]}
+                self.options.setdefault("initial_guess", {})[tank.unknown] = tank.stepping[
+                    "initial"
+                ]
             self.tanks.append(tank)
         if self.outlet == "Dirichlet":
             u.arguments["bcs"].append(bpeg.Dirichlet(ambient, where))

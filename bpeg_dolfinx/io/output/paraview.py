@@ -8,6 +8,7 @@ from dolfinx import fem
 from bpeg_dolfinx.io.files import PathLike, shared_path
 from bpeg_dolfinx.io.output.pvd import Collection
 from bpeg_dolfinx.io.output.vtx import write_bp
+from bpeg_dolfinx.topology.spaces import spaces_of
 
 
 def fields_of(result: Any, *, flux: bool) -> dict[str, fem.Function]:
@@ -20,7 +21,8 @@ def fields_of(result: Any, *, flux: bool) -> dict[str, fem.Function]:
     fields = {str(unknown): fields_of(part, flux=False)["u"] for unknown, part in on_mesh.items()}
     for unknown in [unknown for unknown in result if unknown not in on_mesh]:
         # A tank's value stands in every cell.
-        fields[str(unknown)] = next(iter(on_mesh.values()))._uniform(result[unknown].value)
+        spaces = spaces_of(unknown.mesh)
+        fields[str(unknown)] = spaces.function(spaces.dg0, "tank", result[unknown].value)
     for unknown, part in on_mesh.items() if flux else ():
         name = f"{unknown} flux"
         while name in fields:
