@@ -9,7 +9,8 @@ import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from bpeg_dolfinx.errors import warn
+from bpeg_dolfinx.core.diagnosis import NoRoomError
+from bpeg_dolfinx.errors import ConvergenceError, warn
 from bpeg_dolfinx.fct.scope import check_options
 from bpeg_dolfinx.io.files import PathLike
 from bpeg_dolfinx.model.admissible import positive_number, real_number
@@ -232,7 +233,7 @@ class TimeStepper(FixedArguments):
             stage = replace(stage, event=Event(until, self._steps, self._last))
         if self._last is not None:  # The data may have been changed. A resumed run keeps its own.
             self._history = replace(self._history, data_ranges=None)
-        if stage.jumps_at(self.t):
+        if stage.jumps_at(self.t) or self._steps.switched(self._history):
             self._history = self._history.afresh()
         jumps = (t for t in stage.jumps if self.t + round_off(self.t) < t < stage.end)
         with progress(self._comm, self.t, stage.end, show=self._show_progress) as show:
@@ -282,10 +283,9 @@ class TimeStepper(FixedArguments):
                 # Whether data is of the old or the new kind on the jump itself is up to the user.
                 before = max(t - round_off(t), (self.t + t) / 2) if stage.jumps_at(t) else t
                 if control is not None and chosen:
-                    step, following = control(history, dt, before, stage.end)
+                    step, following = control(history, dt, before, stage)
                 else:
-                    step = self._steps(history, dt, before)
-                    step = step if control is None else control.recorded(history, step, dt)
+                    step = self._fixed(dt, before, stage)
                 step = replace(step if stage.event is None else stage.event(step), start=None)
                 if step.history.t == before != t:
                     step = replace(step, history=step.history.afresh()).ending_at(t)
@@ -297,3 +297,13 @@ class TimeStepper(FixedArguments):
             return result
         finally:
             self._steps.set_time(self.t)
+
+    def _fixed(self, dt: float, t: float, stage: Stage) -> Step:
+        history = self._history
+        try:
+            step = self._steps(history, dt, t)
+        except (ConvergenceError, NoRoomError):
+            if (shorter := stage.before_failure(history, dt)) is None:
+                raise
+            step = self._steps(history, dt := shorter, history.t + shorter)
+        return step if self._control is None else self._control.recorded(history, step, dt)

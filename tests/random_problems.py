@@ -214,7 +214,7 @@ class Case(Draw):
 
 
 def kind_of(seed):
-    kind = [*KINDS, *["general"] * 4, "experiments"][seed % 13]
+    kind = "experiments" if seed % 26 == 12 else [*KINDS, *["general"] * 5][seed % 13]
     return "permeation" if kind == "traps" and seed % 2 == 0 else kind
 
 

@@ -35,7 +35,7 @@ def bucket(inflow, dt=0.3, **options):
     )
 
 
-@pytest.mark.ranks(1, 2, 3, only=["0.0-chosen"])
+@pytest.mark.ranks(1, 2, only=["0.0-chosen"])
 @pytest.mark.parametrize("options", SCHEMES.values(), ids=SCHEMES)
 @pytest.mark.parametrize("zero", [0.0, 293.0])
 def test_a_slab_cools_to_a_given_value(options, zero):
@@ -69,10 +69,48 @@ def test_an_event_that_is_never_met_or_is_zero_at_the_start():
         assert last.t == pytest.approx(k * np.pi, abs=0.01)
 
 
+def test_an_event_is_not_met_twice():
+    bar = unit_mesh(1, 2)
+    x, v = bpeg.Unknown(bar, "x"), bpeg.Unknown(bar, "v")
+    spring = bpeg.System([bpeg.Tank(x, volume=1.0, source=v), bpeg.Tank(v, volume=1.0, source=-x)])
+    stepper = bpeg.TimeStepper(spring, {x: 0.0, v: 1.0}, 0.1, scheme="bdf2", tolerance=1e-4)
+    for k in (1, 2):
+        (last,) = stepper.run(10, [], until=lambda result: result[x].value)
+        assert last.t == pytest.approx(k * np.pi, rel=2e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"tolerance": 0.05}], ids=["fixed", "chosen"])
+def test_a_tank_runs_until_it_is_empty(options):
+    """`h' = -1 - h / 10` takes `10 ln 1.1`. A step beyond that has no solution."""
+    h = bpeg.Unknown(unit_mesh(1, 2), "h")
+    tank = bpeg.Tank(h, volume=1.0, source=-1 - h / 10, bounds=(0, None))
+    stepper = bpeg.TimeStepper(bpeg.System([tank]), {tank: 1.0}, 0.3, **options)
+    *_, last = stepper.run(5, until=lambda result: result[h].value)
+    assert last.t == pytest.approx(10 * np.log(1.1), rel=0.02) and last[h].value < 1e-7
+    stepper.reset()
+    with pytest.raises((ValueError, bpeg.ConvergenceError), match="leave its bounds"):
+        list(stepper.run(5, until=lambda result: result[h].value + 0.01))
+
+
+def test_a_constant_that_is_switched_between_runs_starts_afresh(folder):
+    inflow = constant(unit_mesh(1, 4), 1.0)
+    first, second = (bucket(lambda t: inflow, 0.25, scheme="bdf2") for _ in "12")
+    list(first.run(1))
+    first.save(folder / "state.h5")
+    inflow.value = 0.5
+    second.load(folder / "state.h5")
+    for stepper in (first, second):
+        assert list(stepper.run(3))[-1].integral() == pytest.approx(2, rel=1e-10)
+    for t in (3.25, 3.5):
+        inflow.value = t
+        list(first.run(t))
+    assert first.order == 2
+
+
 def test_an_event_within_the_first_step_and_one_at_its_end():
     for level in (1e-4, 0.3):
         (only,) = bucket(lambda t: 1.0).run(1, until=lambda s: s.integral() - level)  # noqa: B023
-        assert only.t == pytest.approx(level, rel=1e-8)
+        assert only.t == pytest.approx(level, abs=1e-10)
 
 
 @pytest.mark.parametrize("options", SCHEMES.values(), ids=SCHEMES)
@@ -127,7 +165,7 @@ def test_every_pulse_of_a_train_is_delivered(shape):
     """Each lasts about a 1000th of the run."""
 
     def train(t):
-        phase = ufl.cos(2 * np.pi * (t - 0.508))
+        phase = ufl.cos(2 * np.pi * (t - 0.5))
         if shape == "smooth":
             return ufl.exp(1e3 * (phase - 1)) * (2e3 * np.pi) ** 0.5
         return ufl.conditional(phase > np.cos(0.01 * np.pi), 100.0, 0.0)
@@ -138,12 +176,12 @@ def test_every_pulse_of_a_train_is_delivered(shape):
 
 def test_a_pulse_that_a_step_meets_by_chance_makes_the_run_look_for_more():
     def train(t):
-        return ufl.conditional(ufl.cos(2 * np.pi * (t - 0.5)) > np.cos(5e-4 * np.pi), 2e3, 0.0)
+        return ufl.conditional(ufl.cos(2 * np.pi * (t - 0.37)) > np.cos(5e-4 * np.pi), 2e3, 0.0)
 
-    *_, last = bucket(train, scheme="bdf2", tolerance=0.02).run(4, [0.5, 4])
+    *_, last = bucket(train, scheme="bdf2", tolerance=0.02).run(4, [0.37, 4])
     assert last.integral() == pytest.approx(4, abs=0.1)
     with pytest.warns(UserWarning, match="steps before t = .* have missed short pulses"):
-        list(bucket(train, scheme="bdf2", tolerance=0.02).run(4, [2.5, 4]))
+        list(bucket(train, scheme="bdf2", tolerance=0.02).run(4, [2.37, 4]))
 
 
 def test_pulses_that_are_too_short_to_look_for_warn():

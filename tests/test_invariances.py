@@ -44,6 +44,11 @@ MIXES = {
         {"scheme": "bdf2", "regulated": True, "event": 0.003},
         "units offset sign order checkpoint",
     ),
+    "a regulated stream that rests on its bound": (
+        {"flow": "given", "computed": True, "regulated": True, "bounds": "derived"}
+        | {"outlet at": 0.75, "outlet": "Robin"},
+        "seam",
+    ),
     "two materials with chosen steps": (VESSEL | CHOSEN, "material"),
     "a sink that empties the bar": (MONOD, "units offset sign"),
     "a sink and a reaction on boxes": (

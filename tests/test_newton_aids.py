@@ -125,7 +125,7 @@ AIDS = [
     aid("a shift for dry soil", shift, "_DRYING", 0, partial(of_the_sweep, 1235), SLOW),
     aid("a shift for a closed part", shift, "_UNSET", -np.inf, a_sink_with_no_slope_at_the_start),
     aid("a shift for empty rows", shift, "_EMPTY", -1, a_diffusion_that_vanishes_at_the_start),
-    aid("half steps", active_set, "_DAMPED", np.inf, partial(of_the_sweep, 1403, True)),
+    aid("half steps", active_set, "_DAMPED", np.inf, partial(of_the_sweep, 1403)),
     aid("the remainder", Limits, "moved", no_remainder, a_conductor_between_insulators),
 ]
 

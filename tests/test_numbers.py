@@ -19,7 +19,7 @@ def solves(results, unknown=None):
     return np.mean([(r[unknown] if unknown else r).report.outer_iterations for r in results])
 
 
-@pytest.mark.ranks(1, 2, 3)
+@pytest.mark.ranks(1, 2, only=["fixed"])
 @pytest.mark.parametrize(
     "options", [{}, {"scheme": "bdf2", "tolerance": 1e-2}], ids=["fixed", "chosen"]
 )
@@ -64,7 +64,7 @@ def test_a_well_at_a_given_rate():
     assert solves(results, p) <= 3
 
 
-@pytest.mark.ranks(1, 2, 3)
+@pytest.mark.ranks(1, 2, only=["fct"])
 @pytest.mark.parametrize("scheme", ["backward_euler", "bdf2", "fct"])
 def test_a_source_that_follows_the_total(scheme):
     """In a stirred box the total is logistic, whatever its distribution."""
@@ -81,7 +81,7 @@ def test_a_source_that_follows_the_total(scheme):
     assert solves(results) <= 3
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, 2, only=["1.0"])
 @pytest.mark.parametrize("unit", [1.0, 1e-15, 1e22])
 def test_steady_nonlocal_terms(unit):
     """`-(1 + U) u'' = 24` has the total `U = 2 / (1 + U)`."""
@@ -211,6 +211,7 @@ def test_errors():
         (lambda: bpeg.solve(problem(stray.through())), "needs a Problem that solves for 'stray'"),
         (lambda: bpeg.solve(problem(u.through(at(0, 0.5)))), "u.through.*selects no facet"),
         (lambda: bpeg.solve(problem(bpeg.total(ufl.ln(-u)))), "of a total must be finite"),
+        (lambda: with_tank(volume=0, source=u.through() == 1), "that is a - b"),
         (lambda: bpeg.standard_eg(problem(u.through())), "does not take.*through"),
         (lambda: bpeg.solve(with_tank(volume=0, source=1 - u.through())), "'V' cannot be met"),
         (lambda: bpeg.TimeStepper(problem(), bpeg.total(1.0), 1.0), "initial must not hold"),

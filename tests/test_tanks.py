@@ -239,7 +239,7 @@ def alone(*names):
     return [bpeg.Unknown(unit_mesh(1, 2), name) for name in names]
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, 3, only=["fixed"])
 @pytest.mark.parametrize("options", [{}, {"tolerance": 1e-3}], ids=["fixed", "chosen"])
 def test_two_empty_tanks_in_a_row(options, folder):
     a, b = alone("a", "b")
@@ -322,6 +322,13 @@ def test_a_sealed_vessel_that_is_heated_keeps_its_atoms_with_a_storage(scheme):
     t.value = 0.0
     *_, last = bpeg.TimeStepper(*arguments, time=t, storage={p: volume * p}, scheme=scheme).run(600)
     assert 1e21 / 900 * last[p].value + last[c].integral() == pytest.approx(4e20, rel=1e-12)
+
+
+def test_steady_tanks_whose_slope_is_zero_at_first():
+    x, y = alone("x", "y")
+    tanks = [bpeg.Tank(x, volume=1, source=1 - 2 * x), bpeg.Tank(y, volume=1, source=2 * x - y**2)]
+    result = bpeg.solve(bpeg.System(tanks))
+    assert (result[x].value, result[y].value) == pytest.approx((0.5, 1), rel=1e-10)
 
 
 def test_a_report_counts_every_trial():

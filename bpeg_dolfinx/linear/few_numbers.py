@@ -18,13 +18,13 @@ _FURTHER = 1e4
 """A probe that shows nothing is repeated this many times as far."""
 
 
-def _along[T](attempt: Callable[[Floats], T], values: Floats, step: Floats) -> tuple[Floats, T]:
-    """The step and its outcome, as far as the data allows: it may leave a bound, or take a root."""
-    for k in range(1, _RETRIES):
+def _along[T](attempt: Callable[[Floats], T], values: Floats, *steps: Floats) -> tuple[Floats, T]:
+    """One of the steps and its outcome, shortened if the data allows none: it may take a root."""
+    *first, last = (step / 2 ** (k * (k + 1) / 2) for k in range(_RETRIES) for step in steps)
+    for step in first:
         with suppress(ValueError, ConvergenceError):
             return (values + step) - values, attempt(values + step)
-        step = step / 2**k
-    return (values + step) - values, attempt(values + step)
+    return (values + last) - values, attempt(values + last)
 
 
 def searched[T](
@@ -65,14 +65,14 @@ def slope(
         far: Whether to look beyond its size for a change.
         every: Whether to go on until every number has changed, and not just one.
     """
-    (lower, upper), value, step = intervals[:, k], values[k], np.zeros(values.size)
+    (lower, upper), value, unit = intervals[:, k], values[k], np.eye(values.size)[k]
     usual, half = max(abs(value), expected) or 1.0, (upper - lower) / 2
     size, most = share * (abs(value) or usual), min(1 / TINY if far else usual, half)
     slopes = errors = np.zeros(1)
     while True:
         size = min(max(size, TINY), half)
-        step[k] = size if value + size <= upper else -size
-        taken, (changes, noise) = _along(change, values, step)
+        steps = [s * size * unit for s in (1, -1) if lower <= value + s * size <= upper]
+        taken, (changes, noise) = _along(change, values, *steps or [-size * unit])
         errors = np.where(slopes == 0, noise / (abs(taken[k]) + TINY), errors)
         shows = (slopes == 0) & (np.abs(changes) > noise)
         slopes = slopes + shows * changes / (taken[k] or 1.0)

@@ -118,7 +118,8 @@ class NotInSystemError(KeyError, ValueError):
 
 
 def position(unknowns: tuple[Unknown, ...], key: object, name: str) -> int:
-    """Where an unknown, given as itself or by its name, stands among the others."""
+    """Where an unknown, given as itself, by its name or as its tank, stands among the others."""
+    key = key.unknown if isinstance(key, Tank) else key
     for k, unknown in enumerate(unknowns):
         if key is unknown or (isinstance(key, str) and key == unknown.name):
             return k

@@ -49,6 +49,11 @@ class Tank(FixedArguments):
         volume = 0.0 if role == "no volume" else volume
         self._data = [one_number(role, volume, unknown), one_number("source", source, unknown)]
         admissible.checked_bounds(self.bounds or (None, None))
+        if role == "no volume" and not self._walls and self._data[1].same_everywhere:
+            raise ValueError(
+                f"the tank {unknown.name!r} has no volume, so it needs walls, or a source that "
+                "holds an unknown, a through or a total. For the constraint a = b, that is a - b"
+            )
 
     @property
     def unknown(self) -> Unknown:

@@ -9,7 +9,15 @@ from bpeg_dolfinx.core.state import StepOneResult
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.roles import SOURCES
-from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, largest, smallest, total
+from bpeg_dolfinx.parallel.collective import (
+    Floats,
+    Mask,
+    anywhere,
+    largest,
+    max_norm,
+    smallest,
+    total,
+)
 from bpeg_dolfinx.sampling.snapshot import MEAN_VELOCITY, NOTHING, RATE, Snapshot
 
 _SPREAD = (*SOURCES, "diffusion", "velocity", "capacity", "storage", "value")
@@ -36,7 +44,7 @@ class Contradictions:
         """A message for each bound that is contradicted. `data` is the snapshot with no past."""
         comm, rho = self._grid.comm, result.multiplier
         # At a root of a nonlinear source, its round-off is all there is to compare with.
-        least = max(1e-8 * largest(comm, np.abs(rho)), 1e-10 * result.scale)
+        least = max(1e-8 * max_norm(comm, rho), 1e-10 * result.scale)
         for sign, name, bound in zip(
             (1, -1), ("lower", "upper"), result.task.interval, strict=True
         ):

@@ -119,6 +119,15 @@ class SystemSolver:
                 self.fields[k] = FieldSolver(given, options, monitor, alone=alone)
         return Group([self.fields[k] for k in group], options, monitor)
 
+    @property
+    def data(self) -> list[Datum]:
+        """Every datum of the problems, the tanks and the totals."""
+        data = [c.datum for given in self.discretisations for c in given.coefficients]
+        if self.tanks is not None:
+            data += [datum for pair in self.tanks.terms.data for datum in pair]
+            data += [integral.datum for integral in self.tanks.meters.totals.values()]
+        return data
+
     def start_counting(self) -> None:
         """Begin a solve or step. Its reports count the iterations of all the tanks' trials."""
         for group in self.groups.values():

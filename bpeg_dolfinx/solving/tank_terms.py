@@ -37,7 +37,7 @@ class TankTerms:
     def __init__(
         self, system: ResolvedSystem, grid: Grid, storages: Sequence[Datum | None]
     ) -> None:
-        self._system, self._comm, count = system, grid.comm, len(system.values)
+        self.system, self._comm, count = system, grid.comm, len(system.values)
         pairs = zip(system.tank_data, storages, strict=True)
         self.data = [[storage or volume, source] for (volume, source), storage in pairs]
         self.kinds = [_kind(first) for first, _ in self.data]
@@ -52,12 +52,12 @@ class TankTerms:
 
     def intervals(self) -> Floats:
         """The lower bounds and the upper bounds."""
-        ends = [tank.bounds for tank in self._system.tanks] + [None] * len(self._system.measured)
+        ends = [tank.bounds for tank in self.system.tanks] + [None] * len(self.system.measured)
         return np.array([as_interval(bounds or (None, None)) for bounds in ends]).T
 
     def set(self, values: Floats) -> None:
         """Let the data see these."""
-        for constant, value in zip(self._system.values, values, strict=True):
+        for constant, value in zip(self.system.values, values, strict=True):
             constant.value = value
 
     def read(self, values: Floats, only: Mask | None = None) -> Floats:
@@ -94,7 +94,7 @@ class TankTerms:
     def check_volumes(self) -> None:
         """Warn of one that has changed since, other than with its own tank's value."""
         for tank, then, now in zip(
-            self._system.tanks, self._volumes, self._volume_inputs(), strict=True
+            self.system.tanks, self._volumes, self._volume_inputs(), strict=True
         ):
             if then != now:
                 name = tank.unknown.name
@@ -107,7 +107,7 @@ class TankTerms:
 
     def _volume_inputs(self) -> list[list[float]]:
         found = []
-        for (volume, _), value in zip(self.data, self._system.values, strict=False):
+        for (volume, _), value in zip(self.data, self.system.values, strict=False):
             inputs = [volume.constant] if volume.constant is not None else volume.inputs
             others = [c for c in inputs if c is not value and volume.role.name == "volume"]
             found.append([float(c.value.sum()) for c in others])

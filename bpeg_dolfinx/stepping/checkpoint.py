@@ -47,6 +47,7 @@ class Checkpoints:
         arrays |= {"mesh/points": order.points, "mesh/cells": order.cells}
         if history.data_ranges is not None:
             arrays |= {f"outlook/{n}": v for n, v in asdict(history.data_ranges).items()}
+        arrays["constants"] = np.array(history.constants, float)
         if (recent := history.recent) is not None:
             arrays |= {f"numbers/{n}": v for n, v in asdict(recent).items() if v is not None}
         for k, state in enumerate(history.unknowns):
@@ -120,7 +121,8 @@ class Checkpoints:
             gap = float(arrays.get("outlook/gap", [np.inf])[0])
             data_ranges = DataRanges(float(start[0]), float(end[0]), ranges, means, coming, gap)
         numbers = self._recent(arrays, each[self._fields :])
-        return History(t, unknowns, last_dt * enough, int(order), trend, data_ranges, numbers), dt
+        history = History(t, unknowns, last_dt * enough, int(order), trend, data_ranges, numbers)
+        return replace(history, constants=tuple(arrays.get("constants", ()))), dt
 
     def _recent(self, arrays: Arrays, tanks: list[Arrays]) -> Recent | None:
         if not (count := len(self._steps.solver.system.values)):

@@ -14,6 +14,7 @@ from bpeg_dolfinx.sampling.discretisation import Discretisation
 from bpeg_dolfinx.sampling.snapshot import Snapshot
 from bpeg_dolfinx.stepping.history import History, Trend, round_off
 from bpeg_dolfinx.stepping.scanner import NEGLIGIBLE, DataScanner, Scan
+from bpeg_dolfinx.stepping.stage import Stage
 from bpeg_dolfinx.stepping.steps import Step, Steps
 from bpeg_dolfinx.stepping.time_levels import TimeLevel
 
@@ -54,11 +55,14 @@ class Control:
         scanner = None if steps.time is None else DataScanner(steps, tolerance)
         self._scanner = scanner if scanner and scanner.needed else None
 
-    def __call__(self, history: History, dt: float, stop: float, end: float) -> tuple[Step, float]:
+    def __call__(
+        self, history: History, dt: float, stop: float, stage: Stage
+    ) -> tuple[Step, float]:
         """One step of at most `dt` that does not pass `stop`, and the size for the next.
 
-        `end` is that of the run. It and `stop` are infinite if they are not known.
+        That and the end of the `stage` are infinite if they are not known.
         """
+        end = stage.end
         if self._scanner is not None:
             if end == np.inf:
                 known = history.data_ranges.end if history.data_ranges else -np.inf
@@ -82,6 +86,10 @@ class Control:
                     return step, size * self._growth(factor, t < trend.hold)
                 trend = replace(trend, scales=step.history.trend.scales)
             except (ConvergenceError, NoRoomError) as failure:
+                if (shorter := stage.before_failure(history, size)) is not None:
+                    dt = shorter
+                    stop = history.t + dt
+                    continue
                 factor, cause = 0.25, str(failure)
                 least = np.inf if self._crawls(history) else least
                 if isinstance(failure, NoRoomError):  # Else steps at round-off would go on for ever
@@ -144,9 +152,10 @@ class Control:
         if trend.values:
             order = min(step.history.order, len(trend.gaps))
             errors = _local_error(new, dt, trend, order)
-            error = self._norm(errors, scales, step)
             if self._steps.fct:
                 error, order = self._when_corrected(step, dt, trend, errors, scales)
+            else:
+                error = self._norm(errors, scales, step)
             if error <= 1 or (error < 10 and history.t >= trend.hold):
                 return self.recorded(history, step, dt), error, order
         instant = _values(self._steps.solve(history, _INSTANT * dt, scan.end, 0.0).history)

@@ -104,7 +104,12 @@ class DataRanges:
 
 @dataclass(frozen=True)
 class History:
-    """`last_dt` is zero if BDF2 has to start afresh."""
+    """All that the next step needs.
+
+    Attributes:
+        last_dt: Zero if BDF2 has to start afresh.
+        constants: The values of the user's Constants in the last two steps, the latest first.
+    """
 
     t: float
     unknowns: tuple[WarmStart, ...]
@@ -113,6 +118,7 @@ class History:
     trend: Trend = Trend()
     data_ranges: DataRanges | None = None
     recent: Recent | None = None
+    constants: tuple[Floats, ...] = ()
 
     def afresh(self) -> "History":
         """With nothing to extrapolate from, as after a jump of the data."""

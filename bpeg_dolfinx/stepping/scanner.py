@@ -21,8 +21,8 @@ from bpeg_dolfinx.stepping.steps import Steps
 NEGLIGIBLE = 1e-6
 """What is below this share of what it has been, or will be, is not resolved."""
 
-_IN_A_RUN, _IN_A_STEP = 300, 4
-"""The least readings of the data. Their gaps are uneven, so as to fit no period, and reach 1.5
+_IN_A_RUN, _IN_A_STEP = 331, 4
+"""The least readings of the data. Their gaps are uneven, so as to fit no period, and reach 1.62
 times the mean: what lasts a 200th of the run is sure to be seen."""
 
 _MOST_READINGS = 50_000
@@ -229,7 +229,7 @@ class DataScanner:
 
 def _spread(start: float, end: float, gaps: int) -> Floats:
     k = np.arange(1, gaps)
-    inner = start + (end - start) * (k + (k * (5**0.5 - 1) / 2 % 1 - 0.5) / 2) / gaps
+    inner = start + (end - start) * (k + k * (5**0.5 - 1) / 2 % 1 - 0.5) / gaps
     return np.array([start, *inner, end])
 
 

@@ -1,12 +1,14 @@
 """One call of `run`: where its data jumps, and the event that may end it. All is collective."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from bpeg_dolfinx.errors import brief
+from bpeg_dolfinx.core.diagnosis import NoRoomError
+from bpeg_dolfinx.errors import ConvergenceError, brief
 from bpeg_dolfinx.model.admissible import real_number
 from bpeg_dolfinx.parallel.collective import Floats, together
 from bpeg_dolfinx.stepping.history import History, round_off
@@ -18,6 +20,9 @@ More is a jump."""
 
 _ZERO = 1e-6
 """At the start, this share of the first step's change counts as zero, so a run can go on."""
+
+_APPROACHES = 20
+"""How many shorter steps look for the event, once one has failed."""
 
 _INSTANT = 1e-8
 """The share of a step that stands for no time. A shorter one has only round-off for a flux."""
@@ -36,45 +41,72 @@ class Event:
 
     def __init__(self, until: Callable[[Any], Any], steps: Steps, last: Step | None) -> None:
         self._until, self._steps, self._comm = until, steps, steps.solver.grid.comm
-        self._before = None if last is None else self._value(last)
-        self.met, self._begun, self._at_brink = False, False, False
+        self._before = 0.0 if last is None else self._value(last)
+        self.met, self._begun, self._at_brink, self._enough = False, False, False, _AIM
 
     def __call__(self, step: Step) -> Step:
         """That step, or a shorter one from the same start."""
         assert step.start is not None
         start, size, value = step.start, step.history.t - step.start.t, self._value(step)
-        least = min(max(_INSTANT * size, 2 * round_off(start.t)), size)
+        least = _instant(start, size)
         if not self._begun or self._at_brink:
             # New data may act at once, and an initial value has no result to ask.
             instant = self._steps(start, least, start.t + least)
-            before, first = self._before or 0.0, self._value(instant)
+            before, first = self._before, self._value(instant)
             zero = 0.0 if self._begun else _ZERO * abs(value - first)
             if _crosses(before, first) and (self._begun or min(abs(before), abs(first)) > zero):
                 return self._ended(instant, met=True)
             self._before, self._begun, self._at_brink = first * (abs(first) > zero), True, False
-        assert self._before is not None
-        if abs(value) < _AIM * abs(self._before):
+        enough, self._enough = self._enough, _AIM
+        if abs(value) < enough * abs(self._before):
             return self._ended(step, met=True)
         if _crosses(self._before, value):
             return self._located(start, least, _Probe(size, value, step), self._before)
         self._before = value
         return step
 
+    def before_failure(self, start: History, size: float) -> float | None:
+        """The size of a step that reaches the event, if that comes before what made this one fail.
+
+        A tank may be run until it is empty, though no step can take it any further.
+        """
+        least, near, trial = _instant(start, size), None, size / 2
+        with suppress(ConvergenceError, NoRoomError):
+            near = _Probe(least, self._value(self._steps(start, least, start.t + least)), None)
+        for _ in range(_APPROACHES) if near and (before := near.value) else ():
+            assert near is not None
+            try:
+                step = self._steps(start, trial, start.t + trial)
+            except (ConvergenceError, NoRoomError):
+                size, trial = trial, (near.size + trial) / 2
+                continue
+            probe = _Probe(trial, self._value(step), None)
+            if _crosses(before, probe.value) or abs(probe.value) < _MET * abs(before):
+                self._enough = _MET
+                return trial
+            pace = (near.value - probe.value) / (probe.size - near.size)
+            left = (1 - _MET / 2) * probe.value / pace if pace else np.inf
+            if not 0 < left < 2 * (size - trial):
+                return None
+            near, trial = probe, trial + (left if trial + left < size else (size - trial) / 2)
+        return None
+
     def _located(self, start: History, least: float, far: "_Probe", before: float) -> Step:
         from scipy.optimize import brentq
 
         near, change, whole = _Probe(0.0, before, None), abs(far.value - before), far.size
+        # Ending just beyond the event keeps the next run from meeting it again.
+        beyond = -np.sign(before) * _AIM * change / 2
 
         def value_at(size: float) -> float:
             nonlocal near, far
             if near.size < (size := size and max(size, least)) < far.size:
                 step = self._steps(start, size, start.t + size)
                 probe = _Probe(size, self._value(step), step)
-                ends = _crosses(before, probe.value) or abs(probe.value) <= _AIM * change
-                near, far = (near, probe) if ends else (probe, far)
+                near, far = (near, probe) if _crosses(before, probe.value) else (probe, far)
             if size <= near.size:
-                return near.value
-            return far.value * (abs(far.value) > _AIM * change and far.size > least)
+                return near.value - beyond
+            return (far.value - beyond) * (abs(far.value) > _AIM * change and far.size > least)
 
         brentq(value_at, 0.0, whole, xtol=max(_AIM * whole, round_off(start.t)), maxiter=500)
         if near.step is None or abs(far.value) <= _MET * change:
@@ -111,6 +143,10 @@ class _Probe:
     step: Step | None
 
 
+def _instant(start: History, size: float) -> float:
+    return min(max(_INSTANT * size, 2 * round_off(start.t)), size)
+
+
 def _crosses(before: float, after: float) -> bool:
     return before != 0 and np.sign(after) != np.sign(before)
 
@@ -127,6 +163,10 @@ class Stage:
     def over(self) -> bool:
         """Whether the event has ended it."""
         return self.event is not None and self.event.met
+
+    def before_failure(self, start: History, size: float) -> float | None:
+        """As that of the `event`, if there is one."""
+        return self.event.before_failure(start, size) if self.event else None
 
     def jumps_at(self, t: float) -> bool:
         return t < np.inf and any(abs(jump - t) <= round_off(t) for jump in self.jumps)

@@ -13,15 +13,17 @@ from dolfinx import fem
 from bpeg_dolfinx.core.diagnosis import NoRoomError
 from bpeg_dolfinx.core.state import WarmStart
 from bpeg_dolfinx.errors import ConvergenceError
+from bpeg_dolfinx.model.constants import Value
 from bpeg_dolfinx.model.options import Options
-from bpeg_dolfinx.parallel.collective import Floats, largest, together
+from bpeg_dolfinx.parallel.collective import Floats, anywhere, largest, together
 from bpeg_dolfinx.sampling.derived_bounds import GIVE_BOUNDS
 from bpeg_dolfinx.sampling.snapshot import BDF2, LAST, Snapshot
 from bpeg_dolfinx.solution import Solution, TankSolution
 from bpeg_dolfinx.solving.resolved import ResolvedSystem
 from bpeg_dolfinx.solving.system_solver import SystemSolver
+from bpeg_dolfinx.solving.tank_iteration import Solve, Trial
 from bpeg_dolfinx.solving.tank_terms import TimeDerivative
-from bpeg_dolfinx.solving.tanks import Solve, Tanks, Trial
+from bpeg_dolfinx.solving.tanks import Tanks
 from bpeg_dolfinx.stepping.beginning import Beginning
 from bpeg_dolfinx.stepping.history import History, tank_at
 from bpeg_dolfinx.stepping.time_levels import TimeLevel, TimeLevels
@@ -89,6 +91,9 @@ class Steps:
                 )
         self.solver = SystemSolver(system, options, beginning.stored, fct=self.fct)
         self.levels: list[TimeLevels] = []
+        held = (f for datum in self.solver.data for f in (datum.constant, *datum.inputs))
+        given = (c for c in held if isinstance(c, fem.Constant) and not isinstance(c, Value))
+        self._constants = [c for c in dict.fromkeys(given) if c is not time]
 
     def begin(self, t: float, initial: Any = None) -> History:
         """The past of a run from these values, or else from the first, with the data as it is."""
@@ -101,6 +106,19 @@ class Steps:
         if self.solver.tanks is not None:
             self.solver.tanks.terms.note_volumes()
         return history
+
+    def switched(self, history: History) -> bool:
+        """Whether a Constant that had stood still has been changed since the last step.
+
+        One that is changed before every step stands for smooth data.
+        """
+        now, known = self._values(), [c for c in history.constants if c.size]
+        if not known or known[0].size != now.size:
+            return False
+        return anywhere(self.solver.grid.comm, (now != known[0]) & (known[0] == known[-1]))
+
+    def _values(self) -> Floats:
+        return np.concatenate([(), *(c.value for c in self._constants)], axis=None)
 
     def set_time(self, t: float) -> None:
         if self.time is not None:
@@ -146,7 +164,8 @@ class Steps:
             )
 
         fields = partial(solver, read, t=t, means=means, past=partial(self._past, history, r))
-        after = replace(history, t=t, last_dt=dt, order=1 + (r > 0))
+        constants = self._values(), *history.constants[:1]
+        after = replace(history, t=t, last_dt=dt, order=1 + (r > 0), constants=constants)
         solver.start_counting()
         if solver.tanks is None:
             ends, filled = fields(), []

@@ -225,8 +225,8 @@ class Scene:
         volume = body.constant(body.volume(FIRST) * self.frame.length**body.dim)
         lowered = bpeg.total(u.in_cells(), body.cells(FIRST)) / volume / 2
         if not self.flow:
-            entering = u.unknown.through(inlet) / body.constant(u.rate(body.wall_area, body.dim))
-            lowered += ufl.tanh(entering) ** 2 / 5
+            entering = -u.unknown.through(inlet) / body.constant(u.rate(body.wall_area, body.dim))
+            lowered += (1 + ufl.tanh(entering)) / 8
         level = valve.on_side(valve.unknown, FIRST)
         valve.arguments, valve.gains = {"volume": 0}, [1 - lowered - level]
         valve.stepping = {"initial": valve.value(1.0, FIRST)}
