@@ -389,8 +389,8 @@ class _Iteration:
         if self.error > 1 and not self.model.equations[0].discretisation.transient:
             first = self.model.residual(self.first_state, self.tasks)
             diagnosis.check_not_run_away(self.model, first, true)
-        # A state that rests on a bound is held against the round-off of an interface's stiff tie.
-        real = np.abs(step.unreturned) > EPSILON * jacobian.pivots * np.abs(true.state.u)
+        # A plateau on a bound is held against the solver's own error, and has no room for that.
+        real = np.abs(step.unreturned) > accuracy.tolerance
         diagnosis.check_regions(self.model, self.tasks, step.unreturned * real)
         diagnosis.check_totals(self.model, true, jacobian, accuracy, linear=self.linear)
         for scales in jacobian.scales:
