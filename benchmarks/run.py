@@ -192,8 +192,17 @@ def steps(bench: Bench, _: Path) -> Iterator[str]:
 
 def flows(bench: Bench, _: Path) -> Iterator[str]:
     """Computed flows: a nonlinear flux, and taking the divergence away on 250,000 triangles."""
+    return _ratios(bench, "flows.py")
+
+
+def derivatives(bench: Bench, _: Path) -> Iterator[str]:
+    """What a parameter adds to a nonlinear step, and a gradient to a solve."""
+    return _ratios(bench, "derivatives.py")
+
+
+def _ratios(bench: Bench, name: str) -> Iterator[str]:
     yield header("Ours; its peer", "Seconds", "The peer's", "Ratio")
-    for case, (ours, peer) in script("flows.py", *["--quick"] * bench.quick).items():
+    for case, (ours, peer) in script(name, *["--quick"] * bench.quick).items():
         yield row(case, f"{ours:.3g}", f"{peer:.3g}", f"{ours / peer:.2f}")
 
 
@@ -320,6 +329,7 @@ def main() -> None:
         species,
         steps,
         flows,
+        derivatives,
         errors,
         estimate,
         adapt,

@@ -9,6 +9,7 @@ _environment.check()
 
 from bpeg_dolfinx.adaptive import adapt
 from bpeg_dolfinx.budget.sums import Budget
+from bpeg_dolfinx.derivatives.result import Derivative, TankDerivative
 from bpeg_dolfinx.errors import BoundsWarning, ConvergenceError
 from bpeg_dolfinx.estimate.bound import ErrorEstimate
 from bpeg_dolfinx.io.output.pictures import draw
@@ -35,6 +36,7 @@ __all__ = [
     "BoundsWarning",
     "Budget",
     "ConvergenceError",
+    "Derivative",
     "Dirichlet",
     "ErrorEstimate",
     "Interface",
@@ -50,6 +52,7 @@ __all__ = [
     "SystemSolution",
     "TaggedMesh",
     "Tank",
+    "TankDerivative",
     "TankSolution",
     "TimeSeries",
     "TimeStepper",

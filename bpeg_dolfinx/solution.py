@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from bpeg_dolfinx import probes
 from bpeg_dolfinx.budget.accounts import Accounts
 from bpeg_dolfinx.budget.sums import Budget, budget
+from bpeg_dolfinx.derivatives.result import Derivative, TankDerivative, look_up
 from bpeg_dolfinx.estimate.bound import ErrorEstimate, estimate
 from bpeg_dolfinx.estimate.record import Record
 from bpeg_dolfinx.io.output.paraview import fields_of, write_fields
@@ -52,7 +53,7 @@ class Solution:
         self.report, self.t, self._since = report, t, t
         self._doubts: list[str] = []
         self._record, self._estimate = record, cast(ErrorEstimate | None, None)
-        self._accounts = accounts
+        self._accounts, self._derivatives = accounts, dict[fem.Constant, Any]()
         self._flux = flux_function(grid, balance.get().facet_flux) if balance.ready else None
 
     @cached_property
@@ -143,6 +144,10 @@ class Solution:
         with one_thread():
             return budget(self._grid, self._accounts, self._u0, self._balance.get())
 
+    def derivative(self, parameter: fem.Constant) -> Derivative:
+        """By one of the solver's `parameters`, at this fixed time. It does not communicate."""
+        return cast(Derivative, look_up(self._derivatives, parameter))
+
     def error_estimate(self) -> ErrorEstimate:
         """How far `continuous` is from the exact solution, in the energy norm. Collective.
 
@@ -174,7 +179,12 @@ class TankSolution:
 
     def __init__(self, value: float, t: float | None) -> None:
         self.value, self.t, self._since = value, t, t
+        self._derivatives: dict[fem.Constant, Any] = {}
         self._doubts: list[str] = []
+
+    def derivative(self, parameter: fem.Constant) -> TankDerivative:
+        """By one of the solver's `parameters`, at this fixed time."""
+        return cast(TankDerivative, look_up(self._derivatives, parameter))
 
     def _complete(self) -> None:
         """It has no flux."""

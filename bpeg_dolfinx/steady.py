@@ -1,12 +1,17 @@
 """The public solver for steady problems."""
 
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import ufl
+from dolfinx import fem
 
 from bpeg_dolfinx.core.state import WarmStart
+from bpeg_dolfinx.derivatives.forward import Forward, attach
+from bpeg_dolfinx.derivatives.gradient import Gradient
+from bpeg_dolfinx.derivatives.parameters import is_held, unfelt
 from bpeg_dolfinx.model.admissible import as_interval
 from bpeg_dolfinx.model.data import Data
 from bpeg_dolfinx.model.fixed import FixedArguments
@@ -23,9 +28,9 @@ from bpeg_dolfinx.sampling.starts import corner_samples, start_datum, vertex_mea
 from bpeg_dolfinx.solution import Solution
 from bpeg_dolfinx.solving.field_solver import FieldSolver
 from bpeg_dolfinx.solving.resolved import ResolvedSystem
-from bpeg_dolfinx.solving.system_solver import SystemSolver
-from bpeg_dolfinx.solving.tank_terms import TimeDerivative
-from bpeg_dolfinx.solving.tanks import tank_value
+from bpeg_dolfinx.solving.system_solver import Inputs, SystemSolver
+from bpeg_dolfinx.solving.tank_iteration import Trial
+from bpeg_dolfinx.solving.tanks import Tanks, tank_value
 
 
 class Solver(FixedArguments):
@@ -65,6 +70,7 @@ class Solver(FixedArguments):
             progress after ten seconds. A function gets `(stage, iteration, error)` on rank 0.
         mean: The mean of `u` on each part whose level nothing else determines; a number or a
             Constant. The sources of such a part must balance.
+        parameters: Scalar Constants, by which each solution then has its `derivative`.
     """
 
     @one_thread()
@@ -93,6 +99,7 @@ class Solver(FixedArguments):
         monotone: bool | None = None,
         monitor: MonitorOption = None,
         mean: Any = None,
+        parameters: Sequence[fem.Constant] = (),
     ) -> None:
         given = {k: v for k, v in locals().items() if k in Options.__dataclass_fields__}
         system = self._system = ResolvedSystem(problem)
@@ -101,6 +108,9 @@ class Solver(FixedArguments):
             self._mean = mean
             system.means_of(mean)
         self._solve = SystemSolver(system, options, [None] * len(system.everyone))
+        self._parameters, self._paper = options.parameters, options.gamma is not None
+        self._held = [self._is_held(p, f"parameters[{k}]") for k, p in enumerate(self._parameters)]
+        self._last: Callable[[], Forward] | None = None
 
     @one_thread()
     def solve(self, *, initial_guess: Any = None) -> Any:
@@ -113,34 +123,79 @@ class Solver(FixedArguments):
         Raises:
             ConvergenceError: An iteration failed.
         """
-        solve, comm = self._solve, self._solve.grid.comm
-        count = len(solve.fields)
+        solve, comm, self._last = self._solve, self._solve.grid.comm, None
         with held_back(comm):
             with together(comm):
                 guesses = self._system.each("initial_guess", initial_guess)
-                means = self._system.means_of(self._mean)
                 values = np.full(len(self._system.values), np.nan)
-                for k, guess in enumerate(guesses[count:]):
+                for k, guess in enumerate(guesses[len(solve.fields) :]):
                     values[k] = tank_value("initial_guess", guess)
-
-            def read(k: int) -> tuple[Snapshot, WarmStart]:
-                field, mean = solve.fields[k], means[k]
-                at = field.discretisation.snapshot()
-                guess = mean if guesses[k] is None else guesses[k]
-                return at, _start(field, guess, at, field.interval(at, (np.inf, -np.inf), mean))
-
-            fields = partial(solve, read, means=means)
+            inputs, tanks = partial(_inputs, solve, self._mean, guesses), []
             solve.start_counting()
             if solve.tanks is None:
-                return solve.result([end.solution for end in fields()])
-            if solve.tanks.meters.totals:
-                solve.tanks.terms.set(np.nan_to_num(values))
-                each = zip(self._system.unknowns, solve.discretisations, guesses, strict=False)
-                corners = {u: _corners(given, guess) for u, given, guess in each}
-                solve.tanks.meters.guess(values, corners, [False] * count)
-            trial = solve.tanks.settle(fields, [values], TimeDerivative())
-        tanks = solve.tanks.solutions(trial.values, None)
-        return solve.result([*(end.solution for end in trial.solved), *tanks])
+                ends = solve(inputs())
+            else:
+                trial = _with_tanks(solve, solve.tanks, inputs(), guesses, values)
+                ends, values, tanks = (
+                    trial.solved,
+                    trial.values,
+                    solve.tanks.solutions(trial.values, None),
+                )
+            solutions = [*(end.solution for end in ends), *tanks]
+            last = partial(Forward, solve, ends, values, lambda *_: inputs())
+            forward = cache(last)
+            for k, parameter in enumerate(self._parameters):
+                tangent, stencil = forward().by(parameter, k, 0, lambda tangent: tangent)
+                felt = self._held[k] or stencil.effect > 0
+                attach(solutions, parameter, tangent, "" if felt else unfelt(f"parameters[{k}]"))
+        self._last = last
+        return solve.result(solutions)
+
+    @one_thread()
+    def gradient(self, J: ufl.Form, wrt: Any) -> Any:
+        """The derivative of a functional of the last solution. The data must not have changed.
+
+        Args:
+            J: A UFL form with no arguments. It may hold the unknowns, and `wrt`.
+            wrt: A Function, a scalar Constant, or a list of those.
+
+        Returns:
+            For a Function, one in its space whose entries are the derivatives by its entries. For
+            a Constant a float, and for a list a list.
+        """
+        if self._paper:
+            raise ValueError("the paper's scheme has no derivatives: leave out gamma")
+        if self._last is None:
+            raise ValueError("gradient is of the last solution, and there is none: solve first")
+        with held_back(self._solve.grid.comm):
+            found = Gradient(self._solve, self._last(), J, self._mean)
+            return list(map(found, wrt)) if isinstance(wrt, list | tuple) else found(wrt)
+
+    def _is_held(self, parameter: fem.Constant, name: str) -> bool:
+        return is_held(self._solve, parameter, name, (), self._mean)
+
+
+def _inputs(solver: SystemSolver, mean: Any, guesses: Sequence[Any]) -> Inputs:
+    with together(solver.grid.comm):
+        means = solver.system.means_of(mean)
+
+    def read(k: int) -> tuple[Snapshot, WarmStart]:
+        field = solver.fields[k]
+        at, guess = field.discretisation.snapshot(), means[k] if guesses[k] is None else guesses[k]
+        return at, _start(field, guess, at, field.interval(at, (np.inf, -np.inf), means[k]))
+
+    return Inputs(read, means)
+
+
+def _with_tanks(
+    solver: SystemSolver, tanks: Tanks, inputs: Inputs, guesses: Sequence[Any], values: Floats
+) -> Trial:
+    if tanks.meters.totals:
+        tanks.terms.set(np.nan_to_num(values))
+        each = zip(solver.system.unknowns, solver.discretisations, guesses, strict=False)
+        corners = {unknown: _corners(given, guess) for unknown, given, guess in each}
+        tanks.meters.guess(values, corners, [False] * len(corners))
+    return tanks.settle(partial(solver, inputs), [values], inputs.d_dt)
 
 
 def _corners(given: Discretisation, guess: Data | Solution | None) -> Floats:

@@ -10,6 +10,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.core.diagnosis import NoRoomError
+from bpeg_dolfinx.derivatives.in_time import Sensitivities
 from bpeg_dolfinx.errors import ConvergenceError, warn
 from bpeg_dolfinx.fct.scope import check_options
 from bpeg_dolfinx.io.files import PathLike
@@ -99,6 +100,8 @@ class TimeStepper(FixedArguments):
             if unknown:
                 raise TypeError(f"TimeStepper got an unexpected option {min(unknown)!r}")
             options = Options(**solver_options)
+            if any(p is clock for p in options.parameters for clock in (time, dt)):
+                raise ValueError("parameters must not hold time or dt: the steps are frozen")
             if scheme == "fct":
                 check_options(options)
             self.max_dt = max_dt
@@ -109,8 +112,11 @@ class TimeStepper(FixedArguments):
         self._show_progress = options.monitor is None
         self._steps = Steps(system, options, initial, capacity, storage, time, mean, scheme=scheme)
         self._comm, start = self._steps.solver.grid.comm, 0.0 if time is None else float(time.value)
-        self._history, self._first = self._steps.begin(start), (start, self._dt, self._max_dt)
+        self._first, self._sensitivities = (start, self._dt, self._max_dt), None
+        if options.parameters:
+            self._sensitivities = Sensitivities(self._steps, options.parameters)
         self._last: Step | None = None
+        self.reset()
         self._control = Control(self._steps, tolerance, options.rtol, start) if tolerance else None
 
     @property
@@ -197,11 +203,12 @@ class TimeStepper(FixedArguments):
             initial: A new initial value; by default the first, which is read again like all data.
         """
         try:
-            with held_back(self._comm):
-                history = self._steps.begin(self._first[0], initial)
-                self._history, self._last, (_, self._dt, self._max_dt) = history, None, self._first
-        finally:
-            self._steps.set_time(self.t)
+            with held_back(self._comm), self._steps.beginning(self._first[0], initial) as begun:
+                history = self._sensitivities.first(*begun) if self._sensitivities else begun[0]
+        except BaseException:
+            self._steps.set_time(getattr(self, "t", self._first[0]))
+            raise
+        self._history, self._last, (_, self._dt, self._max_dt) = history, None, self._first
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, in HDF5. An earlier one is replaced only once this one is whole."""
@@ -214,6 +221,11 @@ class TimeStepper(FixedArguments):
             ValueError: The file is missing (then also a `FileNotFoundError`), cut short, foreign,
                 or for another mesh or other unknowns. The stepper stays as it was.
         """
+        if self._sensitivities is not None:
+            raise ValueError(
+                "A checkpoint holds no derivatives, so a stepper with parameters cannot go on from "
+                "one. Leave out parameters, or run from the start"
+            )
         self._history, dt = self._checkpoints.load(path)
         self._last = None
         self._steps.set_time(self.t)
@@ -286,7 +298,10 @@ class TimeStepper(FixedArguments):
                     step, following = control(history, dt, before, stage)
                 else:
                     step = self._fixed(dt, before, stage)
-                step = replace(step if stage.event is None else stage.event(step), start=None)
+                step = step if stage.event is None else stage.event(step)
+                step = replace(
+                    self._sensitivities(step) if self._sensitivities else step, taken=None
+                )
                 if step.history.t == before != t:
                     step = replace(step, history=step.history.afresh()).ending_at(t)
                 for solution in () if self._defer_flux else step.solutions:

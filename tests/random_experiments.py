@@ -45,7 +45,7 @@ class Experiment(Physics):
         self.volumes[0] *= not self.held
         self.feed = self.size / self.duration * self.power("feed", -1, 1)
 
-    def stepper(self, **options):
+    def system(self):
         c, (near, far), (feed,) = self.c, self.walls, self.numbers(self.feed)
         first = {"walls": {c: near}, "source": feed}
         if self.held:
@@ -54,10 +54,15 @@ class Experiment(Physics):
             bpeg.Tank(self.up, volume=self.volumes[0], bounds=POSITIVE, **first),
             bpeg.Tank(self.down, volume=self.volumes[1], walls={c: far}, bounds=POSITIVE),
         ]
-        initial = {c: 0.0, self.down: 0.0} | ({} if self.held else {self.up: 0.0})
+        self.empty = {c: 0.0, self.down: 0.0} | ({} if self.held else {self.up: 0.0})
+        return bpeg.System([self.problem, *tanks])
+
+    def stepper(self, **options):
         options["tolerance"] = self.pick("tolerance", [None, None, 0.05])
-        system, dt = bpeg.System([self.problem, *tanks]), self.duration / self.pick("steps", [3, 8])
-        return bpeg.TimeStepper(system, initial, dt, scheme=self.scheme, monitor=False, **options)
+        system, dt = self.system(), self.duration / self.pick("steps", [3, 8])
+        return bpeg.TimeStepper(
+            system, self.empty, dt, scheme=self.scheme, monitor=False, **options
+        )
 
     def check(self, **options):
         """Run, assert the bounds, all balances and the event, and return the reports."""

@@ -62,7 +62,7 @@ class Physics(Draw):
 
     def __init__(self, seed, kind):
         super().__init__(seed)
-        self.notes["kind"], self.dt = kind, None
+        self.notes["kind"], self.dt, self.constants = kind, None, []
         self.scheme = self.pick("scheme", ["backward_euler", "bdf2"])
         self.equations = getattr(self, kind)()
 
@@ -80,7 +80,8 @@ class Physics(Draw):
         return length / n
 
     def numbers(self, *values):
-        return [constant(self.mesh, value) for value in values]
+        self.constants += (made := [constant(self.mesh, value) for value in values])
+        return made
 
     def unknowns(self, *names):
         return [bpeg.Unknown(self.mesh, name) for name in names]

@@ -34,16 +34,22 @@ SOURCES = {
 
 
 class Case(Draw):
-    """One problem. It is drawn for the unit box and values in [0, 1], and then given units."""
+    """One problem. It is drawn for the unit box and values in [0, 1], and then given units.
 
-    def __init__(self, seed):
+    If it is `varied`, a Constant of 1 stands in each of its coefficients.
+    """
+
+    def __init__(self, seed, varied=False, steady=False):
         super().__init__(seed)
         random = self.random
         self.dim = self.pick("dim", [1, 2, 2, 3])
         self.length, self.period, self.size = 10.0 ** random.uniform([-6, -6, -14], [6, 6, 24])
         self.make_mesh()
+        self.constants = [constant(self.mesh, 1.0)]
+        self.k = self.constants[0] if varied else 1
         kind = self.pick("source", [None] * 4 + list(SOURCES))
         self.scheme = self.pick("scheme", [None, "backward_euler", "bdf2"])
+        self.scheme, self.unknown = None if steady else self.scheme, bpeg.Unknown(self.mesh)
         self.dt = self.period * self.power("dt", -6, 6)
         # A root or a saturation at another bound than zero is beyond double precision.
         self.low = 0.0 if kind else self.size * self.pick("offset", [0, 0, 3, -1])
@@ -61,16 +67,17 @@ class Case(Draw):
         self.nonlinear = self.nonlinear_source(kind) if kind else None
         bounds = (self.low, self.high)
         side = self.pick("bounds", ["both", "lower"] + ["derived"] * (not kind))
+        velocity = self.speed * self.length / self.period * self.direction if self.speed else None
+        self.fields = [f for f in (diffusion,) if isinstance(f, fem.Function)]
         self.problem = bpeg.Problem(
             self.mesh,
-            diffusion=diffusion,
-            reaction=self.reaction,
-            source=self.source,
-            velocity=self.speed * self.length / self.period * self.direction
-            if self.speed
-            else None,
+            diffusion=ufl.as_tensor(diffusion) / self.k if varied else diffusion,
+            reaction=self.k**2 * self.reaction,
+            source=self.k**2 * self.source,
+            velocity=self.k * ufl.as_vector(velocity) if varied and self.speed else velocity,
             nonlinear_source=self.nonlinear,
             bcs=walls,
+            unknown=self.unknown,
             bounds={"both": bounds, "lower": (self.low, None), "derived": None}[side],
         )
         self.bounds = (self.low, None if side == "lower" else self.high)
@@ -137,7 +144,9 @@ class Case(Draw):
                 conditions.append(bpeg.Dirichlet(value, where))
             elif kind == "robin":
                 transfer = max(inflow, 0) + self.power(f"transfer {'xyz'[axis]}{end}", -4, 4)
-                conditions.append(bpeg.Robin(transfer * self.length / self.period, value, where))
+                conditions.append(
+                    bpeg.Robin(self.k * (transfer * self.length / self.period), value, where)
+                )
             elif kind == "neumann":
                 conditions.append(bpeg.Neumann(0.0, where))
         return conditions

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -95,11 +96,14 @@ def laplacian(grid: Grid, weights: Floats, parts: Parts, linear: LinearSolver) -
     columns = grid.cells.global_indices()[across]
     matrix = graph_matrix(grid.comm, links.sum(axis=0), columns, links * (across != cells))
 
-    def flux(p: Floats) -> Floats:
-        a, b = grid.neighbours()
-        return weights * (p[a] - np.where(a != b, p[b], 0.0))
+    solver = DG0Solver(grid, parts, linear, matrix)
+    return CellSystem(grid, solver, partial(two_point, grid, weights))
 
-    return CellSystem(grid, DG0Solver(grid, parts, linear, matrix), flux)
+
+def two_point(grid: Grid, weights: Floats, p: Floats) -> Floats:
+    """The fluxes of a DG0 function with its ghosts."""
+    a, b = grid.neighbours()
+    return weights * (p[a] - np.where(a != b, p[b], 0.0))
 
 
 def balance(

@@ -1,11 +1,20 @@
 """Step 2 of our scheme: the whole flux, or only its total through some of the boundary."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from bpeg_dolfinx.balance.cells import AIM, Balanced, CellSystem, CellTerms, balance, laplacian
+from bpeg_dolfinx.balance.cells import (
+    AIM,
+    Balanced,
+    CellSystem,
+    CellTerms,
+    balance,
+    laplacian,
+    two_point,
+)
 from bpeg_dolfinx.balance.guess import mean_flux
 from bpeg_dolfinx.balance.patches import alike, equilibrate
 from bpeg_dolfinx.core.state import StepOneResult
@@ -17,6 +26,7 @@ from bpeg_dolfinx.memo import Memo
 from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.monitor import Monitor
 from bpeg_dolfinx.parallel.collective import (
+    TINY,
     Floats,
     Indices,
     Mask,
@@ -35,6 +45,9 @@ GAMMA = 1e30
 _REPAIRED = 0.1
 """The share of the flux that the global solve may change without a warning."""
 
+_PROMISED = 1e-10
+"""The cell imbalance of a derivative."""
+
 _CANCELLED = 1e-4
 """The round-off of a term is a balance of about `AIM`, when measured against this share of it."""
 
@@ -44,7 +57,7 @@ class StepTwo:
 
     def __init__(self, equations: Equations, options: Options, monitor: Monitor) -> None:
         self._equations, self._grid, self._monitor = equations, equations.grid, monitor
-        self._boundary = equations.discretisation.boundary
+        self._boundary, self.comm = equations.discretisation.boundary, equations.grid.comm
         self._interfaces = equations.discretisation.interfaces
         natural = np.setdiff1d(self._grid.exterior, self._boundary.dirichlet_facets)
         self._given = np.append(natural, self._interfaces.facets)
@@ -58,16 +71,7 @@ class StepTwo:
         grid, scales = self._grid, result.scales
         self._monitor.restart_clock()
         with held_back(grid.comm), one_thread():
-            defect = self._defect(result)
-            natural = self._equations.facet_flux(result.at)
-            if result.crossing is not None:
-                natural[self._interfaces.facets] = result.crossing
-            net = defect.sum(axis=0)
-            if self._boundary.has_natural or self._interfaces.joints:
-                net += grid.outflows(natural).sum(axis=0)
-            flux, pinched = self._on_patches(result, defect, None)
-            del defect
-            flux += natural
+            flux, net, pinched = self._locally(result)
             consumed = scales.consumed(result.u)
             budget = CellTerms(net, consumed, result.least, partial(self._at_rest, result))
             system = partial(self._system, [scales], partial(self._laplacian, scales))
@@ -78,6 +82,29 @@ class StepTwo:
                     self._check_repair(leaks, flux, balanced.facet_flux)
             limited = balanced.facet_flux - flux if anywhere(grid.comm, result.unreturned) else None
             return replace(balanced, u0=balanced.u0 / GAMMA, limited=limited)
+
+    @one_thread()
+    def change(
+        self,
+        sides: Sequence[StepOneResult],
+        derivative: Callable[[Sequence[Floats]], Floats],
+        result: StepOneResult,
+        balanced: Balanced,
+    ) -> Floats:
+        """The derivative of a result's flux, from those at some `sides`. It balances the cells."""
+        grid, fluxes, nets = self._grid, [], []
+        for side in sides:
+            flux, net, _ = self._locally(side)
+            fluxes.append(
+                flux + two_point(grid, self._weights_of(side.scales)[0], GAMMA * balanced.u0)
+            )
+            nets.append(net)
+        flux, net = derivative(fluxes), derivative(nets)
+        residual, error = CellTerms(net, 0 * net, TINY).imbalance(grid, flux)
+        if error <= _PROMISED:
+            return flux
+        cells = self._system([result.scales], partial(self._laplacian, result.scales))
+        return flux + cells.flux(cells.solve(residual, _PROMISED))
 
     @one_thread()
     def through(self, result: StepOneResult, facets: Indices) -> float | None:
@@ -111,6 +138,18 @@ class StepTwo:
         """Whether a contrast pinches a vertex, and there has been no warning of that yet."""
         even = self._warned or alike(self._grid.comm, result.scales.conductivity)
         return not even and self._has_pinches(result)
+
+    def _locally(self, result: StepOneResult) -> tuple[Floats, Floats, bool]:
+        """The flux by the patches alone, what each cell has to give out, and if one is pinched."""
+        defect, natural = self._defect(result), self._equations.facet_flux(result.at)
+        if result.crossing is not None:
+            natural[self._interfaces.facets] = result.crossing
+        net = defect.sum(axis=0)
+        if self._boundary.has_natural or self._interfaces.joints:
+            net += self._grid.outflows(natural).sum(axis=0)
+        flux, pinched = self._on_patches(result, defect, None)
+        flux += natural
+        return flux, net, pinched
 
     def _check_repair(self, leaks: Floats, before: Floats, after: Floats) -> None:
         """Warn if much of the flux has passed pinched vertices, whose cells keep the `leaks`."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bpeg_dolfinx.core import window
+from bpeg_dolfinx.core.frozen import FrozenLimiter
 from bpeg_dolfinx.core.obstacle import Iterate, ObstacleProblem
 from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.linear.p1_matrix import DIFFUSIVE
@@ -95,40 +96,10 @@ class ActiveSet:
     def _direction(
         self, problem: ObstacleProblem, iterate: Iterate, tolerance: float
     ) -> tuple[Floats, Floats, float]:
-        """Newton's change of `x` and of `rho`, and the linear solver's error in the former.
-
-        The unknown at an active vertex is what `rho` changes by beyond `A d`, over the diagonal.
-        That leaves `A + diag(c)` on the free vertices as a good preconditioner.
-        """
-        matrix, returned, rhs = problem.matrix, iterate.returned, -iterate.residual
-        diagonal, active = matrix.diagonal, returned.multiplier != 0
-        fixed = active | problem.dirichlet
-        if not anywhere(matrix.grid.comm, active):
-            d, error = self.solver.solve(matrix, fixed, rhs, tolerance)
-            return d, returned.multiplier, error * matrix.norm(d)
-        on, off, walls = (np.flatnonzero(m) for m in (active, fixed, problem.dirichlet))
-
-        def split(z: Floats) -> tuple[Floats, Floats, Floats]:
-            d, d_rho = z.copy(), np.zeros_like(z)
-            d.put(off, 0.0)
-            product = matrix.apply(d)
-            d_rho.put(on, product.take(on) - diagonal.take(on) * z.take(on))
-            return d, d_rho, product
-
-        def jacobian(z: Floats) -> Floats:
-            d, d_rho, product = split(z)
-            product.put(on, diagonal.take(on) * z.take(on))
-            returned.add_change(product, d_rho, d)
-            product.put(walls, diagonal.take(walls) * z.take(walls))
-            return product
-
-        if returned.rings:
-            z, error = self.solver.solve(matrix, fixed, rhs, tolerance, returned.sink, jacobian)
-        else:
-            z, error = self.solver.solve(matrix, fixed, rhs * ~fixed, tolerance)
-            z[active] = rhs[active] / diagonal[active]
-        d, d_rho, _ = split(z)
-        return d, d_rho, error * matrix.norm(d)
+        """Newton's change of `x` and of `rho`, and the linear solver's error in the former."""
+        frozen = FrozenLimiter(problem.matrix, iterate.returned)
+        d, d_rho, error = frozen.solve(self.solver, -iterate.residual, tolerance)
+        return d, d_rho, error * problem.matrix.norm(d)
 
 
 def _first(problem: ObstacleProblem, multiplier: Floats | None) -> Iterate:

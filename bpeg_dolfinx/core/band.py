@@ -1,5 +1,6 @@
 """The kernel `kappa`, and its products on the cells near the active vertices."""
 
+from collections.abc import Callable, Iterable
 from functools import reduce
 
 import numpy as np
@@ -49,7 +50,7 @@ class Band:
     """
 
     def __init__(self, grid: Grid, kernel: Kernel, seeds: Mask, layers: int | None) -> None:
-        self.seeds, self.layers, self._ghosts = seeds, layers, grid.vertices
+        self.grid, self.seeds, self.layers, self._ghosts = grid, seeds, layers, grid.vertices
         reached = grid.vertices.extend(1.0 * (seeds | (layers is None))) > 0
         for _ in range(layers or 1):
             inner, (inside, reached) = reached, grid.widen(reached)
@@ -84,6 +85,28 @@ class Band:
         for values in (a, g):
             values[:, self.cells.size - len(self._shapes) :] *= self._shapes.T
         return self._weights * (a * g.sum(axis=0) - g * a.sum(axis=0))
+
+    def products(self, pairs: Iterable[tuple[Floats, Floats]]) -> Callable[[Kernel], Floats]:
+        """Gives each owned cell's part of the sum of `x . kappa y`, for any kernel."""
+        grid, count = self.grid, self.cells.size - len(self._shapes)
+        corners, cells = self._corners[:count].T, self.cells[:count]
+        outer = np.zeros((len(corners), *corners.shape))
+        for pair in pairs:
+            x, y = (self._extend(v).take(corners) for v in pair)
+            outer += STRENGTH * x[:, None] * y
+        sums = outer.sum(axis=(0, 1))
+
+        def on_cells(kernel: Kernel) -> Floats:
+            parts, ours = np.zeros(grid.cells.owned), np.isin(kernel.wall_cells, cells)
+            parts[cells] = kernel.size[cells] * sums
+            walls, shape = kernel.wall_cells[ours], kernel.wall_shape[:, ours]
+            there = np.einsum(
+                "in,ijn,jn->n", shape, outer[..., np.searchsorted(cells, walls)], shape
+            )
+            parts[walls] += kernel.wall_size[ours] * there
+            return parts
+
+        return on_cells
 
     def _extend(self, v: Floats) -> Floats:
         if self._buffer is None:

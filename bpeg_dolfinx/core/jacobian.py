@@ -10,11 +10,12 @@ from itertools import compress
 import numpy as np
 from petsc4py import PETSc
 
+from bpeg_dolfinx.core.band import Kernel
 from bpeg_dolfinx.core.homotopy import Homotopy
 from bpeg_dolfinx.core.mass_return import MassReturn
 from bpeg_dolfinx.core.model import Model, Residual
 from bpeg_dolfinx.core.shift import shift_of
-from bpeg_dolfinx.core.state import Task
+from bpeg_dolfinx.core.state import State, Task
 from bpeg_dolfinx.core.totals import check_not_singular
 from bpeg_dolfinx.forms.equations import Equations
 from bpeg_dolfinx.forms.scales import Scales
@@ -41,7 +42,9 @@ class Jacobian:
     Attributes:
         pivots, couplings: The magnitudes of the diagonal entries without the shift, and of the
             rows in the blocks `(equation, unknown)` off the diagonal.
-        returns: `None` in one for a plain step, which has no shift either.
+        returns: `None` in one for a plain step, which has no shift either. A nonlinear form has
+            its `mass_returns` instead.
+        shift: What has been added to the diagonal.
     """
 
     matrix: P1Matrix
@@ -49,6 +52,7 @@ class Jacobian:
     returns: Sequence[MassReturn] | None
     pivots: Floats
     couplings: Couplings
+    shift: Floats | float
 
     @property
     def scales(self) -> Sequence[Scales]:
@@ -64,7 +68,6 @@ class Jacobians:
         # A step that needs finite volumes starts without them, so a linear form keeps two.
         self._kept: dict[bool, Memo[Jacobian]] = defaultdict(Memo)
         self._blocks: dict[bool, Blocks] = {}
-        self._returns = Memo[list[MassReturn]]()
 
     def near(self, last: Jacobian, residual: Residual) -> Jacobian:
         """For a plain step from close to the `last` state. The matrix keeps its measures."""
@@ -74,19 +77,33 @@ class Jacobians:
 
     def __call__(self, residual: Residual, homotopy: Homotopy | None, *, plain: bool) -> Jacobian:
         """At this residual's state. A `plain` one has no aids, unless its rows call for them."""
-        assemble, at = partial(self._assemble, residual, homotopy, plain), residual.at[0]
         if homotopy is not None:
-            return assemble(False)
-        inputs, blended = self._model.equations[0].jacobian_inputs(at), at[THETA] is not NO_BLEND
-        return self._kept[blended](inputs, partial(assemble, blended))
+            return self._assemble(residual, homotopy, plain, False)
+        equations, at = self._model.equations[0], residual.at[0]
+        inputs, blended = equations.jacobian_inputs(at), at[THETA] is not NO_BLEND
+        return self._kept[blended](
+            inputs, partial(self._assemble, residual, None, plain, blended, linear=True)
+        )
+
+    def exact(self, solution: Residual) -> Jacobian:
+        """The true derivative, but for the shift of a part with a given mean."""
+        if len(solution.at) == 1 and self._model.equations[0].is_linear(solution.at[0]):
+            return self(solution, None, plain=False)
+        return self._assemble(solution, None, all(t.mean is None for t in solution.tasks), False)
 
     def _assemble(
-        self, residual: Residual, homotopy: Homotopy | None, plain: bool, blended: bool
+        self,
+        residual: Residual,
+        homotopy: Homotopy | None,
+        plain: bool,
+        blended: bool,
+        *,
+        linear: bool = False,
     ) -> Jacobian:
         model, grid, at, tasks = self._model, self._grid, residual.at, residual.tasks
         each, n = model.equations, len(tasks)
         scales = cache(lambda: list(map(Scales, each, at)))
-        if homotopy is None and not each[0].discretisation.transient:
+        if linear and not each[0].discretisation.transient:
             check_not_singular(model.parts, scales()[0], tasks[0].mean is not None)
         blocks, sums = self._fill(at, blended)
         petsc, vector = blocks.matrix(), blocks.vectors[0]
@@ -108,10 +125,7 @@ class Jacobians:
             if anywhere(grid.comm, added):
                 vector.array[:] = added.T.ravel()
                 petsc.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
-            if homotopy is None:
-                returns = [MassReturn(each[0].discretisation, scales)]
-            else:
-                returns = self._returns([tasks], partial(self._mass_returns, residual, homotopy))
+            returns = [MassReturn(each[0].discretisation, scales)] if linear else []
         # Convection, or a source that grows with u, can cancel a diagonal entry.
         diagonal = np.maximum((rows + shift) / 4, np.abs(pivots + shift))
 
@@ -132,7 +146,7 @@ class Jacobians:
             partial(_transport, each, at, scales, blocks),
             _interfaces(each, scales) if grid.cut is not None else None,
         )
-        return Jacobian(matrix, scales, returns, np.abs(pivots), couplings)
+        return Jacobian(matrix, scales, returns, np.abs(pivots), couplings, shift)
 
     def _fill(self, at: Sequence[Snapshot], blended: bool) -> tuple[Blocks, Couplings]:
         """The blocks, and the sums of their rows and of their magnitudes."""
@@ -161,10 +175,21 @@ class Jacobians:
             sizes = np.where(sizes > 0, np.maximum(sizes, _APPEARING * driven), driven)
         return np.maximum(sizes, TINY**0.5)
 
-    def _mass_returns(self, first: Residual, homotopy: Homotopy) -> list[MassReturn]:
-        """Once for a solve, so that `kappa` does not depend on the way to the solution."""
-        each = zip(self._model.equations, first.at, first.tasks, homotopy.sizes[:, 0], strict=True)
-        return [MassReturn(x[0].discretisation, partial(_uniform_scales, *x)) for x in each]
+
+def mass_returns(model: Model, first: Residual, homotopy: Homotopy) -> list[MassReturn]:
+    """A nonlinear form's are from its first guess, so they do not depend on the way from there."""
+    each = zip(model.equations, first.at, first.tasks, homotopy.sizes[:, 0], strict=True)
+    return [MassReturn(x[0].discretisation, partial(_uniform_scales, *x)) for x in each]
+
+
+def kernels_of(
+    model: Model, tasks: Sequence[Task], guess: Floats, like: Sequence[Task] | None = None
+) -> list[Kernel]:
+    """Those by which a solve from this guess returns mass; with the sizes of others, if `like`."""
+    first = model.residual(State(guess), tasks)
+    if (homotopy := model.homotopy(model.residual(State(guess), like) if like else first)) is None:
+        return [Kernel(model.equations[0].grid, Scales(model.equations[0], first.at[0]))]
+    return [each.kernel for each in mass_returns(model, first, homotopy)]
 
 
 def _interfaces(each: Sequence[Equations], scales: GetScales) -> InterfaceInfo:

@@ -10,7 +10,8 @@ asked in the same way of `kappa_r = kappa (D^-1 kappa)^(r-1)`, and on a closed p
 the whole part. The upper limit is the mirror image, and the two add.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -56,21 +57,11 @@ class Rings:
         room: Floats,
         negligible: Floats | None,
     ) -> None:
-        room, self.rest = room[at], rho[at]
-        self.band, self.at, self.room, self.distant = band, at, room, 0 * room
+        self.band, self.at = band, at
         comm, labels = parts.vertices.comm, parts.vertices.labels[band.vertices]
         self._labels = Labels(comm, labels, parts.count)
         self._closed = self._labels.spread(parts.closed)
-        self._alphas: dict[int, Floats] = {}
-        self._gains: dict[int, Floats] = {}
-        for ring, capacity in self._capacities(room, (*RINGS, _WHOLE)):
-            most = _UNLIMITED if ring == _WHOLE else 1.0
-            enough = (self.rest > 0) & (most * capacity > self.rest) & (capacity > TINY)
-            self._gains[ring] = enough / np.where(enough, capacity, 1.0)
-            alpha = np.where(enough, self._gains[ring] * self.rest, most * (self.rest > 0))
-            self._alphas[ring] = alpha
-            self.rest = np.where(enough, 0.0, self.rest - alpha * capacity)
-            self.distant = self.rest if ring == 2 else self.distant
+        for ring in self._ask(rho[at], room[at], (*RINGS, _WHOLE)):
             if negligible is None or ring == _WHOLE:
                 break
             left = self.rest > negligible[at]
@@ -80,12 +71,62 @@ class Rings:
                 return
         self.sink, self.complete = self._sink(self._alphas), True
 
+    def moved(self, kernel: Kernel, d_rho: Floats | float, d_room: Floats | float) -> "Rings":
+        """The same rings, for a slightly different kernel and state."""
+        other, band = copy(self), self.band
+        other.band = Band(band.grid, kernel, band.seeds, band.layers)
+        for _ in other._ask(
+            self._rho + d_rho * (self._rho > 0), self.room + d_room, tuple(self._alphas)
+        ):
+            pass
+        other.sink = other._sink(other._alphas)
+        return other
+
+    def _ask(self, rho: Floats, room: Floats, rings: tuple[int, ...]) -> Iterator[int]:
+        """Yields each ring once it has given what it can."""
+        self._rho, self.room, self.rest, self.distant = rho, room, rho, 0 * room
+        self._alphas: dict[int, Floats] = {}
+        self._gains: dict[int, Floats] = {}
+        for ring, capacity in self._capacities(room, rings):
+            most = _UNLIMITED if ring == _WHOLE else 1.0
+            enough = (self.rest > 0) & (most * capacity > self.rest) & (capacity > TINY)
+            self._gains[ring] = enough / np.where(enough, capacity, 1.0)
+            alpha = np.where(enough, self._gains[ring] * self.rest, most * (self.rest > 0))
+            self._alphas[ring] = alpha
+            self.rest = np.where(enough, 0.0, self.rest - alpha * capacity)
+            self.distant = self.rest if ring == 2 else self.distant
+            yield ring
+
     def change(self, d_rho: Floats, d_room: Floats) -> Floats:
         """The derivative of `room * sink`."""
         for ring, d_capacity in self._capacities(d_room, tuple(self._alphas)):
             d_rho = d_rho - self._alphas[ring] * d_capacity
         d_sink = self._sink({ring: gain * d_rho for ring, gain in self._gains.items()})
         return self.sink * d_room + _FOLLOWED * self.room * d_sink
+
+    def pulled_back(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The transpose of `change`, by `rho` and by the room: its sweeps in the other order."""
+        by_rho = self._by_rho(weights)
+        asking = {ring: alpha * by_rho for ring, alpha in self._alphas.items()}
+        return by_rho, self.sink * weights - self._sink(asking)
+
+    def by_kernel(self, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """Pairs whose `x . d(kappa) y` add up to the change of `weights . (room * sink)`."""
+        band, by_rho, ones = self.band, self._by_rho(weights), np.ones(weights.size)
+        asked = {ring: -alpha * by_rho for ring, alpha in self._alphas.items()}
+        for alphas, giving in ((self._alphas, self.room * weights), (asked, self.room)):
+            if _WHOLE in alphas:
+                a, b = (self._whole(v) / band.degree for v in (alphas[_WHOLE], giving))
+                yield a * giving + b * alphas[_WHOLE] - a * b, ones
+            for k, (asking, sink) in enumerate([*self._inwards(alphas)][::-1]):
+                yield asking, giving
+                if k:  # `D` is `kappa 1`, and divides between the rings.
+                    yield -sink / band.degree * giving, ones
+                giving = band.kappa(giving) / band.degree
+
+    def _by_rho(self, weights: Floats) -> Floats:
+        each = self._capacities(_FOLLOWED * self.room * weights, tuple(self._alphas))
+        return sum((self._gains[ring] * capacity for ring, capacity in each), 0 * weights)
 
     def transfers(self) -> Floats:
         """What the corners of the band's cells get. The whole part's share has no path here."""
@@ -104,7 +145,7 @@ class Rings:
                 smooth, reached = self.band.kappa(smooth) / self.band.degree, ring
             yield ring, self._whole(room) if ring == _WHOLE else smooth * self.band.degree
 
-    def _inwards(self, alphas: dict[int, Floats]) -> Iterator[tuple[Floats, Floats]]:
+    def _inwards(self, alphas: Mapping[int, Floats]) -> Iterator[tuple[Floats, Floats]]:
         """Horner's scheme for the sum of `kappa_r alpha_r`: each step's argument and result."""
         sink = np.zeros_like(self.room)
         for ring in range(max(alphas), 0, -1):
@@ -112,7 +153,7 @@ class Rings:
             sink = self.band.kappa(asking)
             yield asking, sink
 
-    def _sink(self, alphas: dict[int, Floats]) -> Floats:
+    def _sink(self, alphas: Mapping[int, Floats]) -> Floats:
         *_, (_, sink) = self._inwards(alphas)
         return sink + self._whole(alphas[_WHOLE]) if _WHOLE in alphas else sink
 
@@ -164,10 +205,40 @@ class Returned:
         """The size of the mass that goes beyond the second ring."""
         return self._sum(lambda _, rings: rings.distant)
 
-    def add_change(self, total: Floats, d_rho: Floats, d_u: Floats) -> None:
-        """Add the derivative of what is taken back."""
+    def add_change(
+        self,
+        total: Floats,
+        d_rho: Floats,
+        d_u: Floats,
+        d_limits: Mapping[int, Floats] | None = None,
+    ) -> None:
+        """Add the derivative of what is taken back. The limits, by their sign, may move too."""
+        for k, sign, rings in self.rings:
+            d_room = d_u[k, rings.at] - (d_limits[sign][k, rings.at] if d_limits else 0.0)
+            total[k, rings.at] += rings.change(d_rho[k, rings.at], d_room)
+
+    def pulled_back(self, weights: Floats) -> Floats:
+        """The transpose of `add_change`: by `rho`, and by `u`."""
+        total = np.zeros((2, *weights.shape))
         for k, _, rings in self.rings:
-            total[k, rings.at] += rings.change(d_rho[k, rings.at], d_u[k, rings.at])
+            for row, values in zip(total, rings.pulled_back(weights[k, rings.at]), strict=True):
+                row[k, rings.at] += values
+        return total
+
+    def moved(
+        self,
+        kernels: Sequence[Kernel],
+        d_rho: Floats | None = None,
+        d_rooms: Mapping[int, Floats] | None = None,
+    ) -> "Returned":
+        """For each unknown's slightly different kernel, and perhaps another `rho` and rooms."""
+        found = []
+        for k, sign, rings in self.rings:
+            more = 0.0 if d_rho is None else sign * d_rho[k, rings.at]
+            room = d_rooms[sign][k, rings.at] if d_rooms else 0.0
+            found.append((k, sign, rings.moved(kernels[k], more, room)))
+        multiplier = self.multiplier if d_rho is None else self.multiplier + d_rho
+        return Returned(multiplier, self.applies, tuple(found))
 
     def add_transfers(self, unknown: int, corners: Floats) -> None:
         """Add what each corner of each owned cell gets from the cell's other corners."""
@@ -190,7 +261,7 @@ class MassReturn:
         self._bands: dict[int, Band] = {}
 
     @cached_property
-    def _kernel(self) -> Kernel:
+    def kernel(self) -> Kernel:
         return Kernel(self._grid, *self._scales())
 
     def rings(self, sign: int, rho: Floats, room: Floats, negligible: Floats | None) -> Rings:
@@ -204,18 +275,18 @@ class MassReturn:
         grid, band = self._grid, self._bands.get(sign)
         if band is None or anywhere(grid.comm, (rho > 0) & ~band.seeds):
             layers = band.layers if band and negligible is not None else 1
-            band = Band(grid, self._kernel, rho > 0, layers)
+            band = Band(grid, self.kernel, rho > 0, layers)
         while True:
             rings = Rings(band, band.vertices, self._parts, rho, room, negligible)
             if rings.complete or band.layers is None:
                 break
             wider = 2 * band.layers if band.layers < RINGS[-1] else None
-            band = Band(grid, self._kernel, rho > 0, wider)
+            band = Band(grid, self.kernel, rho > 0, wider)
         self._bands[sign] = band
         return rings
 
     def within(self, seeds: Mask, layers: int) -> "ReturnWithin":
-        return ReturnWithin(Band(self._grid, self._kernel, seeds, layers), self._parts)
+        return ReturnWithin(Band(self._grid, self.kernel, seeds, layers), self._parts)
 
 
 @dataclass(frozen=True)

@@ -61,6 +61,12 @@ class Model:
         """Whether one of the unknowns carries another."""
         return any(e.carrier and e.carrier.flow in self.equations for e in self.equations)
 
+    @property
+    def lacks_carrier(self) -> bool:
+        """Whether a tracer takes more than the flux from such a flow. No Jacobian has that."""
+        carried = (e for e in self.equations if e.carrier and e.carrier.flow in self.equations)
+        return any(equations.discretisation.from_the_flow for equations in carried)
+
     def at(self, state: State, tasks: Sequence[Task], eased: Homotopy | None) -> list[Snapshot]:
         """Each equation's data with the unknowns in it: of the true problem, or an `eased` one."""
         extend, entries, found = self.grid.vertices.extend, {}, list[dict[Entry, Floats]]()

@@ -18,7 +18,7 @@ from bpeg_dolfinx.core import diagnosis
 from bpeg_dolfinx.core.accuracy import EPSILON, Accuracy, round_off
 from bpeg_dolfinx.core.active_set import linear_tolerance
 from bpeg_dolfinx.core.homotopy import CLOSE, Homotopy
-from bpeg_dolfinx.core.jacobian import Jacobian, Jacobians
+from bpeg_dolfinx.core.jacobian import Jacobian, Jacobians, mass_returns
 from bpeg_dolfinx.core.line_search import line_search
 from bpeg_dolfinx.core.mass_return import MassReturn, Returned
 from bpeg_dolfinx.core.model import Model, Residual
@@ -132,6 +132,9 @@ class _Iteration:
         self.residual = self.model.residual(self.first_state, tasks)
         self.first_homotopy = self.homotopy = self.model.homotopy(self.residual)
         self.linear = self.homotopy is None
+        self.returns = (
+            mass_returns(self.model, self.residual, self.homotopy) if self.homotopy else []
+        )
         was_active = start.multiplier is not None and anywhere(self.comm, start.multiplier)
         at_once = self.linear or was_active
         self.return_radius = ReturnRadius.FIRST_RING if at_once else ReturnRadius.NOWHERE
@@ -169,7 +172,7 @@ class _Iteration:
             if (step := self._plain_step(jacobian.matrix)) is None:
                 return None
         else:
-            problem = self._obstacle_problem(jacobian, jacobian.returns)
+            problem = self._obstacle_problem(jacobian, jacobian.returns or self.returns)
             self.plain = False
             try:
                 step = newton.inner(problem, old.state.multiplier)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -47,6 +47,7 @@ class WarmStart:
         distant: The mass that was returned beyond the second ring, as a share of the range.
         noise: About the error of what passes a wall at each owned vertex. Only tanks need it.
         courant: After a flux-corrected step, what leaves each owned vertex over what it stores.
+        trace: How its `solution` came about, for derivatives.
     """
 
     u: Floats
@@ -65,6 +66,7 @@ class WarmStart:
     distant: float = 0.0
     noise: Floats | None = None
     courant: Floats | None = None
+    trace: Any = None
 
 
 @dataclass(frozen=True)
@@ -131,6 +133,21 @@ class StepOneResult:
     @property
     def multiplier(self) -> Floats:
         return self.returned.multiplier[self.row]
+
+
+class Trace(NamedTuple):
+    """One unknown's way to its solution.
+
+    Attributes:
+        data, start, guess: Its snapshot with no past, its start, and Newton's first guess.
+        low, result: Step 1; and the same after a flux correction, if there is one.
+    """
+
+    data: Snapshot
+    start: WarmStart
+    guess: Floats
+    low: StepOneResult
+    result: StepOneResult
 
 
 class Limits:

@@ -38,7 +38,8 @@ class HighOrder:
         self._model = Model([equations], open_parts=False)
         self._jacobians = Jacobians(self._model)
         self._solver = P1Solver(equations.grid.comm, options, monitor, closed=False)
-        self._rtol = min(_DIGITS * options.rtol, 1 / _DIGITS)
+        # A derivative is a difference of two corrections.
+        self._rtol = 1e-13 if options.parameters else min(_DIGITS * options.rtol, 1 / _DIGITS)
 
     def data(self, low: StepOneResult, old: Floats) -> Snapshot:
         """Its snapshot, at `u_low`. A wall may have jumped, so its last value says nothing."""

@@ -198,14 +198,17 @@ class Equations(Assembly):
         return self._in_full(at, "corner flows", make, ())
 
     def through_walls(self, at: Snapshot, facets: Indices) -> Floats:
-        """The residual's terms on some natural facets, which are the same at every call."""
+        """The residual's terms on some natural facets."""
 
         def make() -> ufl.Form:
-            here = self.fields.on_walls(facets, 1.0)
             walls = self._tested().integrals_by_type("exterior_facet")
             return ufl.Form([wall.reconstruct(here * wall.integrand()) for wall in walls])
 
-        return self._in_full(at, ("walls", id(facets)), make, ())
+        self._load(at)
+        here = self._once("here", lambda: self.fields.on_walls(facets, 1.0), any_blend=True)
+        here.x.array[:] = 0.0
+        self.fields.on_walls(facets, 1.0, here)
+        return self._in_full(at, "walls", make, ())
 
     def uniform_residual(self, at: Snapshot, u: Floats | float) -> Floats:
         """The residual of lumped finite volumes at each corner, if its cell had that one value.

@@ -121,6 +121,16 @@ class P1Matrix:
             dirichlet=self.dirichlet[:, vertices] | rim,
         )
 
+    def transposed(self) -> "P1Matrix":
+        """Its vectors are weights of the equations. It has no product from differences."""
+        petsc = self.petsc.transpose(PETSc.Mat())
+
+        def product(k: int, weights: Floats) -> Floats:
+            return self.multiply(np.eye(len(self.sizes))[k, :, None] * weights, transpose=True)[k]
+
+        sizes = 1 / self.units if len(self.sizes) > 1 else self.sizes
+        return replace(self, petsc=petsc, sizes=sizes, exact=product)
+
     def norm(self, u: Floats) -> float:
         """The largest value, in units of the `sizes`."""
         return max_norm(self.grid.comm, u if len(u) == 1 else u / self.sizes)

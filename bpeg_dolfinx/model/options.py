@@ -1,10 +1,12 @@
 """The solver's options, checked once."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
+from dolfinx import fem
+from ufl.core.expr import Expr
 
 from bpeg_dolfinx.errors import warn
 from bpeg_dolfinx.model.admissible import positive_number, real_number
@@ -37,6 +39,7 @@ class Options:
     lumping: bool | None = None
     monotone: bool | None = None
     monitor: MonitorOption = None
+    parameters: Sequence[fem.Constant] = ()
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -83,6 +86,31 @@ class Options:
             object.__setattr__(self, "monitor", bool(self.monitor))
         if not (self.monitor is None or isinstance(self.monitor, bool) or callable(self.monitor)):
             raise TypeError("monitor must be True, False, None or a function")
+        object.__setattr__(self, "parameters", _checked_parameters(self.parameters))
+        if self.parameters and self.gamma is not None:
+            raise ValueError("the paper's scheme has no derivatives: leave out gamma or parameters")
+
+
+def _checked_parameters(given: object) -> tuple[fem.Constant, ...]:
+    listed = (
+        ()
+        if given is None
+        else (given,)
+        if isinstance(given, fem.Constant | fem.Function)
+        else given
+    )
+    if isinstance(listed, Expr | Mapping | str) or not isinstance(listed, Iterable):
+        raise TypeError(f"parameters must be a list of Constants, not {type(given).__name__}")
+    found = tuple(listed)
+    for k, parameter in enumerate(found):
+        if not (isinstance(parameter, fem.Constant) and parameter.ufl_shape == ()):
+            hint = ". For a field, see Solver.gradient" * isinstance(parameter, fem.Function)
+            shape = f" of shape {s}" if (s := getattr(parameter, "ufl_shape", ())) else ""
+            raise TypeError(
+                f"parameters[{k}] must be a scalar fem.Constant, not "
+                f"{type(parameter).__name__}{shape}{hint}"
+            )
+    return found
 
 
 def _check_count(name: str, value: object, least: int, most: int | None = None) -> None:

@@ -11,7 +11,7 @@ from bpeg_dolfinx.balance.cells import AIM, Balanced
 from bpeg_dolfinx.balance.step_two import GAMMA, StepTwo
 from bpeg_dolfinx.budget.accounts import accounts_of
 from bpeg_dolfinx.core.accuracy import EPSILON
-from bpeg_dolfinx.core.state import StepOneResult, Task, WarmStart
+from bpeg_dolfinx.core.state import StepOneResult, Task, Trace, WarmStart
 from bpeg_dolfinx.core.totals import confines, fix_mean
 from bpeg_dolfinx.estimate.record import record_of
 from bpeg_dolfinx.fct.step import FluxCorrection
@@ -27,7 +27,7 @@ from bpeg_dolfinx.parallel.collective import Floats, largest, smallest, together
 from bpeg_dolfinx.report import LazyBalance, Report
 from bpeg_dolfinx.sampling.derived_bounds import DerivedBounds
 from bpeg_dolfinx.sampling.discretisation import Discretisation
-from bpeg_dolfinx.sampling.snapshot import DIRICHLET, SURPLUS, THETA, ZERO, Snapshot
+from bpeg_dolfinx.sampling.snapshot import DIRICHLET, LUMPING, SURPLUS, THETA, ZERO, Snapshot
 from bpeg_dolfinx.solution import Solution
 from bpeg_dolfinx.solving.contradictions import Contradictions
 from bpeg_dolfinx.solving.flow import FlowCheck, check_not_limited
@@ -65,17 +65,17 @@ class FieldSolver:
         self.partition = self._derive.partition if self._derive else None
 
     @contextmanager
-    def with_new_units(self) -> Iterator[None]:
-        """Read the interfaces' ratios again for the derived bounds, unless the block fails."""
-        derive, before = self._derive, self.partition
-        if derive is not None:
-            self._derive = derive.afresh()
+    def with_new_units(self, *, keep: bool) -> Iterator[None]:
+        """Read the interfaces' ratios again for the derived bounds; perhaps `keep` them after."""
+        before = self._derive, self.partition
+        if self._derive is not None and self.discretisation.interfaces.joints:
+            self._derive = self._derive.afresh()
             self.partition = self._derive.partition
         try:
             yield
-        except BaseException:
-            self._derive, self.partition = derive, before
-            raise
+            before = (self._derive, self.partition) if keep else before
+        finally:
+            self._derive, self.partition = before
 
     def interval(
         self, snapshot: Snapshot, seen: tuple[float, float], mean: float | None
@@ -126,10 +126,19 @@ class FieldSolver:
             snapshot = snapshot | {THETA: np.ones((1, self._grid.cells.local))}
         return replace(task, snapshot=snapshot | {SURPLUS: surplus}, mean=means)
 
+    def corrected(self, low: StepOneResult, start: WarmStart) -> tuple[StepOneResult, WarmStart]:
+        """The flux correction of a step whose scheme is settled, and where that ends."""
+        assert self._correction is not None
+        may_lump = self._options.lumping is None and not low.at[LUMPING]
+        return self._correction(
+            low, start.u, self.blend.judge(low, start, may_lump=may_lump, passes=1)
+        )
+
     def finish(
         self,
         data: Snapshot,
         start: WarmStart,
+        guess: Floats,
         end: WarmStart,
         result: StepOneResult,
         balanced: Balanced | None,
@@ -188,4 +197,5 @@ class FieldSolver:
         noise = None
         if not self._alone:
             noise = AIM * result.scale + EPSILON * result.diagonal * np.abs(result.u)
-        return replace(end, u0=u0, solution=solution, at=result.at, distant=distant, noise=noise)
+        end = replace(end, u0=u0, solution=solution, at=result.at, distant=distant, noise=noise)
+        return replace(end, trace=Trace(data, start, guess, limited, result))

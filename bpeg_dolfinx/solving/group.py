@@ -45,7 +45,8 @@ class Group:
             returns = options.gamma is None or equations[0].discretisation.transient
         model = Model(equations, open_parts=returns)
         new_solver = partial(P1Solver, grid.comm, options, monitor)
-        self.solver = solver = new_solver(closed=bool(model.closed.any()))
+        self.new_solver = partial(new_solver, closed=bool(model.closed.any()))
+        self.solver = solver = self.new_solver()
         # A free boundary moves about one cell an iteration, and may have to cross the mesh.
         most = options.max_inner_iterations or 1000 + int(grid.cells_across)
         active_set = ActiveSet(solver, monitor, most, partial(new_solver, closed=False))
@@ -54,10 +55,10 @@ class Group:
         fronts = bool(written & {"storage", "diffusion"})
         most = options.max_nonlinear_iterations or 100 + _A_CELL * fronts * int(grid.cells_across)
         plain = options.gamma is None and options.method == "newton"
-        self._newton = Newton(model, Jacobians(model), inner, solver, monitor, most, plain)
+        self.newton = Newton(model, Jacobians(model), inner, solver, monitor, most, plain)
         self.paper = None
         if isinstance(equations[0], SplitEquations):
-            self.paper = PaperScheme(equations[0], self._newton, options)
+            self.paper = PaperScheme(equations[0], self.newton, options)
 
     def solve(
         self,
@@ -84,6 +85,7 @@ class Group:
                 field.blend.judge(result, start, may_lump=may_lump, passes=passes)
                 for field, result, start in zip(self.fields, results, starts, strict=True)
             ]
+            begun = [guess.u for guess in guesses]
             guesses = [WarmStart(result.u, result.multiplier, starts[0].u0) for result in results]
             if may_lump and (any(end.lumped for end in ends) or _too_fast(results)):
                 return guesses
@@ -92,7 +94,7 @@ class Group:
                 break
             tasks = [replace(x, snapshot={**x.snapshot, THETA: end.theta}) for x, end in pairs]
         rescued = self.solver.linear.rescued or bool(self.paper and self.paper.linear.rescued)
-        each = zip(data, starts, ends, results, strict=True)
+        each = zip(data, starts, begun, ends, results, strict=True)
         return [
             field.finish(*found, balanced, rescued, t)
             for field, found in zip(self.fields, each, strict=True)
@@ -127,7 +129,7 @@ class Group:
             result, balanced = self.paper(tasks[0], guess, guesses[0].u0)
             return [result], balanced
         rtol = self._options.inner_rtol or self._options.rtol
-        outcomes = self._newton(tasks, guess, rtol, _BALANCE * rtol)
+        outcomes = self.newton(tasks, guess, rtol, _BALANCE * rtol)
         self.monitor("outer", 0.0)
         return outcomes, None
 

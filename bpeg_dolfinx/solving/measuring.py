@@ -39,6 +39,7 @@ class Meters:
 
     Attributes:
         totals: The `total`s, by their place among those numbers.
+        walls: For each of the others, the facets of each problem that it reads.
     """
 
     def __init__(self, system: ResolvedSystem, grid: Grid, given: Sequence[Discretisation]) -> None:
@@ -49,12 +50,12 @@ class Meters:
             for k, placed in each
             if isinstance(placed, PlacedTotal)
         }
-        self._walls = dict(enumerate(system.walls))
-        self._walls |= {k: walls for k, walls in each if isinstance(walls, dict)}
+        self.walls = dict(enumerate(system.walls))
+        self.walls |= {k: walls for k, walls in each if isinstance(walls, dict)}
 
     def __call__(self, solved: Sequence[WarmStart]) -> Readings:
         found = np.zeros((3, len(self._system.values)))
-        for j, walls in self._walls.items():
+        for j, walls in self.walls.items():
             for k, facets in walls.items():
                 lost = solved[k].solution._through(facets)
                 found[:, j] += lost, abs(lost), _noise(solved[k], facets)
@@ -114,6 +115,13 @@ class _Integral:
         self, corners: Mapping[Unknown, Floats], lumped: Sequence[bool], *, checked: bool = True
     ) -> Floats:
         """The integral, and the sum of the magnitudes of the cells' parts."""
+        parts = self.parts(corners, lumped)
+        found = reduce(self._grid.comm, [parts.sum(), np.abs(parts).sum()])
+        self.datum.check_finite(found if checked else None)
+        return found
+
+    def parts(self, corners: Mapping[Unknown, Floats], lumped: Sequence[bool]) -> Floats:
+        """Those of the owned cells."""
         grid = self._grid
         for unknown, field in self.fields.items():
             field.x.array.reshape(-1, grid.cell.corners)[:] = corners[unknown].T
@@ -126,9 +134,7 @@ class _Integral:
         if lumps not in self._forms:
             self._forms[lumps] = Assembler(self._form(lumped=lumps), grid)
         self._forms[lumps].add_integrals(parts := np.zeros((1, grid.cells.owned)))
-        found = reduce(grid.comm, [parts.sum(), np.abs(parts).sum()])
-        self.datum.check_finite(found if checked else None)
-        return found
+        return parts[0]
 
     def _form(self, *, lumped: bool) -> fem.Form:
         grid, v = self._grid, ufl.TestFunction(self._grid.spaces.dg0)

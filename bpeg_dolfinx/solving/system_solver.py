@@ -1,13 +1,14 @@
 """Solving for all unknowns: together where they depend on each other, otherwise in turn."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bpeg_dolfinx.core.state import WarmStart
+from bpeg_dolfinx.core.state import Task, WarmStart
 from bpeg_dolfinx.errors import BoundsWarning, warn
 from bpeg_dolfinx.fct.scope import check_unknown
 from bpeg_dolfinx.forms.carrier import Carrier
@@ -22,9 +23,28 @@ from bpeg_dolfinx.solution import Solution, SystemSolution, TankSolution
 from bpeg_dolfinx.solving.field_solver import FieldSolver
 from bpeg_dolfinx.solving.group import Group
 from bpeg_dolfinx.solving.resolved import ResolvedSystem
+from bpeg_dolfinx.solving.tank_terms import STEADY, TimeDerivative
 from bpeg_dolfinx.solving.tanks import Tanks
 from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.parts import Parts
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What one solve or step is given.
+
+    Attributes:
+        read: Gives a problem's data, and its start with the bounds for that data.
+        means, t: The given means; and the time reached, unless it is steady.
+        past: Gives what a problem's snapshot lacks in a time step, with lumping or without.
+        d_dt: The tanks' time derivative.
+    """
+
+    read: Callable[[int], tuple[Snapshot, WarmStart]]
+    means: Sequence[float | None]
+    t: float | None = None
+    past: Callable[[int, bool], Snapshot] = lambda k, lumped: {}
+    d_dt: TimeDerivative = STEADY
 
 
 class SystemSolver:
@@ -85,12 +105,12 @@ class SystemSolver:
         mutual = needs & needs.T
         groups = dict.fromkeys(tuple(np.flatnonzero(mutual[k]).tolist()) for k in order)
         flows = {k: p._terms.flow for k, p in enumerate(system.problems) if options.gamma is None}
-        self._flows = {k: unknowns.index(flow) for k, flow in flows.items() if flow is not None}
-        for k, j in self._flows.items():
+        self.flows = {k: unknowns.index(flow) for k, flow in flows.items() if flow is not None}
+        for k, j in self.flows.items():
             self.discretisations[k].follow(self.discretisations[j], coupled=bool(mutual[k, j]))
         self.fields: dict[int, FieldSolver] = {}
         self.groups = {group: self._group(group) for group in groups}
-        for k, j in self._flows.items():
+        for k, j in self.flows.items():
             carrier = Carrier(self.discretisations[k], self.fields[j].equations)
             self.fields[k].equations.carrier = carrier
         # These are lumped from the start; any other unknown only once it shows a wiggle.
@@ -133,28 +153,44 @@ class SystemSolver:
         for group in self.groups.values():
             group.monitor.start()
 
-    def __call__(
+    def read(self, inputs: Inputs) -> tuple[list[Snapshot], list[WarmStart]]:
+        """Each problem's data and start."""
+        data, starts = list[Snapshot](), list[WarmStart]()
+        for k in range(len(self.fields)):
+            with self.system.naming(k):
+                snapshot, start = inputs.read(k)
+            data, starts = [*data, snapshot], [*starts, start]
+        return data, starts
+
+    def task(
         self,
-        read: Callable[[int], tuple[Snapshot, WarmStart]],
-        last: Sequence[WarmStart] | None = None,
+        k: int,
+        inputs: Inputs,
+        data: Snapshot,
+        starts: Sequence[WarmStart],
+        solved: Mapping[int, WarmStart],
         *,
-        t: float | None = None,
-        means: Sequence[float | None] | None = None,
-        past: Callable[[int, bool], Snapshot] = lambda k, lumped: {},
-    ) -> list[WarmStart]:
+        lumped: bool,
+        theta: Floats | None,
+    ) -> Task:
+        """A problem's, with the other unknowns as far as they are `solved` for."""
+        field, at = self.fields[k], {**data, **inputs.past(k, lumped), LUMPING: np.array(lumped)}
+        at |= field.discretisation.nodal(at, exchanged=lumped and len(starts) > 1)
+        for j in map(self.system.unknowns.index, field.discretisation.others):
+            hull = self.fields[j].hull(starts[j].interval)
+            variable = field.equations.variables[self.system.unknowns[j]]
+            at |= variable.entries(self._seen(solved.get(j, starts[j]), hull), hull)
+        if self.flows.get(k) in solved:
+            at |= field.equations.carrier(solved[self.flows[k]].at)
+        with self.system.naming(k):
+            return field.task(at, starts[k], inputs.means[k], theta)
+
+    def __call__(self, inputs: Inputs, last: Sequence[WarmStart] | None = None) -> list[WarmStart]:
         """Where each problem's unknown stands after the solve, with its solution.
 
-        Args:
-            read: Gives a problem's data, and its start with the bounds for that data.
-            last: The result for nearly the same data. It is a better guess, and its scheme is kept.
-            t, means: The time reached, unless steady; and the given means.
-            past: Gives what a snapshot lacks in a time step, with lumping or without.
+        `last` is the result for nearly the same data. It is a better guess, and its scheme is kept.
         """
-        data, starts, naming = list[Snapshot](), list[WarmStart](), self.system.naming
-        for k in range(len(self.fields)):
-            with naming(k):
-                snapshot, start = read(k)
-            data, starts = [*data, snapshot], [*starts, start]
+        (data, starts), naming = self.read(inputs), self.system.naming
         guesses = list(last or starts)
         lumped = np.logical_or(self._lumped, [guess.lumped for guess in guesses])
         if self._options.lumping is not None:
@@ -162,24 +198,13 @@ class SystemSolver:
         solved: dict[int, WarmStart] = {}
         while len(solved) < len(starts):
             keys, group = next(item for item in self.groups.items() if item[0][0] not in solved)
-            tasks = []
-            for k in keys:
-                field, flag = self.fields[k], bool(lumped[k])
-                at = {**data[k], **past(k, flag), LUMPING: np.array(flag)}
-                at |= field.discretisation.nodal(at, exchanged=flag and len(starts) > 1)
-                for j in map(self.system.unknowns.index, field.discretisation.others):
-                    hull = self.fields[j].hull(starts[j].interval)
-                    variable = field.equations.variables[self.system.unknowns[j]]
-                    at |= variable.entries(self._seen(solved.get(j, starts[j]), hull), hull)
-                if self._flows.get(k) in solved:
-                    at |= field.equations.carrier(solved[self._flows[k]].at)
-                with naming(k):
-                    mean, theta = means[k] if means else None, last[k].theta if last else None
-                    tasks.append(field.task(at, starts[k], mean, theta))
+            task = partial(self.task, inputs=inputs, starts=starts, solved=solved)
+            thetas = {k: last[k].theta if last else None for k in keys}
+            tasks = [task(k, data=data[k], lumped=bool(lumped[k]), theta=thetas[k]) for k in keys]
             begun, near = [starts[k] for k in keys], [guesses[k] for k in keys]
             named = naming(keys[0]) if len(keys) == 1 else nullcontext()
             with group.solver.linear.suspected(), named:
-                found = group.solve([data[k] for k in keys], tasks, begun, near, t)
+                found = group.solve([data[k] for k in keys], tasks, begun, near, inputs.t)
             ends = dict(zip(keys, found, strict=True))
             if ends[keys[0]].solution is None:
                 # What one unknown loses, another must gain by the same rule: all start again.

@@ -50,6 +50,7 @@ class Trial:
         own, readings: The tanks' volumes or storages and their sources; and what is measured.
         missing, terms: Each one's imbalance, and the sum of the magnitudes in that.
         slopes: Those of the readings, if they are known.
+        seen: The values that the data had, if the tanks have been given their exact amounts since.
     """
 
     values: Floats
@@ -59,6 +60,7 @@ class Trial:
     missing: Floats
     terms: Floats
     slopes: Floats | None = None
+    seen: Floats | None = None
 
 
 class TankIteration:
@@ -218,7 +220,7 @@ class TankIteration:
         )
         # A tank that is tiny beside its walls would magnify their round-off too much.
         close = np.abs(change) <= _MAGNIFIED * np.abs(values)
-        return replace(trial, values=(values + change * close).clip(*self._intervals))
+        return replace(trial, values=(values + change * close).clip(*self._intervals), seen=values)
 
     def _failure(
         self, trial: Trial, step: Floats, error: float, history: list[float], *, stuck: bool

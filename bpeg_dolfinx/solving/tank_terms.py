@@ -25,6 +25,9 @@ class TimeDerivative(NamedTuple):
     old: Floats | float = 0.0
 
 
+STEADY = TimeDerivative()
+
+
 class TankTerms:
     """Arrays have the tanks, and then the measured numbers.
 

@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
 from bpeg_dolfinx.core.state import WarmStart
+from bpeg_dolfinx.derivatives.result import Derivative
 from bpeg_dolfinx.model import admissible
 from bpeg_dolfinx.model.data import Data, Datum
 from bpeg_dolfinx.model.system import check_only_tanks
@@ -35,11 +37,30 @@ class Starts:
     Attributes:
         data, tanks: Each problem's, and each tank's as given.
         lumped: For a problem that starts from a step with a storage, whether that was lumped.
+        slopes: For each unknown that starts from a result, that one's derivatives.
     """
 
     data: list[Datum]
     tanks: list[Any]
     lumped: list[bool | None]
+    slopes: list[dict[fem.Constant, Any]]
+
+    def depend_on(self, parameter: fem.Constant) -> bool:
+        """Whether they come from a stage that has the derivative by it."""
+        return any(parameter in slopes for slopes in self.slopes)
+
+    def moved(self, parameter: fem.Constant, offset: float) -> "Starts":
+        """With such results as they would be, if the parameter had been larger by this."""
+        data, tanks = list(self.data), list(self.tanks)
+        for k, slope in enumerate(slopes.get(parameter) for slopes in self.slopes):
+            if isinstance(slope, fem.Function):
+                (moved := slope.copy()).x.array[:] = (
+                    data[k].as_ufl().x.array + offset * slope.x.array
+                )
+                data[k] = Datum(data[k].name, moved, slope.function_space.mesh, "initial")
+            elif slope is not None:
+                tanks[k - len(data)] = tanks[k - len(data)].value + offset * slope
+        return replace(self, data=data, tanks=tanks)
 
 
 class Beginning:
@@ -72,7 +93,7 @@ class Beginning:
                     raise ValueError("storage must not hold a through, which has no initial value")
 
     def starts(self, initial: Any) -> Starts:
-        system, found = self._system, Starts([], [], [])
+        system, found = self._system, Starts([], [], [], [])
         with together(system.mesh.comm):
             given = system.each("initial", initial)
         for k, start in enumerate(given[: len(system.problems)]):
@@ -85,6 +106,11 @@ class Beginning:
                 start = start.u if isinstance(start, Solution) else start
                 found.data.append(start_datum("initial", system.resolved(start), system.mesh))
         found.tanks.extend(given[len(system.problems) :])
+        for known in (getattr(start, "_derivatives", {}).items() for start in given):
+            slopes = ((p, d) for p, d in known if not isinstance(d, str))
+            found.slopes.append(
+                {p: d.u if isinstance(d, Derivative) else d.value for p, d in slopes}
+            )
         self._values(found)
         return found
 

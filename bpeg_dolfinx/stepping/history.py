@@ -103,6 +103,21 @@ class DataRanges:
 
 
 @dataclass(frozen=True)
+class Sensitivity:
+    """The derivative of the past by one parameter.
+
+    Attributes:
+        slopes: Each unknown's, in the shape of its past.
+        side: That to which the parameter can be moved, or 0 for both.
+        felt: Whether some datum is known to depend on it.
+    """
+
+    slopes: tuple[WarmStart, ...]
+    side: int
+    felt: bool
+
+
+@dataclass(frozen=True)
 class History:
     """All that the next step needs.
 
@@ -119,6 +134,7 @@ class History:
     data_ranges: DataRanges | None = None
     recent: Recent | None = None
     constants: tuple[Floats, ...] = ()
+    sensitivities: tuple[Sensitivity, ...] = ()
 
     def afresh(self) -> "History":
         """With nothing to extrapolate from, as after a jump of the data."""

@@ -46,8 +46,9 @@ class Event:
 
     def __call__(self, step: Step) -> Step:
         """That step, or a shorter one from the same start."""
-        assert step.start is not None
-        start, size, value = step.start, step.history.t - step.start.t, self._value(step)
+        assert step.taken is not None
+        start, value = step.taken.start, self._value(step)
+        size = step.history.t - start.t
         least = _instant(start, size)
         if not self._begun or self._at_brink:
             # New data may act at once, and an initial value has no result to ask.

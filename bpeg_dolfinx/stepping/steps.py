@@ -1,11 +1,11 @@
 """One implicit step: a steady problem with a larger reaction. Everything here is collective."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -20,11 +20,11 @@ from bpeg_dolfinx.sampling.derived_bounds import GIVE_BOUNDS
 from bpeg_dolfinx.sampling.snapshot import BDF2, LAST, Snapshot
 from bpeg_dolfinx.solution import Solution, TankSolution
 from bpeg_dolfinx.solving.resolved import ResolvedSystem
-from bpeg_dolfinx.solving.system_solver import SystemSolver
-from bpeg_dolfinx.solving.tank_iteration import Solve, Trial
+from bpeg_dolfinx.solving.system_solver import Inputs, SystemSolver
+from bpeg_dolfinx.solving.tank_iteration import Trial
 from bpeg_dolfinx.solving.tank_terms import TimeDerivative
 from bpeg_dolfinx.solving.tanks import Tanks
-from bpeg_dolfinx.stepping.beginning import Beginning
+from bpeg_dolfinx.stepping.beginning import Beginning, Starts
 from bpeg_dolfinx.stepping.history import History, tank_at
 from bpeg_dolfinx.stepping.time_levels import TimeLevel, TimeLevels
 
@@ -39,14 +39,30 @@ _UNDERFLOW, _EXTINCT = 1e-200, 1e-40
 to the second share of its peak. A root's next step would be smaller than any double."""
 
 
+class Taken(NamedTuple):
+    """How a step was taken, for events and derivatives.
+
+    Attributes:
+        start, dt, t, ratio: The arguments of `Steps.solve`.
+        ends, values: The problems' results, if there are parameters; and the tanks' values in them.
+    """
+
+    start: History
+    dt: float
+    t: float
+    ratio: float
+    ends: Sequence[WarmStart]
+    values: Floats
+
+
 @dataclass(frozen=True)
 class Step:
-    """A step's solutions, the history if it is accepted, the data that it saw, and its start."""
+    """A step's solutions, the history if it is accepted, and the data that it saw."""
 
     solutions: Sequence[Solution | TankSolution]
     history: History
     snapshots: dict[int, Snapshot]
-    start: History | None
+    taken: Taken | None
 
     def ending_at(self, t: float) -> "Step":
         """This step, for a time that differs by round-off."""
@@ -76,12 +92,12 @@ class Steps:
         *,
         scheme: str,
     ) -> None:
-        self._system, self.time = system, time
+        self._system, self.time, self._traced = system, time, bool(options.parameters)
         self.bdf2, self.fct = scheme == "bdf2", scheme == "fct"
         self._beginning = beginning = Beginning(system, capacity, storage)
         self.starts = beginning.starts(initial)
         with together(system.mesh.comm):
-            self._mean, means = mean, system.means_of(mean)
+            self.mean, means = mean, system.means_of(mean)
             if any(
                 m is not None and stored for m, stored in zip(means, beginning.stored, strict=False)
             ):
@@ -95,17 +111,27 @@ class Steps:
         given = (c for c in held if isinstance(c, fem.Constant) and not isinstance(c, Value))
         self._constants = [c for c in dict.fromkeys(given) if c is not time]
 
-    def begin(self, t: float, initial: Any = None) -> History:
-        """The past of a run from these values, or else from the first, with the data as it is."""
+    @contextmanager
+    def beginning(self, t: float, initial: Any = None) -> Iterator[tuple[History, Starts]]:
+        """The past of a run from these values, or else from the first, with the data as it is.
+
+        If the block fails, the last run can go on.
+        """
         starts = self.starts if initial is None else self._beginning.starts(initial)
         self.set_time(t)
         with ExitStack() as stack:
             for field in self.solver.fields.values() if self.levels else ():
-                stack.enter_context(field.with_new_units())
-            self.levels, history = self._beginning.first(self.solver, starts, t, self.levels)
+                stack.enter_context(field.with_new_units(keep=True))
+            levels, history = self._beginning.first(self.solver, starts, t, self.levels)
+            self.levels = self.levels or levels
+            yield history, starts
+        self.levels = levels
         if self.solver.tanks is not None:
             self.solver.tanks.terms.note_volumes()
-        return history
+
+    def begun(self, starts: Starts, t: float) -> History:
+        """Such a past, which is not to be stepped from."""
+        return self._beginning.first(self.solver, starts, t, self.levels)[1]
 
     def switched(self, history: History) -> bool:
         """Whether a Constant that had stood still has been changed since the last step.
@@ -153,25 +179,20 @@ class Steps:
     def solve(self, history: History, dt: float, t: float, r: float) -> Step:
         """The BDF2 step that is `r` times as long as the last; for `r = 0` it is backward Euler."""
         self.set_time(t)
-        solver, rate, count = self.solver, _rate(dt, r), len(self.solver.fields)
-        snapshots, means = dict[int, Snapshot](), self._system.means_of(self._mean)
-
-        def read(k: int) -> tuple[Snapshot, WarmStart]:
-            start = history.unknowns[k]
-            snapshots[k] = at = self._snapshot(k, start, rate, t)
-            return at, replace(
-                start, interval=solver.fields[k].interval(at, start.interval, means[k])
-            )
-
-        fields = partial(solver, read, t=t, means=means, past=partial(self._past, history, r))
+        solver, count = self.solver, len(self.solver.fields)
+        inputs = self.inputs(history, dt, t, r)
+        values: Floats = np.zeros(0)
         constants = self._values(), *history.constants[:1]
         after = replace(history, t=t, last_dt=dt, order=1 + (r > 0), constants=constants)
         solver.start_counting()
         if solver.tanks is None:
-            ends, filled = fields(), []
+            ends, filled = solver(inputs), []
         else:
-            trial, after = self._with_tanks(solver.tanks, fields, after, dt, r)
+            trial, after = self._with_tanks(solver.tanks, inputs, after, dt)
             ends, filled = trial.solved, solver.tanks.solutions(trial.values, t)
+            values = trial.values if trial.seen is None else trial.seen
+        self._check_storages()
+        snapshots = {k: end.trace.data for k, end in enumerate(ends)}
         following, results = [], [*(end.solution for end in ends), *filled]
         for k in range(count):
             with self._system.naming(k):
@@ -179,21 +200,35 @@ class Steps:
         for result in results:
             result._since = history.t
         after = replace(after, unknowns=(*following, *after.unknowns[count:]))
-        return Step(results, after, snapshots, history)
+        taken = Taken(history, dt, t, r, ends if self._traced else (), values)
+        return Step(results, after, snapshots, taken)
+
+    def inputs(self, history: History, dt: float, t: float, r: float) -> Inputs:
+        """What that step is given. The time has to be set before its data is read."""
+        solver, rate, means = self.solver, _rate(dt, r), self._system.means_of(self.mean)
+
+        def read(k: int) -> tuple[Snapshot, WarmStart]:
+            at = self._snapshot(k, start := history.unknowns[k], rate, t)
+            interval = solver.fields[k].interval(at, start.interval, means[k])
+            return at, replace(start, interval=interval)
+
+        old = np.zeros(len(self._system.values))
+        for k, tank in enumerate(history.unknowns[len(solver.fields) :]):
+            if levels := tank.time_levels:
+                last, before = (largest(solver.grid.comm, levels[j].values) for j in (0, -1))
+                old[k] = _old(last, before, r)
+        return Inputs(read, means, t, partial(self._past, history, r), TimeDerivative(rate, old))
 
     def _with_tanks(
-        self, tanks: Tanks, fields: Solve, history: History, dt: float, r: float
+        self, tanks: Tanks, inputs: Inputs, history: History, dt: float
     ) -> tuple[Trial, History]:
         """Their step, and the history with only the tanks advanced."""
         recent, count, terms = history.recent, len(self.solver.fields), tanks.terms
         assert recent is not None
-        held, old = list(history.unknowns[count:]), np.zeros(tanks.inputs.size)
-        for k, tank in enumerate(held):
-            if levels := tank.time_levels:
-                last, before = (largest(self.solver.grid.comm, levels[j].values) for j in (0, -1))
-                old[k] = _old(last, before, r)
-        guesses, d_dt = [recent.predicted(dt), recent.values[0]], TimeDerivative(_rate(dt, r), old)
-        trial = tanks.settle(fields, guesses, d_dt, recent.slopes_for(dt))
+        held, guesses = list(history.unknowns[count:]), [recent.predicted(dt), recent.values[0]]
+        trial = tanks.settle(
+            partial(self.solver, inputs), guesses, inputs.d_dt, recent.slopes_for(dt)
+        )
         terms.check_volumes()
         each = zip(held, trial.values, terms.level(trial.values), terms.intervals().T, strict=False)
         for k, (tank, value, level, interval) in enumerate(each):
@@ -213,17 +248,20 @@ class Steps:
             self.set_time(t - 0.5 / rate)
             midway = discretisation.midway()
             self.set_time(t)
-        snapshot = discretisation.snapshot(rate, start.time_levels[0].slope, midway)
-        if discretisation.problem.bounds is None and self.levels[k].changed():
-            raise ValueError(
-                "bounds cannot be derived for a storage that holds another unknown, or for a "
-                f"storage that changes in time; {GIVE_BOUNDS}"
-            )
-        return snapshot
+        return discretisation.snapshot(rate, start.time_levels[0].slope, midway)
+
+    def _check_storages(self) -> None:
+        for k, (problem, levels) in enumerate(zip(self._system.problems, self.levels, strict=True)):
+            if problem.bounds is None and levels.changed():
+                with self._system.naming(k):
+                    raise ValueError(
+                        "bounds cannot be derived for a storage that holds another unknown, or for "
+                        f"a storage that changes in time; {GIVE_BOUNDS}"
+                    )
 
     def _past(self, history: History, r: float, k: int, lumped: bool) -> Snapshot:
         """What the step starts from; and the last level, against which wiggles are judged."""
-        levels, earlier = self.levels[k], self._earlier(k, history, lumped)
+        levels, earlier = self.levels[k], self.earlier(k, history, lumped)
         if not earlier:
             return {}
         last, *older = (levels.seen(level, lumped=lumped) for level in earlier)
@@ -231,7 +269,8 @@ class Steps:
         past = {levels.key: old, LAST: levels.seen(earlier[0], lumped=True)}
         return past | {BDF2: np.array(r)} if r else past
 
-    def _earlier(self, k: int, history: History, lumped: bool) -> tuple[TimeLevel, ...]:
+    def earlier(self, k: int, history: History, lumped: bool) -> tuple[TimeLevel, ...]:
+        """A problem's time levels, converted if it is lumped from now on."""
         start, keep_mass = history.unknowns[k], history.order > 0
         if not lumped or start.lumped:
             return start.time_levels
@@ -239,14 +278,18 @@ class Steps:
 
     def _after(self, k: int, history: History, ends: Sequence[WarmStart]) -> WarmStart:
         """Where an unknown stands for the next step."""
-        end, levels, unknowns = replace(ends[k], at={}), self.levels[k], self._system.unknowns
+        end, levels, unknowns = (
+            replace(ends[k], at={}, trace=None),
+            self.levels[k],
+            self._system.unknowns,
+        )
         span, report = end.materials.range_of(end.u, end.span), end.solution.report
         if not end.time_levels:
             return replace(end, solution=None, span=span, interval=history.unknowns[k].interval)
         hulls = [field.hull(ends[j].interval) for j, field in sorted(self.solver.fields.items())]
         needed = map(unknowns.index, levels.unknowns)
         values = {unknowns[j]: (ends[j].solution._corner_values(), hulls[j]) for j in needed}
-        earlier, size = self._earlier(k, history, end.lumped), max(-report.min, report.max)
+        earlier, size = self.earlier(k, history, end.lumped), max(-report.min, report.max)
         peak = largest(self.solver.grid.comm, np.abs(span))
         extinct = _EXTINCT * peak * (report.nonlinear_iterations > 0)
         if 0 < size < max(_UNDERFLOW, extinct):
