@@ -47,7 +47,7 @@ weight.x.array[wells] = len(centres) / NOISE**2
 smoothing = np.exp(-cdist(centres, centres, "sqeuclidean") / SMOOTH**2)
 smoothing /= np.linalg.norm(smoothing, axis=1, keepdims=True)
 J = weight * (head - observed) ** 2 / 2 * ufl.dx(degree=1)
-misfits = []
+misfits: list[float] = []
 
 
 def cost(noise: np.ndarray) -> tuple[float, np.ndarray]:

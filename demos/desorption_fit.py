@@ -37,10 +37,9 @@ face = [bpeg.Dirichlet(0.0, lambda x: x[0] > 1.999)]
 free = bpeg.Problem(
     foil, unknown=c, diffusion=diffusion, source=released, bcs=face, bounds=(0, None)
 )
-options = {"scheme": "bdf2", "monotone": True, "lumping": True, "monitor": False}
-stepper = bpeg.TimeStepper(
-    bpeg.System([free, *traps]), initial, dt=2.0, time=t, parameters=parameters, **options
-)
+system = bpeg.System([free, *traps])
+choices: dict = {"scheme": "bdf2", "monotone": True, "lumping": True, "monitor": False}
+stepper = bpeg.TimeStepper(system, initial, dt=2.0, time=t, parameters=parameters, **choices)
 times = np.arange(2, 92, 2.0)
 
 

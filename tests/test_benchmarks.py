@@ -11,6 +11,8 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+import bpeg_dolfinx as bpeg
+
 pytestmark = [pytest.mark.serial, pytest.mark.slow]
 
 
@@ -79,3 +81,16 @@ def test_the_peers_turn_the_bodies_as_we_do(module):
 def test_our_outflow_is_that_of_the_method_of_lines(module):
     bench = module("to_error")
     assert bench.permeated(100, 0.05)() == pytest.approx(bench.outflows(400), rel=1e-3)
+
+
+def test_the_runs_that_are_differentiated(module):
+    bench, bar = module("derivatives"), support.unit_mesh(1, 50, MPI.COMM_SELF)
+    system, constants = bench.trap(bar)
+    stepper = bpeg.TimeStepper(
+        system, dict.fromkeys(system.unknowns, 0.0), bench.DT, parameters=constants
+    )
+    first = [stepper.step() for _ in range(2)][-1]["c"]
+    assert first.derivative(constants[0]).integral() > 0 > first.derivative(constants[1]).integral()
+    step, amount = module("small").ours(bar, True)
+    step()
+    assert first.integral() == pytest.approx(amount(), rel=1e-6)

@@ -21,6 +21,8 @@ ALONE = {
     "adaptive_mesh",
     "battery_particle",
     "cahn_hilliard",
+    "conductivity_field",
+    "desorption_fit",
     "hydrogen_wall",
     "laser_melting",
     "reaction_front",
@@ -310,3 +312,18 @@ def test_cahn_hilliard(alone, folder):
     assert 0 < least.min() < 0.05 and 0.95 < most.max() < 1
     assert np.ptp(mass) < 1e-12 and (np.diff(energy) < 0).all()
     assert_picture(folder / "results/cahn_hilliard.png")
+
+
+@pytest.mark.ranks(1)
+def test_desorption_fit(alone, folder, capsys):
+    true, found, margin = alone("desorption_fit")
+    assert (abs(found - true) < margin).all() and (margin < 0.04 * true).all()
+    assert "No spectrum at" in capsys.readouterr().out
+    assert_picture(folder / "results/desorption_fit.png")
+
+
+@pytest.mark.ranks(1)
+def test_conductivity_field(alone, folder):
+    true, found = alone("conductivity_field")
+    assert np.std(found - true) < 0.25 * true.std()
+    assert_picture(folder / "results/conductivity_field.png")

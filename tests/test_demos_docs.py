@@ -188,3 +188,11 @@ def test_experiments():
     assert page["budget"].storage == pytest.approx(-2, rel=1e-9)
     added = page["injected"].integral() - page["recovered"][p].integral()
     assert added == pytest.approx(2 * np.pi, rel=1e-8)
+
+
+@pytest.mark.ranks(1)
+def test_fitting():
+    page = run("how-to/fitting.md")[-1]
+    assert page["fit"].x == pytest.approx([0.7, 3], rel=1e-6)
+    # The mean temperature is 1 / (3 k).
+    assert page["by_k"].x.array.sum() == pytest.approx(-1 / 12, rel=2e-3)
