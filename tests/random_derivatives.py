@@ -66,9 +66,10 @@ class Run:
         reports = [(s.report, order) for result, order in found for s in fields(result)]
         return found[-1][0], [(r.lumped, r.monotone_share, order) for r, order in reports]
 
-    def terms(self, solution, k):
+    def terms(self, solutions, k):
         """About the sum of the magnitudes in that unknown's balance, whose error a flux has."""
-        case, budget, stored = self.case, solution.budget(), solution.u
+        case, solution = self.case, solutions[k]
+        budget, stored = solution.budget(), solution.u
         size = (
             COMM.allreduce(abs(solution.flux.x.array).sum())
             + abs(budget.source)
@@ -81,6 +82,12 @@ class Run:
             if isinstance(D, float | fem.Constant):  # A drift may cancel that flux.
                 slope = ufl.sqrt(ufl.inner(ufl.grad(stored), ufl.grad(stored)))
                 size += float(D) * support.integral(slope / ufl.CellDiameter(case.mesh), case.mesh)
+            if case.notes["kind"] == "kinetics":  # Its reactions cancel near equilibrium.
+                values = {e.unknown: s.u for e, s in zip(case.equations, solutions, strict=True)}
+                values[equation.unknown] = 2 * solution.u
+                size += sum(
+                    support.integral(abs(ufl.replace(g, values)), case.mesh) for g in equation.gains
+                )
             if equation.stored is not None:
                 stored = ufl.replace(equation.stored, {equation.unknown: solution.u})
         return size + (
@@ -123,7 +130,7 @@ def check_derivative(seed):
     sizes = [
         size
         for k, s in enumerate(solutions)
-        for size in (support.peak(abs(s.u.x.array)), run.terms(s, k))
+        for size in (support.peak(abs(s.u.x.array)), run.terms(solutions, k))
     ]
     for step in STEPS:
         sides = []

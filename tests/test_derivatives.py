@@ -255,6 +255,17 @@ def test_a_melting_point_that_is_large_beside_its_range():
     assert last.derivative(melting).integral() == pytest.approx(1, rel=1e-4)
 
 
+def test_a_change_that_the_limiter_takes_up():
+    """The first cell alone holds anything, namely 1/16, whatever the rate."""
+    bar = unit_mesh(1, 8)
+    u, rate, wall = bpeg.Unknown(bar), constant(bar, 100.0), [bpeg.Dirichlet(1.0, LEFT)]
+    problem = bpeg.Problem(
+        bar, unknown=u, diffusion=1e-3, source=-rate * u, bcs=wall, bounds=(0, 1)
+    )
+    found = bpeg.solve(problem, parameters=[rate]).derivative(rate)
+    assert found.boundary_flux() == pytest.approx(-1 / 16, rel=1e-6)
+
+
 def test_stages_events_and_a_reset():
     """`u' = a` until `u = 1`, at `t = 1 / a`. At that fixed time, `du/da` is `t`."""
     bar = unit_mesh(1, 4)
@@ -287,8 +298,10 @@ def test_errors(folder):
     bar = unit_mesh(1, 4)
     k, other, x = constant(bar, 0.4), constant(bar, 1.0), ufl.SpatialCoordinate(bar)[0]
 
-    def solve(source=k, parameters=(k,), **options):
-        problem = bpeg.Problem(bar, diffusion=1.0, source=source, bcs=[bpeg.Dirichlet(0.0)])
+    def solve(source=k, parameters=(k,), wells=(), **options):
+        problem = bpeg.Problem(
+            bar, diffusion=1.0, source=source, bcs=[bpeg.Dirichlet(0.0)], point_sources=wells
+        )
         return bpeg.solve(problem, parameters=parameters, **options)
 
     def stepper(**options):
@@ -300,6 +313,7 @@ def test_errors(folder):
         (lambda: solve(parameters=()).derivative(k), "It has none"),
         (lambda: solve(float(k)), r"no datum holds parameters\[0\]"),
         (lambda: solve(ufl.conditional(x < k, 1, 0)), "only in a condition of source"),
+        (lambda: solve(wells=[bpeg.PointSource([k], k)]), "point of a PointSource"),
         (lambda: solve(parameters=[0.4]), "must be a scalar fem.Constant"),
         (lambda: solve(parameters=[support.nodal(bar, lambda x: x[0])]), "see Solver.gradient"),
         (lambda: solve(gamma=10.0), "paper's scheme has no derivatives"),
@@ -308,15 +322,15 @@ def test_errors(folder):
     ]:
         with pytest.raises((ValueError, TypeError), match=cause):
             call()
-    with pytest.warns(UserWarning, match="right only if the datum does not jump"):
+    with pytest.warns(UserWarning, match="right only if that does not jump"):
         solve(ufl.conditional(x < k, k, x))
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "seed",
-    [1, 2, 5, 9, 12, *(pytest.param(s, marks=pytest.mark.slow) for s in (0, 3, 6, 164, 184))],
+    [1, 2, 5, 9, 12, *(pytest.param(s, marks=pytest.mark.slow) for s in (0, 3, 119, 164, 184))],
 )
 def test_a_random_problem_of_each_kind(seed):
-    """In 164 the large terms cancel, and in 184 the limiter holds a vertex beside a root."""
+    """In 164 large terms cancel, and in 119 and 184 the limiter holds a vertex beside a root."""
     assert check_derivative(seed) in ("idle", "limited")

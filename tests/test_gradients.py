@@ -65,6 +65,8 @@ def test_the_compliance_has_its_classical_gradient():
     assert by_k.x.array[: right.size] == pytest.approx(right, abs=1e-8 * abs(right).max())
     assert by_load == pytest.approx(2 * solution.integral(), rel=1e-8)
     assert (k.x.array == 2).all()
+    as_data = solver.gradient(solution.continuous * u * ufl.dx, load)
+    assert as_data == pytest.approx(support.integral(solution.u**2, square) / 3, rel=1e-8)
 
 
 @pytest.mark.ranks(1, 2)
@@ -187,6 +189,9 @@ def test_errors():
         f.x.array[:] += 1
         solver.gradient(J, f)
 
+    def step(value):
+        return ufl.conditional(value > 0.1, 2.0, 1.0)
+
     layer = {"diffusion": 1e-7, "reaction": 1.0, "source": f}
     for call, cause in [
         (lambda: bpeg.Solver(bpeg.Problem(bar, diffusion=f, bcs=walls)).gradient(J, f), "solve fi"),
@@ -194,6 +199,13 @@ def test_errors():
         (lambda: solved().gradient(u, f), "multiply it by a measure"),
         (lambda: solved().gradient(bpeg.Unknown(bar, "v") * ufl.dx, f), "'v', which is not solved"),
         (lambda: solved().gradient(u.flux[0] * ufl.dx, f), "Write a flux out"),
+        (lambda: solved().gradient(f * ufl.dx, f), "J holds no Unknown"),
+        (lambda: solved(diffusion=step(f)).gradient(J, f), "only in a condition of diffusion"),
+        (lambda: solved().gradient(step(u) * ufl.dx, f), "only in a condition of J"),
+        (
+            lambda: solved().gradient(step(k := constant(bar, 1.0)) * u * ufl.dx, k),
+            "condition of J",
+        ),
         (lambda: solved().gradient(J, other), "no datum holds the Function"),
         (lambda: solved().gradient(J, constant(bar, 1.0)), "no datum holds wrt"),
         (lambda: solved().gradient(J, 1.0), "wrt must be a fem.Function"),

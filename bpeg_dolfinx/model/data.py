@@ -260,9 +260,8 @@ class Datum:
             for field in fields
             if isinstance(field, fem.Function)
         ):
-            raise ValueError(
-                f"{self.name} lives on another mesh; interpolate it onto the problem's mesh first"
-            )
+            cure = "make it" if isinstance(value, fem.Constant) else "make or interpolate it"
+            raise ValueError(f"{self.name} lives on another mesh; {cure} on the problem's mesh")
 
 
 def _holds_ufl(value: object) -> bool:

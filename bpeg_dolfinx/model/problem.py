@@ -104,7 +104,10 @@ class Problem(FixedArguments):
             }
             if nonlinear_source is not None:
                 _check_nonlinear_source(nonlinear_source, checked)
-            wells = _checked_wells(point_sources, mesh)
+            self._wells = (
+                (*point_sources,) if isinstance(point_sources, Iterable) else (point_sources,)
+            )
+            wells = _checked_wells(self._wells, mesh)
             _check_incompressible(incompressible, on_cells.get("velocity"))
         present = None if cells is None else _present(mesh, cells)
         joints = placed_interfaces(interfaces, unknown, present)
@@ -214,7 +217,7 @@ def _checked_unknown(unknown: object, mesh: Mesh) -> Unknown:
 
 def _checked_wells(given: Iterable[PointSource], mesh: Mesh) -> tuple[tuple[Floats, Datum], ...]:
     wells = []
-    for k, well in enumerate(given if isinstance(given, Iterable) else (given,)):
+    for k, well in enumerate(given):
         if not isinstance(well, PointSource):
             raise TypeError(f"point_sources must hold PointSources, not {type(well).__name__}")
         name, dim = f"point_sources[{k}]", mesh.geometry.dim
