@@ -14,7 +14,7 @@ SOURCE = bpeg_dolfinx scripts docs/site $(sort $(dir $(wildcard demos/*.py bench
 help:
 	@echo "make demo    solve the interior layer on 2 ranks and write to results/"
 	@echo "make test    run the tests in serial and on 2 and 3 ranks"
-	@echo "make sweep   check both guarantees on 2,000 random problems, derivatives and invariances"
+	@echo "make sweep   check the guarantees, derivatives, error bound and invariances on random problems"
 	@echo "make lint    run ruff and mypy"
 	@echo "make docs    build the documentation as a site, in build/docs"
 	@echo "make paper   reproduce the paper's tables and plots"
@@ -35,6 +35,7 @@ test: setup
 sweep: setup
 	$(RUN) tests/random_problems.py $(ARGS)
 	$(RUN) tests/random_derivatives.py
+	$(RUN) tests/random_bounds.py
 	$(RUN) tests/invariances.py
 	$(BIN)mpirun -n 2 $(RUN) tests/invariances.py --only ranks
 

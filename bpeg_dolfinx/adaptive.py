@@ -2,6 +2,7 @@
 
 import sys
 import time
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from numbers import Integral
 from typing import Any
@@ -18,7 +19,10 @@ from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.model.system import System
 from bpeg_dolfinx.monitor import MonitorOption
 from bpeg_dolfinx.parallel.collective import Floats, Mask, anywhere, largest, together, total
+from bpeg_dolfinx.parallel.interrupts import held_back
+from bpeg_dolfinx.parallel.petsc_objects import lasting_comm
 from bpeg_dolfinx.progress import Progress
+from bpeg_dolfinx.sampling.numbering import STALE, ByNumber
 from bpeg_dolfinx.solution import Solution, SystemSolution
 from bpeg_dolfinx.steady import solve
 from bpeg_dolfinx.topology.grid import Grid
@@ -76,7 +80,25 @@ def adapt(
                 f"DOLFINx cannot refine {plain.topology.cell_name()} cells locally. Mesh with "
                 "triangles or tetrahedra, or use error_estimate() on meshes of your own"
             )
-    return _solutions(build, mesh, tolerance, max_cells, options)
+    return _uninterrupted(plain, _solutions(build, mesh, tolerance, max_cells, options))
+
+
+def _uninterrupted(mesh: Mesh, results: Iterator[Any]) -> Iterator[Any]:
+    """Ctrl-C waits until all ranks can take it."""
+    comm, yielded = lasting_comm(mesh.comm), list[weakref.ref[Any]]()
+    try:
+        while True:
+            with held_back(comm):
+                result = next(results, None)
+            if result is None:
+                return
+            yielded.append(weakref.ref(result))
+            yield result
+    except (Exception, KeyboardInterrupt):
+        # `list` drops its results while the error is under way, and mpi4py then cannot free their
+        # communicators. The traceback holds this frame, and so them, until it has been handled.
+        _kept = [reference() for reference in yielded]
+        raise
 
 
 def _solutions(
@@ -86,10 +108,17 @@ def _solutions(
     max_cells: int,
     options: dict[str, Any],
 ) -> Iterator[Any]:
-    guess, history, started = options.pop("initial_guess", None), [], time.monotonic()
-    progress, first = Progress(0.9), None
+    guess, history, started = options.pop("initial_guess", None), list[float](), time.monotonic()
+    progress, first, numbered = Progress(0.9), None, ByNumber()
     while True:
-        result = solve(_built(build, mesh), initial_guess=guess, **options)
+        try:
+            problem = _built(build, mesh)
+        except ValueError as error:
+            if history:
+                error.add_note(f"That was on a refined mesh. {STALE}")
+            raise
+        numbered.check(problem)
+        result = solve(problem, initial_guess=guess, **options)
         each = result.values() if isinstance(result, SystemSolution) else [result]
         fields = [s for s in each if isinstance(s, Solution)]
         grid, estimates = fields[0]._grid.plain, [s.error_estimate() for s in fields]
@@ -118,6 +147,7 @@ def _solutions(
                 f"{missed}. The next mesh has {count:,} cells (max_cells={max_cells:,})", history
             )
         guess = _carried(result, finer)
+        numbered.carry(finer)
         mesh = mesh._refined(finer) if isinstance(mesh, TaggedMesh) else finer.mesh
 
 

@@ -20,6 +20,7 @@ from bpeg_dolfinx.model.conditions import Where
 from bpeg_dolfinx.model.system import position
 from bpeg_dolfinx.model.unknown import Unknown
 from bpeg_dolfinx.parallel.collective import Floats, Indices, total
+from bpeg_dolfinx.parallel.interrupts import held_back
 from bpeg_dolfinx.parallel.threads import one_thread
 from bpeg_dolfinx.report import LazyBalance, Report
 from bpeg_dolfinx.topology.grid import Grid
@@ -154,7 +155,7 @@ class Solution:
         It is of the data that this solution was solved for, whatever has changed since.
         """
         if self._estimate is None:
-            with one_thread():
+            with held_back(self._grid.comm), one_thread():
                 facet_flux = self._balance.get().facet_flux
                 self._estimate = estimate(self._record, self._u1, self._u0, facet_flux)
         return self._estimate

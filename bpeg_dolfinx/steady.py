@@ -20,7 +20,7 @@ from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.model.system import System
 from bpeg_dolfinx.monitor import MonitorOption
 from bpeg_dolfinx.parallel.collective import Floats, largest, smallest, together
-from bpeg_dolfinx.parallel.interrupts import held_back
+from bpeg_dolfinx.parallel.interrupts import held_back, made_whole
 from bpeg_dolfinx.parallel.threads import one_thread
 from bpeg_dolfinx.sampling.discretisation import Discretisation
 from bpeg_dolfinx.sampling.snapshot import Snapshot
@@ -73,6 +73,7 @@ class Solver(FixedArguments):
         parameters: Scalar Constants, by which each solution then has its `derivative`.
     """
 
+    @made_whole
     @one_thread()
     def __init__(
         self,

@@ -20,7 +20,7 @@ from bpeg_dolfinx.model.options import Options
 from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.model.system import System
 from bpeg_dolfinx.parallel.collective import together
-from bpeg_dolfinx.parallel.interrupts import held_back
+from bpeg_dolfinx.parallel.interrupts import held_back, made_whole
 from bpeg_dolfinx.parallel.threads import one_thread
 from bpeg_dolfinx.solving.resolved import ResolvedSystem
 from bpeg_dolfinx.stepping.checkpoint import Checkpoints
@@ -70,6 +70,7 @@ class TimeStepper(FixedArguments):
 
     _more_arguments = Options.__dataclass_fields__
 
+    @made_whole
     @one_thread()
     def __init__(
         self,

@@ -203,3 +203,56 @@ def test_bad_input_is_refused_at_once():
         next(bpeg.adapt(lambda _: None, domain, tolerance=0.1))
     with pytest.raises(ValueError, match="the mesh that it is given"):
         list(bpeg.adapt(lambda _: build(domain), domain, tolerance=0.1))
+
+
+@pytest.mark.parametrize("what", ["cells", "interfaces", "diffusion", "facets"])
+def test_indices_of_the_first_mesh_are_noticed(what):
+    first = unit_mesh(2, 6)
+
+    def build(domain, numbered=None):
+        left, right = (
+            mesh.locate_entities(numbered or domain, 2, lambda x, s=s: s * (x[0] - 0.5) < 1e-9)
+            for s in (1, -1)
+        )
+        k = support.cellwise(domain, lambda x: 1 + 0 * x[0])
+        k.x.array[left[left < k.x.array.size]] = 9.0
+        wall = mesh.locate_entities_boundary(numbered or domain, 1, at(1, 0))
+        given = {
+            "cells": {"cells": left},
+            "interfaces": {"interfaces": [bpeg.Interface(left, right, ratio=2.0)]},
+            "diffusion": {"diffusion": k},
+            "facets": {"bcs": [bpeg.Dirichlet(0.0, wall)]},
+        }
+        common = {
+            "diffusion": 1.0,
+            "source": 1.0,
+            "bcs": [bpeg.Dirichlet(0.0)],
+            "bounds": (0, None),
+        }
+        return bpeg.Problem(domain, **common | given[what])
+
+    assert len(up_to(250, build, first)) > 1
+    with pytest.raises(ValueError, match="mean nothing on the next"):
+        list(bpeg.adapt(lambda domain: build(domain, first), first, tolerance=1e-9, max_cells=250))
+
+
+def heated(domain):
+    return bpeg.Problem(domain, diffusion=1.0, source=1.0, bcs=[bpeg.Dirichlet(0.0)])
+
+
+def test_a_list_that_runs_out_of_cells():
+    with pytest.raises(bpeg.ConvergenceError, match="max_cells"):
+        list(bpeg.adapt(heated, unit_mesh(1, 16), tolerance=1e-4, max_cells=70))
+
+
+def test_a_fin_in_kelvin_gets_the_cells_of_one_above_zero():
+    def last(air):
+        def build(fin):
+            terms = {"diffusion": 1e-3, "reaction": 1.0, "source": air}
+            return bpeg.Problem(fin, bcs=[bpeg.Dirichlet(air + 1, at(0, 0))], **terms)
+
+        return list(bpeg.adapt(build, unit_mesh(1, 4), tolerance=0.05))[-1]
+
+    cold, warm = last(0.0), last(300.0)
+    assert count(warm) == count(cold)
+    assert warm.boundary_flux() == pytest.approx(-(1e-3**0.5), rel=0.005)

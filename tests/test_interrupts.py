@@ -13,6 +13,7 @@ import support
 from support import COMM, at, cellwise, unit_mesh
 
 import bpeg_dolfinx as bpeg
+from bpeg_dolfinx.estimate.weights import Weights
 from bpeg_dolfinx.forms.equations import Equations
 
 pytestmark = pytest.mark.ranks(1, 2)
@@ -65,6 +66,35 @@ def test_ctrl_c_always_arrives_and_the_stepper_goes_on(monkeypatch, how):
         assert stepper.t == pytest.approx(0.1 * k)
         assert support.distance(stepper.step().u, expected.u) < 1e-10
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+@pytest.mark.usefixtures("in_the_foreground")
+@pytest.mark.parametrize("during", ["Problem", "Solver", "TimeStepper", "estimate", "adapt"])
+def test_ctrl_c_on_one_rank_while_something_is_made(monkeypatch, during):
+    def interrupting(function):
+        def interrupted(*arguments):
+            if COMM.rank == COMM.size - 1:
+                signal.raise_signal(signal.SIGINT)
+            return function(*arguments)
+
+        return interrupted
+
+    domain = unit_mesh(2, 4)
+    problem, wall = support.interior_layer(domain), bpeg.Dirichlet(0.0, interrupting(at(0, 0)))
+    solution = bpeg.solve(problem)
+    monkeypatch.setattr(Equations, "__init__", interrupting(Equations.__init__))
+    monkeypatch.setattr(Weights, "lower", interrupting(Weights.lower))
+    calls = {
+        "Problem": lambda: bpeg.Problem(domain, diffusion=1.0, bcs=[wall]),
+        "Solver": lambda: bpeg.Solver(problem=problem),
+        "TimeStepper": lambda: bpeg.TimeStepper(problem, 0.0, 1.0),
+        "estimate": solution.error_estimate,
+        "adapt": lambda: list(
+            bpeg.adapt(interrupting(support.interior_layer), domain, tolerance=1)
+        ),
+    }
+    with pytest.raises(KeyboardInterrupt):
+        calls[during]()
 
 
 def test_a_steps_report_can_be_copied_on_one_rank():

@@ -80,24 +80,25 @@ class CellSystem:
 
     def solve(self, residual: Floats, rtol: float) -> Floats:
         """`A00^-1 residual`, with its ghosts. Collective."""
-        grid = self.grid
+        return self.solver.solve(residual, rtol, self.product)
 
-        def exact(d: Floats) -> Floats:
-            return grid.outflows(self.flux(d)).sum(axis=0) + self.uptake * d[grid.owned]
+    def product(self, d: Floats) -> Floats:
+        """`A00 d`, from the jumps of a `d` that has its ghosts."""
+        return self.grid.outflows(self.flux(d)).sum(axis=0) + self.uptake * d[self.grid.owned]
 
-        return self.solver.solve(residual, rtol, exact)
 
-
-def laplacian(grid: Grid, weights: Floats, parts: Parts, linear: LinearSolver) -> CellSystem:
+def laplacian(
+    grid: Grid, weights: Floats, parts: Parts, linear: LinearSolver, uptake: Floats | float = 0.0
+) -> CellSystem:
     """Two-point fluxes with these conductances; beyond the boundary the value is 0. Collective."""
     facets, cells = grid.facets[:, grid.owned], np.arange(grid.cells.owned)
     links = weights[facets] * np.abs(grid.outward[:, grid.owned])
     across = np.where(grid.partial and grid.rim[facets], cells, grid.plain.across())
     columns = grid.cells.global_indices()[across]
-    matrix = graph_matrix(grid.comm, links.sum(axis=0), columns, links * (across != cells))
+    matrix = graph_matrix(grid.comm, links.sum(axis=0) + uptake, columns, links * (across != cells))
 
     solver = DG0Solver(grid, parts, linear, matrix)
-    return CellSystem(grid, solver, partial(two_point, grid, weights))
+    return CellSystem(grid, solver, partial(two_point, grid, weights), uptake)
 
 
 def two_point(grid: Grid, weights: Floats, p: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """The bound of Prager and Synge, with Vohralik's weights, and what users get of it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 
 import numpy as np
@@ -9,22 +9,23 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from bpeg_dolfinx.estimate.fluxes import mismatch, withheld
+from bpeg_dolfinx.estimate.imbalance import carried_away
 from bpeg_dolfinx.estimate.lifting import lifted
+from bpeg_dolfinx.estimate.margins import Margins, margins_of
 from bpeg_dolfinx.estimate.record import Record
 from bpeg_dolfinx.estimate.restored import Restored
 from bpeg_dolfinx.estimate.walls import wall_terms
 from bpeg_dolfinx.estimate.weights import Weights
 from bpeg_dolfinx.io.output.paraview import write_fields
 from bpeg_dolfinx.io.output.pictures import plot_field
-from bpeg_dolfinx.parallel.collective import TINY, Floats, anywhere, max_norm, reduce
+from bpeg_dolfinx.parallel.collective import TINY, Floats, anywhere, max_norm, reduce, total
 from bpeg_dolfinx.topology.assembler import Assembler
 from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.raviart_thomas import flux_in_cells
 from bpeg_dolfinx.topology.spaces import broken_space
 
-_UNBALANCED = 0.1
-"""Under a finer quadrature the cells balance a little less. The bound grows by the most that this
-could matter, and is no longer guaranteed if that is over this share of it."""
+_NEGLIGIBLE = 0.01
+"""An imbalance that adds less than this share to the bound is not worth a solve."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,8 @@ def estimate(record: Record, u1: Floats, u0: Floats | None, facet_flux: Floats) 
     """Of the continuous part, given the flux that balances `u1 + u0`. Collective."""
     grid, restored = record.materials.grid, Restored(record, u1, u0)
     weights, u, w = Weights(restored), restored.u, restored.weight
+    doubt = record.doubt or weights.doubt or _warped(grid)
+    weights.lower(margins := Margins() if doubt else margins_of(restored))
     flux, taken = flux_in_cells(grid, facet_flux), withheld(restored, weights, facet_flux)
     K, gap = weights.diffusion, mismatch(restored, flux - taken)
     residual = -(restored.loss("cell") + ufl.div(w * flux)) / w
@@ -88,33 +91,53 @@ def estimate(record: Record, u1: Floats, u0: Floats | None, facet_flux: Floats) 
     present = _owned(grid, grid.present_cells)
     k, mu = _owned(grid, weights.least), _owned(grid, weights.uptake)
     mu = np.maximum(mu, TINY**0.5 * k)
-    by_poincare = (np.sqrt(gap) + h / np.pi * np.sqrt(residual / k)) ** 2 + imbalance / mu
-    inside = np.sqrt(np.minimum(by_poincare, gap + both / mu))
-    walls, (dirichlet, jump) = wall_terms(restored, weights, flux, taken), lifted(restored, weights)
+    inverse, off, unseen, missed, extra = (
+        _owned(grid, np.asarray(v))
+        for v in (margins.inverse, margins.off, *vars(margins.source).values(), margins.flux)
+    )
+    gap = np.sqrt(inverse * gap) + off * np.sqrt(np.abs(conducted)) + extra * np.sqrt(measure / k)
+    by_poincare = (
+        gap + h / np.pi * np.sqrt((residual + missed * measure) / k)
+    ) ** 2 + imbalance / mu
+    by_reaction = gap**2 + (both + missed * measure) / mu
+    inside = np.sqrt(np.minimum(by_poincare, by_reaction))
+    walls = wall_terms(restored, weights, margins, flux, taken)
+    dirichlet, jump = lifted(restored, weights, margins)
     errors = np.sqrt((inside + walls.traced) ** 2 + walls.exchanged) + np.sqrt(shift + walls.shift)
-    errors = np.where(present, errors**2 + np.abs(dirichlet), 0.0)
+    errors, dirichlet = (np.where(present, v, 0.0) for v in (errors**2, dirichlet))
 
-    unbalanced = mean**2 / measure * np.minimum((grid.diameter() / np.pi) ** 2 / k, 1 / mu)
     # About the energy of the error that the solver's tolerance leaves.
     noise = (record.rtol * max_norm(grid.comm, u1)) ** 2 * measure
     noise *= _owned(grid, weights.mean) / h**2 + mu
     # In the units of the fullest material, and measured from the nearer end of its range.
     units = materials.units
-    sums = errors, unbalanced + walls.unbalanced, noise
-    sums += tuple(v / units for v in (errors, noise, conducted + above, conducted + below))
-    total, unbalanced, noise, error, least, *norms = np.sqrt(
+    sums = (
+        errors,
+        *(v / units for v in (errors + dirichlet, noise, conducted + above, conducted + below)),
+    )
+    balanced, error, least, *norms = np.sqrt(
         reduce(grid.comm, [v[present > 0].sum() for v in sums])
     )
+    scale = 0.0 if max(error, min(norms)) <= least else 1 / max(min(norms), least, TINY)
 
-    doubt = record.doubt or weights.doubt or jump or _warped(grid)
-    if unbalanced > _UNBALANCED * total + noise:
-        doubt = doubt or "the data varies too much within a cell for its quadrature"
-    factor = 1 + unbalanced / total if not doubt and total > noise else 1.0
-    exact = max(error, min(norms)) <= least
-    scale = 0.0 if exact else factor / max(min(norms), least, TINY)
-    cells = grid.spaces.function(grid.spaces.dg0, "error", grid.cells.extend(factor * errors**0.5))
-    total, relative = float(factor * total), float(scale * error)
-    return ErrorEstimate(total, relative, cells, not doubt, doubt, scale**2 * errors / units)
+    if not (doubt := doubt or margins.doubt or jump):
+        load = np.where(present & (by_poincare < by_reaction), np.abs(mean) + unseen * measure, 0.0)
+        uptake = _owned(grid, weights.uptake) * measure
+        walls = replace(
+            walls, absorbs=walls.absorbs + _owned(grid, np.asarray(margins.reaction[1]))
+        )
+        more, shares = carried_away(record, k, uptake, load, walls, _NEGLIGIBLE * error + least)
+        if more == np.inf:
+            doubt = "all that fixes the solution's offset is narrower than a cell"
+        elif more:
+            shares = shares / max(total(grid.comm, shares), TINY)
+            errors = errors + more * (2 * balanced + more) * shares
+    errors = errors + dirichlet
+    bound, error = np.sqrt(reduce(grid.comm, [errors.sum(), (errors / units).sum()]))
+    cells = grid.spaces.function(grid.spaces.dg0, "error", grid.cells.extend(errors**0.5))
+    return ErrorEstimate(
+        float(bound), float(scale * error), cells, not doubt, doubt, scale**2 * errors / units
+    )
 
 
 def _owned(grid: Grid, values: Floats) -> Floats:

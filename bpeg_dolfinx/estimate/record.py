@@ -1,27 +1,19 @@
 """What a solution keeps of its problem, so that its error can be estimated at any later time."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass
 
-import basix
-import numpy as np
-
+from bpeg_dolfinx.estimate.probing import Probed, probed
 from bpeg_dolfinx.forms.equations import Equations
-from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.model.unknown import Unknown
-from bpeg_dolfinx.parallel.collective import Floats, Indices
+from bpeg_dolfinx.parallel.collective import Indices
 from bpeg_dolfinx.sampling.boundary import Wall
 from bpeg_dolfinx.sampling.coefficient import Coefficient, Sampled
 from bpeg_dolfinx.sampling.materials import Materials
-from bpeg_dolfinx.sampling.quadrature import Rule, equal_weights, rule
-from bpeg_dolfinx.sampling.sampler import Place, Sampler
+from bpeg_dolfinx.sampling.quadrature import Rule, rule
+from bpeg_dolfinx.sampling.sampler import Place
 from bpeg_dolfinx.sampling.snapshot import IN_THE_FORM, LUMPING, Entry, Snapshot, Term, Variable
-from bpeg_dolfinx.topology.cell import Cell
-
-LIFTING_DEGREE = 4
-"""Dirichlet data is taken for a polynomial of this degree on each facet."""
+from bpeg_dolfinx.topology.parts import Parts
 
 _PROVED = ("diffusion", "reaction", "source", "extra_flux")
 _PROVED_ON_WALLS = ("value", "coefficient", "ambient", "inflow")
@@ -36,10 +28,10 @@ class Record:
 
     Attributes:
         variables, at: Its own unknown and the others in its data; and the entries that are needed.
-        cells, mean_diffusion: The terms on the cells by role, and the diffusion as solved with.
+        cells, parts: The terms on the cells by role, and the connected parts of the mesh.
         natural, walls, closed: As in `Boundary`, with each condition on its own.
-        dirichlet: The facets of each such condition, and its formula or its values at the `probes`.
-            A time step has none.
+        dirichlet: The facets of each such condition, and its formula or what was read of it.
+            A time step has none, and nor has an interval.
         unset, interfaces: The other facets whose flux is known.
         storage: The quadrature of a storage, unless it is lumped.
         doubt: Why the estimate is no bound, if the kind of problem says so.
@@ -48,9 +40,9 @@ class Record:
     variables: Mapping[Unknown, Variable]
     at: Snapshot
     cells: Mapping[str, Term]
-    mean_diffusion: Floats
+    parts: Parts
     walls: Sequence[Wall]
-    dirichlet: Sequence[tuple[Place, Term | Floats]]
+    dirichlet: Sequence[tuple[Place, Term | Probed]]
     natural: Indices
     closed: Indices | None
     unset: Indices
@@ -87,9 +79,13 @@ def record_of(
         equations.variables,
         {entry: at[entry] for entry in needed},
         cells,
-        discretisation.mean(at, "diffusion"),
+        discretisation.parts,
         [Wall(wall.facets, kept(wall.data)) for wall in boundary.conditions],
-        [(value.place, _dirichlet(value)) for value in boundary.dirichlet if steady],
+        [
+            (value.place, _dirichlet(value))
+            for value in boundary.dirichlet
+            if steady and equations.grid.dim > 1
+        ],
         boundary.natural,
         boundary.closed,
         boundary.unset,
@@ -115,27 +111,7 @@ def _doubt(equations: Equations, at: Snapshot, *, alone: bool) -> str:
     return next((doubt for doubt, holds in doubts.items() if holds), "")
 
 
-def _dirichlet(value: Sampled) -> Term | Floats:
+def _dirichlet(value: Sampled) -> Term | Probed:
     if value.datum.expression is None:
         return probed(value.datum, value.place)
     return value.kept(steady=True)
-
-
-@cache
-def probes(facet: Cell) -> tuple[Floats, Floats]:
-    """The nodes at which Dirichlet data is interpolated, and points between them to check that."""
-    if facet.dim == 0:
-        return facet.centre, facet.centre
-    nodes = basix.create_lattice(facet.type, LIFTING_DEGREE, basix.LatticeType.equispaced, True)
-    return facet.hats(nodes), rule(facet, 2 * LIFTING_DEGREE - 1).points
-
-
-def probed(datum: Datum, place: Place) -> Floats:
-    """Dirichlet data at the `probes`, or NaN. Collective.
-
-    The solve needs it at the vertices alone. Those may lie on a circle, off which it has no value.
-    """
-    points = equal_weights(np.vstack(probes(place.grid.cell.facet)))
-    with suppress(ValueError), np.errstate(all="ignore"):
-        return Sampler(datum, replace(place, rule=points))()
-    return np.full((1, 1), np.nan)

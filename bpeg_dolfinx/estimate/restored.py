@@ -113,5 +113,6 @@ def _degree(dim: int, data: list[Expr], more: int) -> int:
     data = [expand_derivatives(datum) for datum in data]
     degree = max([0, *map(estimate_total_polynomial_degree, data)])
     if all(map(is_polynomial, data)):
-        return chosen_degree(dim, 2 * degree + more, None)
+        # On an interval that costs little, and `1 / K` is no polynomial.
+        return chosen_degree(dim, max(2 * degree + more, _LEAST_DEGREE[1] * (dim == 1)), None)
     return chosen_degree(dim, max(degree + more, _LEAST_DEGREE[dim]), None)

@@ -2,18 +2,14 @@
 
 import numpy as np
 import ufl
-from ufl.algorithms.analysis import extract_type
 
+from bpeg_dolfinx.estimate.margins import Margins
 from bpeg_dolfinx.estimate.restored import Restored
 from bpeg_dolfinx.model.dependence import holds_unknown
 from bpeg_dolfinx.parallel.collective import TINY, Floats, anywhere, largest
-from bpeg_dolfinx.sampling.quadrature import rule
 
 _SINGULAR = 1e-14
 """A cell's least diffusion counts as none below this share of its mean."""
-
-_MISSED = 1e-2
-"""A finer quadrature may change a cell's mean diffusion by this share. A jump does more."""
 
 
 class Weights:
@@ -53,24 +49,11 @@ class Weights:
         self.doubt = ""
         if anywhere(grid.comm, (singular & grid.present_cells)[grid.owned]):
             self.doubt = "the diffusion is singular, or jumps within a cell"
-        elif not restored.record.doubt and (self._misses(restored, samples) or _jumps(restored)):
-            self.doubt = "the diffusion varies too much within a cell"
 
-    def _misses(self, restored: Restored, samples: Floats) -> bool:
-        grid, quadrature = restored.grid, rule(restored.grid.cell, restored.degree)
-        ours = quadrature.mean(samples[..., : len(quadrature.weights), :])
-        missed = np.abs(ours - restored.record.mean_diffusion[..., 0, :])
-        missed = missed.max(axis=tuple(range(missed.ndim - 1))) > _MISSED * self.mean
-        return anywhere(grid.comm, (missed & grid.present_cells)[grid.owned])
-
-
-def _jumps(restored: Restored) -> bool:
-    """Whether a comparison in the diffusion changes within a cell. Both rules may agree there."""
-    grid, found = restored.grid, False
-    for branch in sorted(extract_type(restored.data.diffusion, ufl.classes.Conditional), key=str):
-        sides = restored.samples(ufl.conditional(branch.ufl_operands[0], 1.0, 0.0))
-        found |= anywhere(grid.comm, ((np.ptp(sides, axis=0) > 0) & grid.present_cells)[grid.owned])
-    return found
+    def lower(self, margins: Margins) -> None:
+        """From the least of the samples to what the data cannot be below."""
+        self.least = np.minimum(self.least, np.maximum(margins.diffusion[0], TINY))
+        self.uptake = np.minimum(self.uptake, margins.reaction[0])
 
 
 def _eigenvalues(samples: Floats) -> tuple[Floats, Floats]:

@@ -27,6 +27,7 @@ from bpeg_dolfinx.parallel.collective import (
     smallest,
     together,
 )
+from bpeg_dolfinx.parallel.interrupts import made_whole
 from bpeg_dolfinx.topology.points import as_points
 
 _COORDINATES = {"cartesian": (1, 2, 3), "cylindrical": (1, 2), "spherical": (1,)}
@@ -66,6 +67,7 @@ class Problem(FixedArguments):
             warns if it looks like error.
     """
 
+    @made_whole
     def __init__(
         self,
         mesh: Mesh,

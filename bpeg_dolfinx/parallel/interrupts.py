@@ -2,8 +2,9 @@
 
 import signal
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import wraps
 from types import FrameType
 
 from mpi4py import MPI
@@ -47,3 +48,16 @@ def held_back(comm: MPI.Comm) -> Iterator[None]:
             if _pending:
                 _pending.clear()
                 raise KeyboardInterrupt
+
+
+def made_whole[**P](init: Callable[P, None]) -> Callable[P, None]:
+    """Hold Ctrl-C back in an `__init__` whose first argument is a mesh, or has one."""
+
+    @wraps(init)
+    def held(*arguments: P.args, **named: P.kwargs) -> None:
+        first = arguments[1] if len(arguments) > 1 else named.get("problem", named.get("mesh"))
+        comm = getattr(getattr(first, "mesh", first), "comm", None)
+        with held_back(comm) if isinstance(comm, MPI.Comm) else nullcontext():
+            init(*arguments, **named)
+
+    return held

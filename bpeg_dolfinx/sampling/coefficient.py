@@ -13,8 +13,9 @@ from bpeg_dolfinx.model.constants import Constant
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere
 from bpeg_dolfinx.sampling.kept import Formula, Samples, bare
+from bpeg_dolfinx.sampling.polynomials import Misfit, misfit_of
 from bpeg_dolfinx.sampling.quadrature import Rule, equal_weights, near_corners
-from bpeg_dolfinx.sampling.resolution import check_resolution, unseen
+from bpeg_dolfinx.sampling.resolution import check_resolution
 from bpeg_dolfinx.sampling.sampler import Place, Sampler, current
 from bpeg_dolfinx.sampling.snapshot import NOTHING, Dofs, Entry, Fields, Snapshot, Term
 from bpeg_dolfinx.topology.grid import Grid
@@ -79,7 +80,8 @@ class Sampled(Coefficient):
         self._sampler = Sampler(datum, place, datum.role.check if checked else None)
         self._sampled = Memo[Floats]()
         self._converted = Memo[Floats]()
-        self._unseen = Memo[Floats]()
+        self._checked = Memo[None]()
+        self._misfit = Memo[Misfit]()
 
     def read(self) -> Floats:
         """The samples. An expression is evaluated only if one of its inputs has changed."""
@@ -90,7 +92,7 @@ class Sampled(Coefficient):
     def refresh(self) -> Snapshot:
         samples = self.read()
         if self.role in ("source", "inflow"):
-            self._missed(warn=True)
+            self._checked([samples], partial(check_resolution, self.datum, self.place, samples))
         converted = self._converted([samples], partial(self._for_the_form, samples))
         return {self.samples: samples, self.entry: converted}
 
@@ -100,19 +102,20 @@ class Sampled(Coefficient):
     def kept(self, *, steady: bool) -> Term:
         if self.datum.expression is not None:
             return super().kept(steady=steady)
-        rule, missed = self.datum.function and self.place.rule, self._missed() if steady else 0.0
-        return Samples(self._sampler.last, rule, missed, self.place.facets)
+        samples, rule, misfit = (
+            self._sampler.last,
+            self.datum.function and self.place.rule,
+            Misfit(),
+        )
+        if steady and rule:
+            misfit = self._misfit([samples], partial(misfit_of, self.datum, self.place, samples))
+        return Samples(samples, rule, misfit, self.place.facets)
 
     def mean(self, at: Snapshot) -> Floats:
         return self.place.rule.mean(at[self.samples])[..., None, :]
 
     def _for_the_form(self, samples: Floats) -> Floats:
         return samples
-
-    def _missed(self, *, warn: bool = False) -> Floats:
-        """What a finer rule adds to the means of the last samples."""
-        find, samples = check_resolution if warn else unseen, self._sampler.last
-        return self._unseen([samples], partial(find, self.datum, self.place, samples))
 
 
 class CellMean(Sampled):

@@ -5,8 +5,7 @@ communicators, of which a user who keeps thousands of solutions would run out.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import count
+from dataclasses import dataclass, field
 
 import basix
 import basix.ufl
@@ -18,6 +17,13 @@ from ufl.core.expr import Expr
 from bpeg_dolfinx.model.constants import Constant
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere
+from bpeg_dolfinx.sampling.polynomials import (
+    Misfit,
+    legendre,
+    moments,
+    resolved_degree,
+    to_bernstein,
+)
 from bpeg_dolfinx.sampling.quadrature import Rule
 from bpeg_dolfinx.sampling.snapshot import Fields
 from bpeg_dolfinx.topology.cell import Cell
@@ -44,8 +50,8 @@ class Formula:
                 samples = values[dofs].reshape(len(dofs), len(points), *symbol.ufl_shape)
                 made[symbol] = Samples(np.moveaxis(samples, (0, 1), (-1, -2)), rule).in_form(fields)
             else:
-                field = made[symbol] = fem.Function(fem.functionspace(grid.mesh, element))
-                field.x.array[_unrolled(field)] = values[dofs]
+                function = made[symbol] = fem.Function(fem.functionspace(grid.mesh, element))
+                function.x.array[_unrolled(function)] = values[dofs]
         return ufl.replace(self.expression, made)
 
 
@@ -53,12 +59,12 @@ class Formula:
 class Samples:
     """Values `(*shape, points, cells or facets)`: the same everywhere, or at a rule's points.
 
-    They stand for the polynomial that the rule can tell, whose mean is raised by `unseen`.
+    They stand for the polynomial that the rule can tell, whose mean is that of the `misfit`.
     """
 
     values: Floats
     rule: Rule | None = None
-    unseen: Floats | float = 0.0
+    misfit: Misfit = field(default_factory=Misfit)
     facets: Indices | None = None
 
     def in_form(self, fields: Fields) -> Expr:
@@ -73,34 +79,34 @@ class Samples:
         if degree or shape:
             variant = basix.LagrangeVariant.legendre
             options = {"lagrange_variant": variant, "shape": shape or None}
-            field = fem.Function(broken_space(grid.mesh, "DG", degree, **options))
+            function = fem.Function(broken_space(grid.mesh, "DG", degree, **options))
         else:
-            field = grid.spaces.function(grid.spaces.dg0, "datum")
-            coefficients = coefficients * _legendre(grid.cell, 0, grid.cell.centre)
-        dofs = field.x.array.reshape(-1, coefficients.shape[-2], *shape)
+            function = grid.spaces.function(grid.spaces.dg0, "datum")
+            coefficients = coefficients * legendre(grid.cell, 0, grid.cell.centre)
+        dofs = function.x.array.reshape(-1, coefficients.shape[-2], *shape)
         dofs[:] = np.moveaxis(coefficients, (-1, -2), (0, 1))
-        return field
+        return function
 
     def _at(self, cell: Cell, points: Floats) -> Floats:
         if self.rule is None or cell.dim == 0:
             return self.values
         degree, coefficients = self._fit(cell, self.values.shape[-2] > 1)
-        return _legendre(cell, degree, points).T @ coefficients
+        return legendre(cell, degree, points).T @ coefficients
+
+    def hull(self, cell: Cell) -> tuple[int, Floats]:
+        """The polynomial's degree, and values of which each of its own is a mean."""
+        if self.rule is None or cell.dim == 0:
+            return 0, self.values
+        degree, coefficients = self._fit(cell, self.values.shape[-2] > 1)
+        return degree, to_bernstein(cell, degree) @ coefficients
 
     def _fit(self, cell: Cell, varies: bool) -> tuple[int, Floats]:
         assert self.rule is not None
-        points, weights = self.rule.points, self.rule.weights * cell.volume
-
-        def orthonormal(degree: int) -> bool:
-            basis = _legendre(cell, degree, points)
-            return np.allclose(basis * weights @ basis.T, np.eye(len(basis)))
-
-        degree = next(k for k in count() if not (varies and orthonormal(k + 1)))
-        moments = _legendre(cell, degree, points) * weights
+        degree = resolved_degree(cell, self.rule) if varies else 0
+        project = moments(cell, self.rule, degree)
         if self.values.shape[-2] == 1:
-            moments = moments.sum(axis=1, keepdims=True)
-        unseen = np.atleast_1d(self.unseen)[..., None, :]
-        return degree, moments @ (self.values + unseen)
+            project = project.sum(axis=1, keepdims=True)
+        return degree, project @ (self.values + np.atleast_1d(self.misfit.mean)[..., None, :])
 
 
 def bare(datum: Datum) -> tuple[Expr, dict[Expr, Indices | None]]:
@@ -110,11 +116,6 @@ def bare(datum: Datum) -> tuple[Expr, dict[Expr, Indices | None]]:
     symbols = dict(zip(functions, map(ufl.Coefficient, spaces), strict=True))
     dofs = {symbols.get(f, f): _unrolled(f) if f in symbols else None for f in datum.inputs}
     return ufl.replace(datum.expression, symbols), dofs
-
-
-def _legendre(cell: Cell, degree: int, points: Floats) -> Floats:
-    kind = basix.PolynomialType.legendre
-    return basix.polynomials.tabulate_polynomials(kind, cell.type, degree, cell.reference(points))
 
 
 def _unrolled(function: fem.Function) -> Indices:

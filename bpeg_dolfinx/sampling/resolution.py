@@ -12,16 +12,16 @@ from bpeg_dolfinx.topology.grid import Grid
 _TOLERATED = 0.04
 """The share of the total by which a finer rule may differ."""
 
-_FEW = 20_000
+FEW = 20_000
 """Up to this many cells or facets, all are sampled again. Beyond, only those on which the data
 varies markedly, so that the check costs little beside the solve."""
 
 
-def check_resolution(datum: Datum, place: Place, samples: Floats) -> Floats:
-    """The `unseen` means, with a warning if they change the integral markedly. Collective."""
-    grid, missed = place.grid, unseen(datum, place, samples)
+def check_resolution(datum: Datum, place: Place, samples: Floats) -> None:
+    """Warn if a finer rule changes the integral markedly. Collective."""
+    grid, missed = place.grid, _unseen(datum, place, samples)
     if anywhere(grid.comm, missed):
-        measure = _measure(grid, place.facets)
+        measure = measure_of(grid, place.facets)
         first = place.rule.mean(samples[..., : measure.size]) * measure
         second = first + missed[: measure.size] * measure
         sums = [v.sum() for v in (first, second, abs(first), abs(second))]
@@ -33,19 +33,18 @@ def check_resolution(datum: Datum, place: Place, samples: Floats) -> Floats:
                 "raise quadrature_degree",
                 UserWarning,
             )
-    return missed
 
 
-def unseen(datum: Datum, place: Place, samples: Floats) -> Floats:
+def _unseen(datum: Datum, place: Place, samples: Floats) -> Floats:
     """What a finer rule adds to the mean over each owned cell, or each facet. Collective."""
     grid, coarse, facets = place.grid, place.rule, place.facets
     cell, nothing = grid.cell if facets is None else grid.cell.facet, np.zeros(1)
     if datum.integrated_exactly or cell.dim == 0:
         return nothing
-    measure = _measure(grid, facets)
+    measure = measure_of(grid, facets)
     samples = np.broadcast_to(samples[..., : measure.size], (*samples.shape[:-1], measure.size))
     chosen = measure > 0
-    if total(grid.comm, measure.size) > _FEW:
+    if total(grid.comm, measure.size) > FEW:
         values = tuple(range(samples.ndim - 2))
         spread, size = np.ptp(samples, axis=-2), np.abs(samples).max(axis=-2)
         chosen &= spread.max(axis=values) > 0.2 * size.max(axis=values)
@@ -60,5 +59,6 @@ def unseen(datum: Datum, place: Place, samples: Floats) -> Floats:
     return missed
 
 
-def _measure(grid: Grid, facets: Indices | None) -> Floats:
+def measure_of(grid: Grid, facets: Indices | None) -> Floats:
+    """That of each owned cell, or of these facets."""
     return grid.present_measure if facets is None else grid.facet_areas()[facets]

@@ -15,7 +15,7 @@ class Refinement:
     """Halves the edges of some cells, and others as far as needed. All of it is collective.
 
     Attributes:
-        mesh: The result.
+        mesh, whole: The result, and its local cells that have not been split.
 
     Args:
         grid: Of simplices.
@@ -45,16 +45,21 @@ class Refinement:
         # Each new corner is an old one, or half-way between two.
         halves = np.rint(2 * np.einsum("kgn,gin->kin", slopes / size, inner - outer[:, :1])) / 2
         self._hats = np.vstack([1 - halves.sum(axis=0, keepdims=True), halves])
+        self.whole = (self._hats != 0.5).all(axis=(0, 1))
+
+    def inherited(self, values: Floats) -> Floats:
+        """One value a cell, on the new cells."""
+        return self._from_parents(values[..., self._grid.owned])
 
     def corner_values(self, values: Floats) -> Floats:
         """A function that is linear in each cell, `(corners, cells)`, on the new cells."""
-        return np.einsum("kin,kn->in", self._hats, self._from_parents(values[:, self._grid.owned]))
+        return np.einsum("kin,kn->in", self._hats, self.inherited(values))
 
     def cells(self, cells: Indices) -> Indices:
         """The new local cells within these."""
         marks = np.zeros(self._grid.cells.local)
         marks[cells] = 1.0
-        return np.flatnonzero(self._from_parents(marks[self._grid.owned])).astype(np.int32)
+        return np.flatnonzero(self.inherited(marks)).astype(np.int32)
 
     def facets(self, facets: Indices) -> Indices:
         """The new local facets within these."""
