@@ -9,6 +9,7 @@ from scipy.integrate import quad
 from support import at, unit_mesh
 
 import bpeg_dolfinx as bpeg
+from bpeg_dolfinx.sampling import polynomials
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*narrower than the mesh")
 
@@ -86,6 +87,51 @@ def test_a_source_that_steps_where_two_rules_agree(given, place):
     estimate = solution.error_estimate()
     assert estimate.guaranteed
     assert estimate.total >= biot**0.5 * abs(solution.at([1.0])[0] - place / biot)
+
+
+@pytest.mark.parametrize("coordinates", ["cylindrical", "spherical"])
+def test_a_callables_total_has_the_radial_weight(coordinates):
+    biot, power = 1e-8, 1 + (coordinates == "spherical")
+
+    def source(x):
+        return np.exp(-(((x[0] - 0.1) * 16) ** 2))
+
+    wall = [bpeg.Robin(biot, 0.0, RIGHT)]
+    solution = bpeg.solve(
+        bpeg.Problem(
+            unit_mesh(1, 8), diffusion=1.0, source=source, bcs=wall, coordinates=coordinates
+        )
+    )
+    exact = quad(lambda r: r**power * source([r]), 0, 1, epsabs=0)[0] / biot
+    assert_bound(
+        solution, np.sqrt(2 * np.pi * power * biot) * abs(solution.at([1.0])[0] - exact), 3
+    )
+
+
+@pytest.mark.ranks(1, 2)
+def test_spot_checks_among_many_cells(monkeypatch):
+    monkeypatch.setattr(polynomials, "FEW", 100)
+    monkeypatch.setattr(polynomials, "_SPOT_CHECKS", 200)
+
+    def estimate(source):
+        problem = bpeg.Problem(
+            unit_mesh(2, 20), diffusion=1.0, source=source, bcs=[bpeg.Robin(0.01, 0.0)]
+        )
+        return bpeg.solve(problem).error_estimate()
+
+    assert "features that its samples miss" in str(estimate(lambda x: 1.0 * (x[0] < 0.5025)))
+    assert estimate(lambda x: 1.0 * (np.hypot(*x[:2]) < 0.7)).guaranteed
+    assert estimate(lambda x: np.exp(x[0]) * (x[1] < 0.5)).guaranteed
+
+
+def test_callables_cancel_at_rest():
+    def rate(x):
+        return 1.0 + 9 * (x[0] + x[1] / 3 > 0.43)
+
+    problem = bpeg.Problem(
+        unit_mesh(2, 4), diffusion=1e-3, reaction=rate, source=lambda x: 300 * rate(x)
+    )
+    assert support.span(bpeg.solve(problem).u) == pytest.approx((300, 300), rel=1e-9)
 
 
 def test_a_narrow_source_that_the_solve_misses():

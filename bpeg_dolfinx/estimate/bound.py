@@ -1,6 +1,7 @@
 """The bound of Prager and Synge, with Vohralik's weights, and what users get of it."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from os import PathLike
 
 import numpy as np
@@ -65,16 +66,59 @@ class ErrorEstimate:
 def estimate(record: Record, u1: Floats, u0: Floats | None, facet_flux: Floats) -> ErrorEstimate:
     """Of the continuous part, given the flux that balances `u1 + u0`. Collective."""
     grid, restored = record.materials.grid, Restored(record, u1, u0)
-    weights, u, w = Weights(restored), restored.u, restored.weight
+    weights, materials = Weights(restored), record.materials
     doubt = record.doubt or weights.doubt or _warped(grid)
     weights.lower(margins := Margins() if doubt else margins_of(restored))
     flux, taken = flux_in_cells(grid, facet_flux), withheld(restored, weights, facet_flux)
+    inside, shift, load, norms = _cell_terms(restored, weights, margins, flux, taken)
+    walls = wall_terms(restored, weights, margins, flux, taken)
+    dirichlet, jump = lifted(restored, weights, margins)
+    errors = np.sqrt((inside + walls.traced) ** 2 + walls.exchanged) + np.sqrt(shift + walls.shift)
+
+    # About the energy of the error that the solver's tolerance leaves.
+    k, mu, present = (_owned(grid, v) for v in (weights.least, weights.uptake, grid.present_cells))
+    noise = (record.rtol * max_norm(grid.comm, u1)) ** 2 * grid.present_measure
+    noise *= _owned(grid, weights.mean / grid.cell_size**2) + mu
+    errors, dirichlet, noise = (np.where(present, v, 0.0) for v in (errors**2, dirichlet, noise))
+
+    def root(*squares: Floats) -> Floats:
+        """In the units of the fullest material."""
+        return np.sqrt(reduce(grid.comm, [(v / materials.units).sum() for v in squares]))
+
+    local, error, least, *ends = root(errors, errors + dirichlet, noise, *norms)
+    exact = max(error, min(ends)) <= least
+    if not (doubt := doubt or margins.doubt or jump):
+        walls = replace(walls, absorbs=walls.absorbs + _owned(grid, margins.reaction[1]))
+        uptake, enough = mu * grid.present_measure, _NEGLIGIBLE * error + least
+        more, shares = carried_away(record, k, uptake, load * present, walls, enough)
+        if more == np.inf:
+            doubt = "all that fixes the solution's offset is narrower than a cell"
+        elif more:
+            errors += more * (2 * local + more) * (shares / total(grid.comm, shares + TINY))
+    errors += dirichlet
+    bound, (error,) = total(grid.comm, errors) ** 0.5, root(errors)
+    # A solution that has missed its only source is zero.
+    scale = 0.0 if exact else 1 / max(min(ends), least, np.finfo(float).eps * error)
+    cells = grid.spaces.function(grid.spaces.dg0, "error", grid.cells.extend(errors**0.5))
+    shares = scale**2 * errors / materials.units
+    return ErrorEstimate(bound, float(scale * error), cells, not doubt, doubt, shares)
+
+
+def _cell_terms(
+    restored: Restored, weights: Weights, margins: Margins, flux: Expr, taken: Expr
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """For each owned cell, with the balanced `flux` less what is `taken` off it.
+
+    What multiplies the error's energy there; the square of the energy of `u0`; the size of the
+    imbalance that is left; and the squares of the solution's norm from either end of its range.
+    """
+    grid, u, w = restored.grid, restored.u, restored.weight
     K, gap = weights.diffusion, mismatch(restored, flux - taken)
     residual = -(restored.loss("cell") + ufl.div(w * flux)) / w
     imbalance = ufl.div(w * taken) / w
-    materials = record.materials
-    ends = (np.full(grid.vertices.owned, e) for e in materials.range_of(u1[: grid.vertices.owned]))
-    mean, *squares, conducted, above, below = _on_cells(
+    values = u.x.array[: grid.vertices.owned]
+    ends = (np.full(values.size, e) for e in restored.record.materials.range_of(values))
+    mean, *squares = _on_cells(
         restored,
         w * residual,
         w * ufl.dot(gap, ufl.inv(K) * gap),
@@ -85,62 +129,20 @@ def estimate(record: Record, u1: Floats, u0: Floats | None, facet_flux: Floats) 
         w * ufl.dot(K * ufl.grad(u), ufl.grad(u)),
         *(weights.reaction * (u - restored.cellwise(grid.at_corners(e)[0])) ** 2 for e in ends),
     )
-    gap, residual, imbalance, both, shift = (np.abs(v, out=v) for v in squares)
+    gap, residual, imbalance, both, shift, conducted, *held = (np.abs(v, out=v) for v in squares)
 
-    h, measure = grid.cell_size[grid.owned], grid.measure[grid.owned]
-    present = _owned(grid, grid.present_cells)
-    k, mu = _owned(grid, weights.least), _owned(grid, weights.uptake)
-    mu = np.maximum(mu, TINY**0.5 * k)
-    inverse, off, unseen, missed, extra = (
-        _owned(grid, np.asarray(v))
-        for v in (margins.inverse, margins.off, *vars(margins.source).values(), margins.flux)
-    )
-    gap = np.sqrt(inverse * gap) + off * np.sqrt(np.abs(conducted)) + extra * np.sqrt(measure / k)
-    by_poincare = (
-        gap + h / np.pi * np.sqrt((residual + missed * measure) / k)
-    ) ** 2 + imbalance / mu
-    by_reaction = gap**2 + (both + missed * measure) / mu
-    inside = np.sqrt(np.minimum(by_poincare, by_reaction))
-    walls = wall_terms(restored, weights, margins, flux, taken)
-    dirichlet, jump = lifted(restored, weights, margins)
-    errors = np.sqrt((inside + walls.traced) ** 2 + walls.exchanged) + np.sqrt(shift + walls.shift)
-    errors, dirichlet = (np.where(present, v, 0.0) for v in (errors**2, dirichlet))
-
-    # About the energy of the error that the solver's tolerance leaves.
-    noise = (record.rtol * max_norm(grid.comm, u1)) ** 2 * measure
-    noise *= _owned(grid, weights.mean) / h**2 + mu
-    # In the units of the fullest material, and measured from the nearer end of its range.
-    units = materials.units
-    sums = (
-        errors,
-        *(v / units for v in (errors + dirichlet, noise, conducted + above, conducted + below)),
-    )
-    balanced, error, least, *norms = np.sqrt(
-        reduce(grid.comm, [v[present > 0].sum() for v in sums])
-    )
-    scale = 0.0 if max(error, min(norms)) <= least else 1 / max(min(norms), least, TINY)
-
-    if not (doubt := doubt or margins.doubt or jump):
-        load = np.where(present & (by_poincare < by_reaction), np.abs(mean) + unseen * measure, 0.0)
-        uptake = _owned(grid, weights.uptake) * measure
-        walls = replace(
-            walls, absorbs=walls.absorbs + _owned(grid, np.asarray(margins.reaction[1]))
-        )
-        more, shares = carried_away(record, k, uptake, load, walls, _NEGLIGIBLE * error + least)
-        if more == np.inf:
-            doubt = "all that fixes the solution's offset is narrower than a cell"
-        elif more:
-            shares = shares / max(total(grid.comm, shares), TINY)
-            errors = errors + more * (2 * balanced + more) * shares
-    errors = errors + dirichlet
-    bound, error = np.sqrt(reduce(grid.comm, [errors.sum(), (errors / units).sum()]))
-    cells = grid.spaces.function(grid.spaces.dg0, "error", grid.cells.extend(errors**0.5))
-    return ErrorEstimate(
-        float(bound), float(scale * error), cells, not doubt, doubt, scale**2 * errors / units
-    )
+    own, measure = partial(_owned, grid), grid.measure[grid.owned]
+    k, missed = own(weights.least), own(margins.source.square) * measure
+    mu = np.maximum(own(weights.uptake), TINY**0.5 * k)
+    gap = np.sqrt(own(margins.inverse) * gap) + own(margins.off) * np.sqrt(conducted)
+    gap += own(margins.flux) * np.sqrt(measure / k)
+    varying = own(grid.cell_size) / np.pi * np.sqrt((residual + missed) / k)
+    by_poincare, by_reaction = (gap + varying) ** 2 + imbalance / mu, gap**2 + (both + missed) / mu
+    load = (np.abs(mean) + own(margins.source.mean) * measure) * (by_poincare < by_reaction)
+    return np.sqrt(np.minimum(by_poincare, by_reaction)), shift, load, conducted + np.array(held)
 
 
-def _owned(grid: Grid, values: Floats) -> Floats:
+def _owned(grid: Grid, values: Floats | float) -> Floats:
     return np.broadcast_to(values, grid.cells.local)[grid.owned]
 
 

@@ -19,6 +19,9 @@ from bpeg_dolfinx.sampling.sampler import Place
 from bpeg_dolfinx.sampling.snapshot import Term
 from bpeg_dolfinx.topology.grid import Grid
 
+_MET = 1e-14
+"""Data that is this near to the solution, over its largest value, needs no lifting."""
+
 
 def lifted(restored: Restored, weights: Weights, margins: Margins) -> tuple[Floats | float, str]:
     """That energy on each owned cell; and why the estimate is no bound, if so. Collective."""
@@ -32,8 +35,8 @@ def lifted(restored: Restored, weights: Weights, margins: Margins) -> tuple[Floa
     hats = nodes(grid.cell.facet)
     gap = data.values - hats @ restored.u.x.array[grid.facet_vertices(facets)]
     missing = anywhere(grid.comm, np.isnan(gap))
-    round_off = ROUND_OFF * max_norm(grid.comm, restored.u.x.array)
-    gap = np.where(np.abs(gap) > round_off, gap, 0.0)
+    size = max_norm(grid.comm, restored.u.x.array)
+    gap = np.where(np.abs(gap) > _MET * size, gap, 0.0)
     energy, jumps = 0 * grid.measure[grid.owned], gap[:0]
     if anywhere(grid.comm, gap):
         # In 3D, a facet that is met may share an edge with one that is not.
@@ -43,7 +46,7 @@ def lifted(restored: Restored, weights: Weights, margins: Margins) -> tuple[Floa
     if missing:
         doubt = "the Dirichlet data has no value between the vertices"
     elif anywhere(
-        grid.comm, any((abs(v) > 4 * round_off).any() for v in (at_vertices, jumps, data.jump))
+        grid.comm, any((abs(v) > ROUND_OFF * size).any() for v in (at_vertices, jumps, data.jump))
     ):
         doubt = "the Dirichlet data jumps, or is too steep for its facets"
     off = np.broadcast_to(margins.off, grid.cells.local)[grid.owned]

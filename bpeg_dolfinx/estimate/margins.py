@@ -8,7 +8,7 @@ from ufl.core.expr import Expr
 
 from bpeg_dolfinx.estimate.restored import Restored
 from bpeg_dolfinx.model.data import Datum
-from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, anywhere, total
+from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, total
 from bpeg_dolfinx.sampling.kept import Samples
 from bpeg_dolfinx.sampling.polynomials import Misfit, misfit_of
 from bpeg_dolfinx.sampling.quadrature import rule
@@ -65,16 +65,12 @@ def margins_of(restored: Restored) -> Margins:
     def known(role: str) -> Samples:
         return _known(restored, terms[role], written[role])
 
-    def on_some_cell(marks: Mask) -> bool:
-        return anywhere(
-            grid.comm, np.broadcast_to(marks & grid.present_cells, grid.cells.local)[grid.owned]
-        )
-
     K, mu = known("diffusion"), known("reaction")
     degree, values = K.hull(grid.cell)
     least, most = _extremes(values)
     off = _SAFETY * K.misfit.largest
-    if on_some_cell(~(off < _RESOLVED * least)):
+    unresolved = ~(off < _RESOLVED * least) & grid.present_cells
+    if anywhere(grid.comm, np.broadcast_to(unresolved, grid.cells.local)[grid.owned]):
         return Margins(doubt="the diffusion varies too much within a cell")
     least = np.where(least > 0, least, 1.0)  # Where the unknown is absent
     others = estimate_total_polynomial_degree(written["extra_flux"]) if "extra_flux" in terms else 0
@@ -83,19 +79,17 @@ def margins_of(restored: Restored) -> Margins:
 
     # In UFL the two terms are taken together, since in kelvin they nearly cancel.
     gain = _read(restored, written["source"] - written["reaction"] * restored.u, exact_too=False)
-    size = np.abs(grid.on_corners(restored.u.x.array)).max(axis=0)
-    parts = [(gain.misfit, 1.0), (_recorded(terms["source"]), 1.0)]
-    source = _load([*parts, (_recorded(terms["reaction"]), size)])
-    transfer, inflow = _on_walls(restored)
-    flux = known("extra_flux").misfit.rms if "extra_flux" in terms else 0.0
-    low, high = _range(mu, restored)
-    if not all(
-        not anywhere(grid.comm, ~np.isfinite(v)) for v in (source.mean, inflow.mean, flux, low)
-    ):
-        return Margins(doubt="some data has no value near the edge of a cell")
+    u = grid.on_corners(restored.u.x.array)
+    parts = [(misfit, 1.0, 1.0) for misfit in (gain.misfit, _recorded(terms["source"]))]
+    source = _load([*parts, (_recorded(terms["reaction"]), u.min(axis=0), u.max(axis=0))])
+    (transfer, inflow), (low, high) = _on_walls(restored), _range(mu, restored)
+    extra = known("extra_flux").misfit if "extra_flux" in terms else Misfit()
+    doubts = source.mean, inflow.mean, extra.doubt, K.misfit.doubt, mu.misfit.doubt
+    if anywhere(grid.comm, not all(np.isfinite(values).all() for values in doubts)):
+        return Margins(doubt="some data is singular, or has features that its samples miss")
     ranges = (least - off, most + off), (np.maximum(low, 0.0), high)
     share = np.minimum(off / least, _RESOLVED)
-    return Margins(*ranges, transfer, inverse / (1 - share), share, flux, source, inflow)
+    return Margins(*ranges, transfer, inverse / (1 - share), share, extra.rms, source, inflow)
 
 
 def _on_walls(restored: Restored) -> tuple[Floats, Load]:
@@ -106,23 +100,26 @@ def _on_walls(restored: Restored) -> tuple[Floats, Load]:
         data = {r: _known(restored, term, None, facets) for r, term in wall.data.items()}
         here = np.searchsorted(natural, facets)
         if "inflow" in data:
-            load = _load([(data["inflow"].misfit, 1.0)])
+            load = _load([(data["inflow"].misfit, 1.0, 1.0)])
         else:
             (low, high), ambient = _range(data["coefficient"], restored), data["ambient"]
             u, (a, b) = restored.u.x.array[grid.facet_vertices(facets)], _range(ambient, restored)
-            drop = np.maximum(u.max(axis=0) - a, b - u.min(axis=0))
-            load = _load([(ambient.misfit, high), (data["coefficient"].misfit, drop)])
-            mean[here] += ambient.misfit.rms * data["coefficient"].misfit.rms
+            drops = a - u.max(axis=0), b - u.min(axis=0)
+            load = _load([(ambient.misfit, low, high), (data["coefficient"].misfit, *drops)])
             transfer[here] += np.maximum(low, 0.0)
         mean[here] += load.mean
         rms[here] += np.sqrt(load.square)
     return transfer, Load(mean, rms**2)
 
 
-def _load(parts: list[tuple[Misfit, Values]]) -> Load:
-    """Of a sum of data, each times a factor."""
-    with np.errstate(invalid="ignore"):
-        mean, rms = (sum(getattr(m, name) * f for m, f in parts) for name in ("doubt", "rms"))
+def _load(parts: list[tuple[Misfit, Values, Values]]) -> Load:
+    """Of a sum of data, each times a factor that lies between two values."""
+    mean = rms = np.zeros(())
+    for misfit, low, high in parts:
+        size = np.maximum(np.abs(low), np.abs(high))
+        with np.errstate(invalid="ignore"):
+            mean = mean + misfit.doubt * size + misfit.rms * (high - low) / 2
+        rms = rms + misfit.rms * size
     return Load(mean, rms**2)
 
 
@@ -156,11 +153,7 @@ def _read(
     samples = Sampler(datum, place)()
     misfit = Misfit() if exact else misfit_of(datum, place, samples)
     # The bound's own integrals have the first rule's mean, and not the second's.
-    missed = (
-        np.abs(misfit.mean).reshape(-1, *np.shape(misfit.doubt)).sum(axis=0)
-        if np.size(misfit.mean)
-        else 0.0
-    )
+    missed = np.abs(misfit.mean).sum(axis=tuple(range(np.ndim(misfit.mean) - 1)))
     return Samples(samples, place.rule, replace(misfit, doubt=misfit.doubt + missed), facets)
 
 

@@ -17,7 +17,7 @@ DEGREE = 4
 EQUISPACED = basix.LagrangeVariant.equispaced
 
 ROUND_OFF = 1e-10
-"""Values that differ by this share of the largest are the same."""
+"""A jump of this share of the largest value is taken for round-off."""
 
 _POINTS, _FEWER, _MANY = (0, 32, 16), 12, 5000
 """The intervals along an edge of a facet, by its dimension; and beyond this many facets."""

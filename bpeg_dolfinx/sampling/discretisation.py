@@ -212,6 +212,8 @@ class Discretisation:
             return Velocity(
                 datum, middles, self.boundary, self.interfaces, self.terms.incompressible
             )
+        if role == "source" and datum.function and data["reaction"].function:
+            times = data["reaction"].role.times  # With one rule, the two cancel at rest.
         rule = rule_for(grid, datum, times + grid.radial * (role not in FLUXES), self.degree)
         if role in self.at_points:  # They stand in one integral, so they need one rule.
             rules = [rule_for(grid, data[r], 2 + grid.radial, self.degree) for r in self.at_points]
