@@ -8,11 +8,10 @@ from ufl.core.expr import Expr
 
 from bpeg_dolfinx.estimate.restored import Restored
 from bpeg_dolfinx.model.data import Datum
-from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, total
+from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere
 from bpeg_dolfinx.sampling.kept import Samples
 from bpeg_dolfinx.sampling.polynomials import Misfit, misfit_of
 from bpeg_dolfinx.sampling.quadrature import rule
-from bpeg_dolfinx.sampling.resolution import FEW
 from bpeg_dolfinx.sampling.sampler import Place, Sampler
 from bpeg_dolfinx.sampling.snapshot import Term
 
@@ -147,9 +146,8 @@ def _read(
     exact = datum.integrated_exactly and (own <= degree + 2 or cell.dim == 0)
     if exact and not exact_too:
         return Samples(np.zeros((1, 1)))
-    many = facets is None and total(grid.comm, grid.cells.owned) > FEW
     sides = None if facets is None else grid.first[facets]
-    place = Place(grid, rule(cell, own if exact else 4 if many else degree), sides)
+    place = Place(grid, rule(cell, own if exact else degree), sides)
     samples = Sampler(datum, place)()
     misfit = Misfit() if exact else misfit_of(datum, place, samples)
     # The bound's own integrals have the first rule's mean, and not the second's.

@@ -14,6 +14,7 @@ from bpeg_dolfinx.sampling.quadrature import Rule, equal_weights, near_corners, 
 from bpeg_dolfinx.sampling.resolution import FEW, measure_of
 from bpeg_dolfinx.sampling.sampler import Place, Sampler
 from bpeg_dolfinx.topology.cell import Cell, cofactors
+from bpeg_dolfinx.topology.grid import blocks
 
 _FINEST, _FINER, _VERY_FEW = (0, 30, 24, 14), (0, 30, 12, 8), 2000
 """The degree of the second rule in each dimension: up to this many cells, and beyond."""
@@ -160,6 +161,9 @@ def _bent(cell: Cell, quadrature: Rule, samples: Floats) -> Mask:
     if samples.shape[-2] == 1:
         return np.zeros(samples.shape[-1], dtype=bool)
     plane = legendre(cell, 1, quadrature.points).T @ moments(cell, quadrature, 1)
-    off, spread = np.abs(samples - plane @ samples).max(axis=-2), np.ptp(samples, axis=-2)
-    bent = (off > _BENT * spread) & (spread > 0)
+    bent = np.empty((*samples.shape[:-2], samples.shape[-1]), dtype=bool)
+    for block in blocks(samples.shape[-1]):
+        part = samples[..., block]
+        off, spread = np.abs(part - plane @ part).max(axis=-2), np.ptp(part, axis=-2)
+        bent[..., block] = (off > _BENT * spread) & (spread > 0)
     return np.asarray(bent.any(axis=tuple(range(samples.ndim - 2))))
