@@ -24,6 +24,8 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if not (counts := ranks_of(item) & {1, 2, 3}):
             raise pytest.UsageError(f"{item.nodeid} would run on none of 1, 2 and 3 ranks")
+        if 3 in counts and not named and is_slow(item, 2) == is_slow(item, 3):
+            counts -= {2}  # Three ranks have the borders that two have, and more.
         in_turn = is_slow(item, size) == config.getoption("--slow")
         anywhere = everywhere and not item.get_closest_marker("serial")
         if (in_turn or named or everywhere) and (size in counts or anywhere):

@@ -113,6 +113,7 @@ def test_with_an_active_limiter_whose_bound_moves(nonlinear):
 
 
 @pytest.mark.ranks(1, 2)
+@pytest.mark.slow
 def test_a_system_with_an_interface_tanks_and_a_constraint():
     bar = unit_mesh(1, 8)
     c, held, wall, gas = (bpeg.Unknown(bar, name) for name in ("c", "held", "wall", "gas"))
@@ -154,6 +155,7 @@ def test_a_system_with_an_interface_tanks_and_a_constraint():
     assert_matches_differences(run, [ratio, rate, feed, start], read)
 
 
+@pytest.mark.slow
 def test_a_flux_corrected_front_in_a_computed_flow():
     square = unit_mesh(2, 6)
     head, c, k = bpeg.Unknown(square, "head"), bpeg.Unknown(square, "c"), constant(square, 0.5)

@@ -174,6 +174,7 @@ def test_every_pulse_of_a_train_is_delivered(shape):
     assert last.integral() == pytest.approx(12, abs=0.5)
 
 
+@pytest.mark.slow
 def test_a_pulse_that_a_step_meets_by_chance_makes_the_run_look_for_more():
     def train(t):
         return ufl.conditional(ufl.cos(2 * np.pi * (t - 0.37)) > np.cos(5e-4 * np.pi), 2e3, 0.0)

@@ -218,5 +218,6 @@ def test_errors():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_random_problems():
     assert {"idle", "limited"} <= {check_gradient(seed) for seed in range(8)}

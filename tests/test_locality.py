@@ -172,6 +172,7 @@ def test_a_drift_into_a_limit_cycle_keeps_the_mass():
 
 @settings(max_examples=18 if COMM.size == 1 else 6, derandomize=True, deadline=None, database=None)
 @given(seed=st.integers(0, 10**6), dim=st.integers(1, 3), wall=st.booleans(), closed=st.booleans())
+@pytest.mark.slow
 def test_a_change_is_not_felt_behind_a_wall_or_far_away(seed, dim, wall, closed):
     """Two problems differ for x < 1/4 only; we look at x > 3/4."""
     domain, random = slab(dim, 64, 2), np.random.default_rng(seed)

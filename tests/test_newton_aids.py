@@ -156,6 +156,7 @@ def test_one_fast_trap_with_shorter_steps():
     one_fast_trap(0.005)
 
 
+@pytest.mark.slow
 def test_lumping_is_tried_once_the_iteration_has_failed():
     assert any(report.lumped for report in check(67))
     with pytest.raises(bpeg.ConvergenceError):

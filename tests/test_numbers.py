@@ -23,6 +23,7 @@ def solves(results, unknown=None):
 @pytest.mark.parametrize(
     "options", [{}, {"scheme": "bdf2", "tolerance": 1e-2}], ids=["fixed", "chosen"]
 )
+@pytest.mark.slow
 def test_a_constant_current_through_two_electrodes(options):
     """The cathode's own potential rises with the charge, and its area is used up."""
     cell, (kappa, exchange, current) = unit_mesh(2, 4), (50.0, 0.01, 3.0)

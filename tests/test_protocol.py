@@ -55,7 +55,8 @@ def reference(n=80):
     return cut, tapered, y[n + 1 :] @ widths, voltage(y, 0.0) - CUT_OFF
 
 
-@pytest.mark.ranks(1, 2, slow=[2])
+@pytest.mark.ranks(1, 2)
+@pytest.mark.slow
 def test_current_cut_off_hold_and_rest():
     cell = mesh.create_interval(COMM, 60, [0, 2 * L])
     names = ("salt", "potential", "lithium", "voltage", "foil")

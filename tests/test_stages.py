@@ -66,6 +66,7 @@ def experiment(bar, k, t, start=None, **options):
 @pytest.mark.parametrize(
     "options", [{}, {"scheme": "bdf2", "tolerance": 0.1}], ids=["fixed", "chosen"]
 )
+@pytest.mark.slow
 def test_reset_gives_what_a_new_stepper_gives_and_builds_nothing(options):
     bar = unit_mesh(1, 8)
     k, t = constant(bar, 2.0), constant(bar, 1.0)

@@ -277,6 +277,7 @@ def test_a_steady_foil_between_two_pumped_chambers():
 
 
 @pytest.mark.parametrize("trouble", ["runs dry", "switches"])
+@pytest.mark.slow
 def test_chosen_steps_do_not_crawl(trouble):
     (T,) = alone("T")
     source = -2.0 if trouble == "runs dry" else ufl.conditional(T < 330, 5.0, -1.0)
