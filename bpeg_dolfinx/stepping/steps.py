@@ -179,6 +179,7 @@ class Steps:
     def solve(self, history: History, dt: float, t: float, r: float) -> Step:
         """The BDF2 step that is `r` times as long as the last; for `r = 0` it is backward Euler."""
         self.set_time(t)
+        self._check_storages()
         solver, count = self.solver, len(self.solver.fields)
         inputs = self.inputs(history, dt, t, r)
         values: Floats = np.zeros(0)
@@ -191,7 +192,7 @@ class Steps:
             trial, after = self._with_tanks(solver.tanks, inputs, after, dt)
             ends, filled = trial.solved, solver.tanks.solutions(trial.values, t)
             values = trial.values if trial.seen is None else trial.seen
-        self._check_storages()
+            self._check_storages()  # They may hold a tank.
         snapshots = {k: end.trace.data for k, end in enumerate(ends)}
         following, results = [], [*(end.solution for end in ends), *filled]
         for k in range(count):
