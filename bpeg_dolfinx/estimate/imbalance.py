@@ -13,7 +13,7 @@ import numpy as np
 from bpeg_dolfinx.balance.cells import laplacian
 from bpeg_dolfinx.errors import ConvergenceError
 from bpeg_dolfinx.estimate.record import Record
-from bpeg_dolfinx.estimate.walls import WallTerms, trace_constants
+from bpeg_dolfinx.estimate.walls import WallTerms, areas_and_weights, trace_constants
 from bpeg_dolfinx.linear.dg0_solver import grounding
 from bpeg_dolfinx.linear.ksp import LinearSolver
 from bpeg_dolfinx.model.options import Options
@@ -95,8 +95,7 @@ def _resistances(grid: Grid, sides: Indices, k: Floats, spread: Floats | None) -
     cells = grid.split_sides(sides)[1]
     if spread is not None:
         return (spread / (grid.volume * k))[cells]
-    area = np.linalg.norm(grid.side_normals(sides), axis=0)
-    area = area * grid.weight(grid.cell.facet.centre, grid.side_vertices(sides))[0]
+    area = np.multiply(*areas_and_weights(grid, sides))
     with np.errstate(divide="ignore"):
         return len(grid.facets) * trace_constants(grid, sides, k[cells], 1.0)[0] ** 2 / area
 
@@ -106,6 +105,8 @@ def _spread(grid: Grid) -> Floats | None:
 
     Those two means differ by the mean of the gradient times a Raviart-Thomas basis function.
     """
+    if grid.radial:
+        return None
     cell, found, bent = grid.cell, np.empty(grid.cells.local), False
     for block in blocks(grid.cells.local):
         x = grid.x[:, grid.corners[:, block]]
@@ -114,6 +115,6 @@ def _spread(grid: Grid) -> Floats | None:
         if not cell.simplex:
             off = x - (cell.vertices - 0.5) @ cell.slopes(cell.centre[0]) @ x
             bent |= bool((np.abs(off) > _AFFINE * grid.cell_size[block]).any())
-    if anywhere(grid.comm, bent) or grid.radial:
+    if anywhere(grid.comm, bent):
         return None
     return found / (cell.dim**2 if cell.simplex else cell.corners / 2)

@@ -10,7 +10,7 @@ from dolfinx.mesh import create_submesh
 from bpeg_dolfinx.estimate.margins import Margins
 from bpeg_dolfinx.estimate.probing import DEGREE, EQUISPACED, ROUND_OFF, Probed, nodes, probed
 from bpeg_dolfinx.estimate.restored import Restored
-from bpeg_dolfinx.estimate.walls import robin_coefficient
+from bpeg_dolfinx.estimate.walls import areas_and_weights, robin_coefficient
 from bpeg_dolfinx.estimate.weights import Weights
 from bpeg_dolfinx.model.data import Datum
 from bpeg_dolfinx.parallel.collective import Floats, Indices, anywhere, max_norm
@@ -67,10 +67,9 @@ def _of_the_rest(grid: Grid, margins: Margins, facets: Indices, data: Probed) ->
         np.broadcast_to(v[1], grid.cells.local)[cells]
         for v in (margins.diffusion, margins.reaction)
     )
-    area = np.linalg.norm(grid.side_normals(sides), axis=0)
+    area, weight = areas_and_weights(grid, sides)
     width, height = area / grid.cell_size[cells] ** (grid.dim - 2), grid.volume[cells] / area
     energy = k * data.rest * data.slope / width + (k / height + np.sqrt(k * mu)) * data.rest**2
-    weight = grid.weight(grid.cell.facet.centre, grid.side_vertices(sides))[0]
     return np.bincount(cells, 2 * energy * area * weight, grid.cells.owned)
 
 

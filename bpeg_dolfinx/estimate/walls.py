@@ -69,6 +69,12 @@ def wall_terms(
     return WallTerms(*(*on_cells, load, transfer))
 
 
+def areas_and_weights(grid: Grid, sides: Indices) -> tuple[Floats, Floats]:
+    """The size of these sides, and the radial weight in their middles."""
+    weights = grid.weight(grid.cell.facet.centre, grid.side_vertices(sides))[0]
+    return np.linalg.norm(grid.side_normals(sides), axis=0), weights
+
+
 def trace_constants(
     grid: Grid, sides: Indices, k: Floats, mu: Floats | float
 ) -> tuple[Floats, Floats]:
