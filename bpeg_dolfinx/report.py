@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from bpeg_dolfinx.balance.cells import Balanced
+from bpeg_dolfinx.balance.step_two import GAMMA
 from bpeg_dolfinx.model.admissible import Bounds
 from bpeg_dolfinx.parallel.collective import Indices, meet
 
@@ -58,8 +59,8 @@ class Report:
         limited_vertices: How many vertices the limiter holds at a bound.
         limited_mass: The net amount that the limiter cuts off and does not return to its
             neighbours. It leaves through the Dirichlet boundary, in the units of `boundary_flux`.
-        outer_iterations: Passes through step 1 and step 2.
-        inner_iterations: Newton or Richardson steps in all passes.
+        outer_iterations: How often the P1 and the DG0 part were solved for in turn.
+        inner_iterations: Newton or Richardson steps in all of those.
         nonlinear_iterations: Linearisations of the nonlinear source.
         linear_iterations: Krylov iterations on the P1 and the DG0 block.
         gamma: The penalty parameter, as given or chosen.
@@ -109,13 +110,16 @@ class Report:
         waiting = isinstance(self._balance, LazyBalance) and not self._balance.ready
         balance = "computed with the flux" if waiting else f"{self.conservation_error:.1e}"
         nonlinear = f"{self.nonlinear_iterations} nonlinear, " if self.nonlinear_iterations else ""
-        return (
-            f"min, max            {self.min:.6g}, {self.max:.6g}\n"
-            f"bounds              {a}, {b}\n"
-            f"conservation error  {balance}\n"
-            f"limiter             {self.limited_vertices} vertices, mass {self.limited_mass:.3g}\n"
-            f"iterations          {self.outer_iterations} outer, {nonlinear}"
-            f"{self.inner_iterations} inner, {self.linear_iterations} linear"
-            f"{', after a fall-back to LU' * self.fell_back_to_lu}\n"
-            f"gamma               {self.gamma:.3g}"
-        )
+        lines = {
+            "min, max": f"{self.min:.6g}, {self.max:.6g}",
+            "bounds": f"{a}, {b}",
+            "conservation error": balance,
+            "vertices at a bound": f"{self.limited_vertices}",
+            "iterations": f"{self.inner_iterations} of the limiter, {nonlinear}"
+            f"{self.linear_iterations} linear{', after a fall-back to LU' * self.fell_back_to_lu}",
+        }
+        if self.limited_mass:
+            lines["mass cut off"] = f"{self.limited_mass:.3g}, which leaves through the boundary"
+        if self.gamma != GAMMA:
+            lines["gamma"] = f"{self.gamma:.3g}, with {self.outer_iterations} outer iterations"
+        return "\n".join(f"{name:<21}{text}" for name, text in lines.items())

@@ -30,6 +30,7 @@ from bpeg_dolfinx.topology.raviart_thomas import flux_function
 class Solution:
     """A bounded, conservative solution. Solvers make it; later solves never change it.
 
+    With a given `gamma` it can leave its bounds, by as much as its DG0 part.
     Ghost values are up to date. Reading an attribute does not communicate, except for the first
     use of `flux` or `constant` in a time step whose flux is deferred.
 
@@ -59,7 +60,7 @@ class Solution:
 
     @cached_property
     def u(self) -> fem.Function:
-        """The bounded solution `continuous + constant`, in DG1.
+        """The solution `continuous + constant`, in DG1.
 
         Under the automatic penalty `constant` is below the round-off of the solution and is left
         out of the sum, so that a bound of zero holds exactly, and not just to 1e-30.

@@ -43,8 +43,8 @@ class Solver(FixedArguments):
             `initial_guess` are dictionaries by `Unknown`.
         method: `"newton"` (active sets) or `"richardson"` (the paper's), for the limited P1 part.
         beta: The penalty's exponent.
-        gamma: The penalty's factor. Giving one runs the paper's scheme. By default the DG0 part is
-            below round-off, and the flux is balanced patch by patch.
+        gamma: The penalty's factor. Giving one runs the paper's scheme, whose DG0 part can take
+            `u` out of its bounds. By default that part is below round-off.
         alpha: The factor of the stabilisation; it changes Richardson's path, not the result.
         length_scale: The penalty's length; by default the diagonal of the mesh's bounding box.
         damping: Richardson's; by default a safe one is estimated.
@@ -54,22 +54,23 @@ class Solver(FixedArguments):
             `dg0_` or `patch_`.
         petsc_options_prefix: Of the same options in PETSc's database; by default `bpeg_`.
         rtol: The accuracy of the P1 part.
-        inner_rtol: One fixed accuracy for every outer pass; by default it follows the outer error.
+        inner_rtol: One accuracy for every outer iteration; by default it follows their error.
         outer_rtol: The change of the DG0 part at which the outer iteration stops.
-        max_outer_iterations: Passes, after which `ConvergenceError` is raised.
+        max_outer_iterations: With a given `gamma`, `ConvergenceError` is raised after so many.
         max_inner_iterations: Likewise for Newton or Richardson steps in one linearisation.
         max_nonlinear_iterations: Likewise for linearisations of nonlinear terms.
-        anderson: How many passes accelerate the outer iteration; 0 is the plain one.
+        anderson: How many earlier outer iterations accelerate the next; 0 is none.
         quadrature_degree: For all data; by default each gets what it needs.
         lumping: Integrate the time derivative, and the sources that depend on a solution, at the
             vertices. By default that is done for unknowns that depend on each other or whose
             storage varies within cells, and for any other at a wiggle that nothing else cures.
-        monotone: By default finite volumes are blended in where the solution would oscillate.
-            `True` uses them in every cell, and `False` in none.
+        monotone: By default finite volumes are blended in where the solution oscillates, and
+            where it is likely to, as in time steps of diffusion or under a nonlinear flux. `True`
+            uses them in every cell, and `False` in none.
         monitor: `True` prints every iteration and `False` none; by default a solve shows its
             progress after ten seconds. A function gets `(stage, iteration, error)` on rank 0.
-        mean: The mean of `u` on each part whose level nothing else determines; a number or a
-            Constant. The sources of such a part must balance.
+        mean: The mean of `u` on each connected part where only its differences are determined; a
+            number or a Constant. The sources of such a part must balance.
         parameters: Scalar Constants, by which each solution then has its `derivative`.
     """
 
