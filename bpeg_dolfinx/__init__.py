@@ -24,6 +24,7 @@ from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.model.system import System
 from bpeg_dolfinx.model.tank import Tank
 from bpeg_dolfinx.model.unknown import Unknown
+from bpeg_dolfinx.periodicity import periodic
 from bpeg_dolfinx.report import Report
 from bpeg_dolfinx.solution import Solution, SystemSolution, TankSolution
 from bpeg_dolfinx.standard import standard_eg, standard_eg_blocks
@@ -61,6 +62,7 @@ __all__ = [
     "adapt",
     "draw",
     "gather",
+    "periodic",
     "read_mesh",
     "solve",
     "standard_eg",

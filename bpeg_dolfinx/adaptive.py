@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from bpeg_dolfinx.errors import ConvergenceError
-from bpeg_dolfinx.io.reading.meshes import TaggedMesh, partitioner
+from bpeg_dolfinx.io.reading.meshes import TaggedMesh, partitioner, plain_mesh
 from bpeg_dolfinx.model.admissible import positive_number
 from bpeg_dolfinx.model.problem import Problem
 from bpeg_dolfinx.model.system import System
@@ -28,6 +28,7 @@ from bpeg_dolfinx.steady import solve
 from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.refinement import Refinement
 from bpeg_dolfinx.topology.spaces import spaces_of
+from bpeg_dolfinx.topology.validity import check_kind
 
 _BULK = 0.5
 """The cells with the largest errors are refined, until they hold this share of the square."""
@@ -61,11 +62,7 @@ def adapt(
     Raises:
         ConvergenceError: The tolerance is out of reach. All solutions so far have been yielded.
     """
-    plain = mesh.mesh if isinstance(mesh, TaggedMesh) else mesh
-    if not isinstance(plain, Mesh):
-        raise TypeError(
-            f"mesh must be a dolfinx.mesh.Mesh or a TaggedMesh, not {type(mesh).__name__}"
-        )
+    plain = plain_mesh(mesh)
     with together(plain.comm):
         if not callable(build):
             raise TypeError(
@@ -80,6 +77,12 @@ def adapt(
                 f"DOLFINx cannot refine {plain.topology.cell_name()} cells locally. Mesh with "
                 "triangles or tetrahedra, or use error_estimate() on meshes of your own"
             )
+    check_kind(plain)
+    if Grid(plain).periodic:
+        raise ValueError(
+            "adapt cannot refine a periodic mesh. Refine the mesh before periodic() joins it, and "
+            "use error_estimate() to see where"
+        )
     return _uninterrupted(plain, _solutions(build, mesh, tolerance, max_cells, options))
 
 
@@ -148,11 +151,11 @@ def _solutions(
             )
         guess = _carried(result, finer)
         numbered.carry(finer)
-        mesh = mesh._refined(finer) if isinstance(mesh, TaggedMesh) else finer.mesh
+        mesh = mesh._carried(finer) if isinstance(mesh, TaggedMesh) else finer.mesh
 
 
 def _built(build: Callable[[Any], Problem | System], mesh: Any) -> Problem | System:
-    problem, plain = build(mesh), mesh.mesh if isinstance(mesh, TaggedMesh) else mesh
+    problem, plain = build(mesh), plain_mesh(mesh)
     if not isinstance(problem, Problem | System):
         raise TypeError(f"build must return a Problem or a System, not {type(problem).__name__}")
     if problem.mesh._cpp_object is not plain._cpp_object:
@@ -185,7 +188,7 @@ def _bulk(comm: MPI.Comm, squares: Floats) -> Mask:
 
 
 def _too_fine(grid: Grid, marked: Mask) -> bool:
-    distance = np.abs(grid.x[:, grid.corners[0, grid.owned][marked]]).max(axis=0)
+    distance = np.abs(grid.corner_points(np.flatnonzero(marked))[:, 0]).max(axis=0)
     return anywhere(grid.comm, grid.cell_size[grid.owned][marked] < _FINEST * distance)
 
 

@@ -65,12 +65,12 @@ def boundary_facets(grid: Grid, where: Where) -> Indices:
         return grid.exterior
     if not callable(where):
         return select_facets(grid.mesh, where, name, grid.present_cells if grid.partial else None)
-    vertices = grid.side_vertices(grid.first[grid.exterior])
-    x = np.pad(grid.x[:, vertices.ravel()], [(0, 3 - len(grid.x)), (0, 0)])
+    points = grid.side_points(grid.first[grid.exterior])
+    x = np.pad(points.reshape(len(points), -1), [(0, 3 - len(points)), (0, 0)])
     with together(grid.comm):
         conditions.check_kind(where, f"{name}: where")
         chosen = conditions.marked(where, x, f"{name}: where")
-    chosen = chosen.reshape(vertices.shape).all(axis=0)
+    chosen = chosen.reshape(points.shape[1:]).all(axis=0)
     if not anywhere(grid.comm, chosen):
         raise ValueError(f"{name}: where selects no facet of the boundary")
     return grid.exterior[chosen]

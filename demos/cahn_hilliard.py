@@ -3,7 +3,7 @@
     dc/dt = div(c (1 - c) grad mu),    mu = ln(c / (1 - c)) + chi (1 - 2 c) - div(kappa grad c)
 
 The logarithm and the mobility have no meaning outside [0, 1], and `c` never leaves it. Each half of
-the fourth-order equation is an `extra_flux`.
+the fourth-order equation is an `extra_flux`. The square is periodic: no wall shapes the pattern.
 
 This file stands alone: copy it and change it. It writes results/cahn_hilliard.png.
 """
@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 import bpeg_dolfinx as bpeg
 
 CHI, KAPPA = 3.5, 1e-3
-domain = mesh.create_unit_square(MPI.COMM_WORLD, 48, 48)
+domain = bpeg.periodic(mesh.create_unit_square(MPI.COMM_WORLD, 48, 48), [(1, 0), (0, 1)])
 c, mu = bpeg.Unknown(domain, "c"), bpeg.Unknown(domain, "mu")
 mixture = bpeg.Problem(
     domain, unknown=c, diffusion=0.0, extra_flux=-c * (1 - c) * ufl.grad(mu), bounds=(0, 1)
@@ -39,7 +39,8 @@ potential = bpeg.Problem(
 def stirred(x: np.ndarray) -> np.ndarray:
     """A few ripples, the same on any number of ranks."""
     waves = np.random.default_rng(0).normal(0, 20, (12, 3))
-    return 0.4 + 0.01 * np.cos(waves[:, :2] @ x[:2] + waves[:, 2:]).sum(axis=0)
+    periods = np.round(waves[:, :2] / (2 * np.pi))
+    return 0.4 + 0.01 * np.cos(2 * np.pi * periods @ x[:2] + waves[:, 2:]).sum(axis=0)
 
 
 def energy(u: fem.Function) -> float:

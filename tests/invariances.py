@@ -81,6 +81,10 @@ def seam(scene, draws):
     return Frame(seam=True)
 
 
+def tear(scene, draws):
+    return Frame(torn=draws.pick("torn at", [0.25, 0.5, 0.75]))
+
+
 def order(scene, draws):
     return len(scene.fields + scene.tanks) > 1 and Frame(order=lambda members: members[::-1])
 
@@ -93,10 +97,8 @@ def checkpoint(scene, draws):
     return scene.scheme and Frame(resumed=True)
 
 
-INVARIANCES = {
-    f.__name__: f
-    for f in (units, offset, sign, placement, numbering, material, seam, order, ranks, checkpoint)
-}
+FRAMES = units, offset, sign, placement, numbering, material, seam, tear, order, ranks, checkpoint
+INVARIANCES = {f.__name__: f for f in FRAMES}
 """Each gives a frame for the drawn scene, or nothing if it would change nothing there."""
 
 

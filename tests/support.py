@@ -74,6 +74,14 @@ def mesh_from(x, cells, comm=COMM, owner=None, name=None):
     return mesh.create_mesh(comm, cells.astype(np.int64), element, x, partitioner=partitioner)
 
 
+def torn(x, cells, name, at, gap):
+    """The same mesh, but its cells beyond x = `at` lie `gap` further on, across a seam."""
+    shift = gap * np.eye(x.shape[1])[0]
+    cells = cells + len(x) * (x[cells, 0].mean(axis=1, keepdims=True) > at)
+    used, cells = np.unique(cells, return_inverse=True)
+    return bpeg.periodic(mesh_from(np.vstack([x, x + shift])[used], cells, name=name), shift)
+
+
 @shared
 def jittered(dim, n, seed=0, comm=COMM):
     """The unit box with its inner vertices moved, and each cell's vertices in random order."""

@@ -196,3 +196,18 @@ def test_fitting():
     assert page["fit"].x == pytest.approx([0.7, 3], rel=1e-6)
     # The mean temperature is 1 / (3 k).
     assert page["by_k"].x.array.sum() == pytest.approx(-1 / 12, rel=2e-3)
+
+
+def test_periodic(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    carried, page = run("how-to/periodic.md")
+    home, text = carried["home"], (ROOT / "docs/how-to/periodic.md").read_text()
+    assert home.integral() == pytest.approx(0.16 * (np.pi / 2 - 2 / np.pi), rel=1e-5)
+    points = np.random.default_rng(0).random((2000, 2))
+    assert abs(home.at(points) - carried["hill"](points.T)).max() < 0.01 and "within 1 %" in text
+    # Rayleigh's series, with the further terms of Perrins, McKenzie and McPhedran (1979).
+    f, t = (integral(page["k"], page["cell"].mesh) - 1) / 9, -11 / 9
+    rest = 0.305827 * f**4 * t / (t**2 - 1.402958 * f**8) + 0.013362 * f**8 / t
+    rayleigh = 1 - 2 * f / (t + f - rest)
+    assert page["effective"] == pytest.approx(rayleigh, rel=3e-3)
+    assert f"gives {page['effective']:.3f}." in text and f"gives {rayleigh:.3f}." in text

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 import support
 import ufl
-from dolfinx import cpp, fem, mesh
-from dolfinx.common import IndexMap
+from dolfinx import fem, mesh
 from support import COMM, at, cellwise, constant, unit_mesh
 
 import bpeg_dolfinx as bpeg
@@ -125,17 +124,6 @@ def test_ufl_and_tags_in_the_wrong_place(square):
         with pytest.raises(TypeError, match=message) as error:
             solve(square, **data)
         assert len(str(error.value)) < 400
-
-
-def test_periodic_mesh():
-    plain = unit_mesh(1, 8, MPI.COMM_SELF)
-    cells = np.rint(8 * plain.geometry.x[plain.geometry.dofmaps[0], 0]).astype(np.int32) % 8
-    maps = [IndexMap(MPI.COMM_SELF, 8)] * 2
-    links = cpp.graph.AdjacencyList_int32(cells)
-    topology = cpp.mesh.Topology(mesh.CellType.interval, *maps, links, np.arange(8))
-    glued = cpp.mesh.Mesh_float64(MPI.COMM_SELF, topology, plain.geometry._cpp_object)
-    with pytest.raises(ValueError, match="periodic"):
-        solve(mesh.Mesh(glued, ufl.Mesh(plain.ufl_domain().ufl_coordinate_element())), bcs=[])
 
 
 @pytest.mark.parametrize(

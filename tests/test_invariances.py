@@ -18,6 +18,7 @@ PLAIN = {
     "bounds": "lower",
     "offset and rise": (293.0, 1.0),
     "factors": (1e-4, 1.0),
+    "torn at": 0.5,
 }
 FRONT = {"flow": "given", "scheme": "bdf2", "Peclet": 211.0, "Courant": 0.43, "front": 0.25}
 CONTACT = {"layout": "across", "interface": "conductance", "contact": 0.37}
@@ -31,15 +32,15 @@ MIXES = {
     "a small front on a large offset": (FRONT | {"offset and rise": (273.15, 1e-3)}, "offset"),
     "a front that no bound holds": (FRONT | {"bounds": "open"}, "seam"),
     "a front with chosen steps": (FRONT | CHOSEN | {"shuts": True}, "units offset checkpoint"),
-    "a front beside a loaded wall": (CHANNEL, "placement material"),
+    "a front beside a loaded wall": (CHANNEL, "placement material tear"),
     "a front in a computed flow": (CHANNEL | {"computed": True}, "units offset placement"),
     "a front with derived bounds": (CHANNEL | {"bounds": "derived"}, "material"),
     "a flux-corrected front": (
         CHANNEL | CHOSEN | {"fct": True, "outlet": "Robin"},
-        "units offset sign placement material checkpoint",
+        "units offset sign placement material tear checkpoint",
     ),
     "a flux-corrected front through a seam": (FRONT | {"fct": True, "cell": "triangle"}, "seam"),
-    "traps and a tank": (VESSEL, "units offset sign material order checkpoint"),
+    "traps and a tank": (VESSEL, "units offset sign material tear order checkpoint"),
     "a constraint and an event": (
         {"scheme": "bdf2", "regulated": True, "event": 0.003},
         "units offset sign order checkpoint",

@@ -157,7 +157,7 @@ class StepTwo:
         change, size = (total(comm, np.abs(grid.outflows(v))) for v in (after - before, after))
         if change > _REPAIRED * size:
             self._warned, worst = True, np.abs(leaks) == largest(comm, np.abs(leaks))
-            middles = grid.x[:, grid.corners[:, np.flatnonzero(worst)[:1]]].mean(axis=1)
+            middles = grid.corner_points(np.flatnonzero(worst)[:1]).mean(axis=1)
             x = np.hstack(comm.allgather(middles))[:, 0]
             warn(
                 f"Good conductors touch only in a vertex or an edge, as near x = {place(x)}. The "

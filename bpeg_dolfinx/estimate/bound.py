@@ -160,7 +160,7 @@ def _warped(grid: Grid) -> str:
     """Poincare's constant is known for convex cells, which have flat faces."""
     if grid.cell.facet.simplex:
         return ""
-    x = grid.x[:, grid.corners[grid.cell.on_side]]
+    x = grid.corner_points()[:, grid.cell.on_side]
     a, b, c = np.moveaxis(x[:, :, 1:] - x[:, :, :1], 2, 0)
     twist = np.abs((np.cross(a, b, axis=0) * c).sum(axis=0))
     return "hexahedra have warped faces" * anywhere(grid.comm, twist > 1e-8 * grid.volume)

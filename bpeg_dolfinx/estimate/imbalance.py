@@ -109,7 +109,7 @@ def _spread(grid: Grid) -> Floats | None:
         return None
     cell, found, bent = grid.cell, np.empty(grid.cells.local), False
     for block in blocks(grid.cells.local):
-        x = grid.x[:, grid.corners[:, block]]
+        x = grid.corner_points(block)
         x -= x.mean(axis=1, keepdims=True)
         found[block] = np.sqrt((np.einsum("gin,hin->ghn", x, x) ** 2).sum(axis=(0, 1)))
         if not cell.simplex:

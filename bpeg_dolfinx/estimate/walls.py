@@ -80,7 +80,7 @@ def trace_constants(
 ) -> tuple[Floats, Floats]:
     """A function's norm on these sides over that in their cells: without its mean, and with it."""
     cells, normals = grid.split_sides(sides)[1], grid.side_normals(sides)
-    x, d, h = grid.x[:, grid.corners[:, cells]], grid.dim + grid.radial, grid.cell_size[cells]
+    x, d, h = grid.corner_points(cells), grid.dim + grid.radial, grid.cell_size[cells]
     heights = np.ptp(np.einsum("gin,gn->in", x, normals / np.linalg.norm(normals, axis=0)), axis=0)
     without_mean = np.sqrt((d / np.pi**2 + 2 / np.pi) * h**2 / (k * heights))
     return without_mean, np.sqrt((d / mu + h / np.sqrt(mu) / np.sqrt(k)) / heights)

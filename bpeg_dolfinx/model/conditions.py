@@ -6,13 +6,19 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import mesh as meshes
-from dolfinx.mesh import Mesh, MeshTags, compute_midpoints, exterior_facet_indices
+from dolfinx.mesh import (
+    Mesh,
+    MeshTags,
+    compute_midpoints,
+    entities_to_geometry,
+    exterior_facet_indices,
+)
 from numpy.typing import ArrayLike
 
 from bpeg_dolfinx.errors import blamed
 from bpeg_dolfinx.model.data import Data
 from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, anywhere, together
+from bpeg_dolfinx.topology.cell import cell_of
 from bpeg_dolfinx.topology.facets import agreed, boundary_of, cells_at_facets, with_their_cells
 
 Where = Callable[[Any], Any] | ArrayLike | None
@@ -64,6 +70,7 @@ def select_facets(mesh: Mesh, where: Where, name: str, present: Mask | None = No
         return _of_some_cells(mesh, where, name, present)
     dim = mesh.topology.dim - 1
     mesh.topology.create_connectivity(dim, dim + 1)
+    mesh.topology.create_connectivity(dim + 1, dim)
     exterior = exterior_facet_indices(mesh.topology)
     if where is None:
         return with_their_cells(mesh, exterior)
@@ -71,7 +78,9 @@ def select_facets(mesh: Mesh, where: Where, name: str, present: Mask | None = No
     with together(mesh.comm):
         check_kind(where, label := f"{name}: where")
         if callable(where):
-            facets = meshes.locate_entities_boundary(mesh, dim, lambda x: marked(where, x, label))
+            nodes = entities_to_geometry(mesh, dim, exterior)
+            distinct, places = np.unique(nodes, return_inverse=True)
+            facets = exterior[marked(where, mesh.geometry.x[distinct].T, label)[places].all(axis=1)]
         else:
             facets = as_indices(where, _count(mesh, dim), label, "facets")
         facets = np.unique(facets[facets < index_map.size_local]).astype(np.int32)
@@ -85,7 +94,7 @@ def select_facets(mesh: Mesh, where: Where, name: str, present: Mask | None = No
 def _of_some_cells(mesh: Mesh, where: Where, name: str, present: Mask) -> Indices:
     facets = boundary_of(mesh, present)
     if where is not None:
-        chosen, (a, b) = any_facets(mesh, where, f"{name}: where"), cells_at_facets(mesh)
+        chosen, (a, b) = any_facets(mesh, where, f"{name}: where", present), cells_at_facets(mesh)
         if anywhere(mesh.comm, chosen & present[a] & present[b] & (a != b) & (not callable(where))):
             raise ValueError(f"{name}: where selects interior facets, not only boundary facets")
         facets = facets[chosen[facets]]
@@ -94,13 +103,20 @@ def _of_some_cells(mesh: Mesh, where: Where, name: str, present: Mask) -> Indice
     return facets
 
 
-def any_facets(mesh: Mesh, where: Where, name: str) -> Mask:
-    """Marks the local facets that a locator or indices select, interior ones too. Collective."""
+def any_facets(mesh: Mesh, where: Where, name: str, cells: Mask | slice = slice(None)) -> Mask:
+    """Marks the local facets that a locator or indices select, interior ones too. Collective.
+
+    On a seam a facet lies in two places. A locator is asked where one of the `cells` has it.
+    """
     dim = mesh.topology.dim - 1
+    mesh.topology.create_connectivity(dim + 1, dim)
     with together(mesh.comm):
         check_kind(where, name)
         if callable(where):
-            facets = meshes.locate_entities(mesh, dim, lambda x: marked(where, x, name))
+            on_side = cell_of(mesh.basix_cell()).on_side
+            corners = marked(where, mesh.geometry.x.T.copy(), name)[mesh.geometry.dofmaps[0][cells]]
+            sides = mesh.topology.connectivity(dim + 1, dim).array.reshape(-1, len(on_side))
+            facets = sides[cells][corners[:, on_side].all(axis=2)]
         else:
             facets = as_indices(where, _count(mesh, dim), name, "facets")
     return agreed(mesh, dim, facets)

@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 import ufl
-from dolfinx.mesh import CellType, Mesh, entities_to_geometry
+from dolfinx.mesh import Mesh, entities_to_geometry
 
+from bpeg_dolfinx.errors import warn
 from bpeg_dolfinx.model import admissible
 from bpeg_dolfinx.model.admissible import Bounds
 from bpeg_dolfinx.model.conditions import Condition, Dirichlet, Where, select_cells, select_facets
@@ -29,6 +30,7 @@ from bpeg_dolfinx.parallel.collective import (
 )
 from bpeg_dolfinx.parallel.interrupts import made_whole
 from bpeg_dolfinx.topology.points import as_points
+from bpeg_dolfinx.topology.validity import check_kind
 
 _COORDINATES = {"cartesian": (1, 2, 3), "cylindrical": (1, 2), "spherical": (1,)}
 """The dimensions that each allows; its position is the power of the radius in the measure."""
@@ -142,23 +144,8 @@ def _check_mesh(mesh: Mesh) -> None:
     if not isinstance(mesh, Mesh):
         hint = "; pass its .mesh" if hasattr(mesh, "mesh") else ""
         raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}{hint}")
+    check_kind(mesh)
     topology = mesh.topology
-    cell_types = topology.entity_types[topology.dim]
-    if len(cell_types) != 1 or cell_types[0] in (CellType.point, CellType.prism, CellType.pyramid):
-        raise ValueError(
-            f"mesh has the unsupported cell type {' and '.join(c.name for c in cell_types)}; use "
-            "one of intervals, triangles, quadrilaterals, tetrahedra and hexahedra. read_mesh "
-            "splits other cells into simplices"
-        )
-    if mesh.geometry.cmaps[0].degree != 1:
-        raise ValueError(
-            "mesh has curved cells (geometry of degree > 1). Mesh at first order (in Gmsh, "
-            "setOrder(1)), or read the file with bpeg_dolfinx.read_mesh, which straightens them"
-        )
-    if mesh.geometry.x.dtype != np.float64:
-        raise ValueError("mesh must have float64 coordinates")
-    if topology.index_map(topology.dim).size_global == 0:
-        raise ValueError("mesh has no cells")
     if mesh.comm.size > 1:
         topology.create_connectivity(topology.dim - 1, topology.dim)
         neighbours = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
@@ -199,6 +186,8 @@ def _axis(mesh: Mesh) -> float:
 def _off_axis(mesh: Mesh, axis: float, present: Mask | None, bc: Condition, name: str) -> Indices:
     """The condition's facets, but for those on the axis, which are no boundary of the body."""
     facets = select_facets(mesh, bc.where, name, present)
+    if bc.where is None and not anywhere(mesh.comm, facets.size):
+        warn(f"{name} has no effect: the mesh has no boundary", UserWarning)
     if axis > -np.inf:
         nodes = entities_to_geometry(mesh, mesh.topology.dim - 1, facets)
         facets = facets[(mesh.geometry.x[nodes, 0] > axis).any(axis=1)]

@@ -60,7 +60,8 @@ class Corners:
         grid, cell = self._grid, self._grid.cell
         if cell.simplex or cell.dim < 3:
             return ufl.as_ufl(1)
-        x = grid.x[:, grid.corners] - grid.x[:, None, grid.corners[0]]
+        x = grid.corner_points()
+        x = x - x[:, :1]
         misfit = np.abs(x - cell.vertices @ x[:, [1, 2, 4]]).max(axis=(0, 1))
         warped = misfit > _WARPED * grid.volume / grid.cell_size**2
         if not anywhere(grid.comm, warped):
@@ -86,9 +87,7 @@ class Corners:
 
     @cached_property
     def _inside(self) -> Expr:
-        return _vectors(
-            self._grid.mesh, near_corners(self._grid) @ self._grid.x[:, self._grid.corners]
-        )
+        return _vectors(self._grid.mesh, near_corners(self._grid) @ self._grid.corner_points())
 
     @cached_property
     def _mass(self) -> Expr:

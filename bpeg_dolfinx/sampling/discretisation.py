@@ -38,6 +38,7 @@ from bpeg_dolfinx.topology.cuts import cut_grids
 from bpeg_dolfinx.topology.folds import check_not_folded
 from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.parts import Parts
+from bpeg_dolfinx.topology.seams import periods
 
 _UNCHANGED = {keys.STRENGTH: np.ones((1, 1)), keys.VISCOSITY: NOTHING, keys.SURPLUS: NOTHING}
 _TRANSPORT = ("diffusion", "velocity", "multiple", "capacity", "value", "ratio")
@@ -341,6 +342,7 @@ def grids_of(problems: Sequence[Problem]) -> dict[Unknown, Grid]:
     """Each unknown's. They are all the same one, unless some unknown may jump. Collective."""
     each = [problem._terms for problem in problems]
     check_not_folded(grid := Grid(problems[0].mesh, each[0].radial))
+    periods(grid)  # Refuses the seams that are not supported
     grids, none = [grid] * len(each), np.empty(0, np.int32)
     if any(terms.interfaces or terms.present_cells is not None for terms in each):
         facets = [np.concatenate([none, *(i.facets for i in terms.interfaces)]) for terms in each]

@@ -25,7 +25,7 @@ def against_gradients(grid: Grid, rule: Rule, velocity: Floats) -> Floats:
     if cell.simplex:
         weighted, rule = rule.mean(weighted)[:, None], Rule(cell.centre, np.ones(1), 1)
     for block in blocks(grid.cells.owned):
-        x = grid.x[:, grid.corners[:, block]]
+        x = grid.corner_points(block)
         for k, (point, weight) in enumerate(zip(rule.points, rule.weights, strict=True)):
             size, areas = cofactors(cell.edges(x, point))
             along = (areas * weighted[:, k % weighted.shape[1], block]).sum(axis=1) * np.sign(size)

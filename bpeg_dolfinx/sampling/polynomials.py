@@ -132,7 +132,10 @@ def _read_again(
     vertices = grid.corners[:, some] if facets is None else grid.facet_vertices(facets[some])
     weights = weights * grid.weight(points, vertices)
     if not cell.simplex:
-        x = grid.x[:, vertices]
+        nodes = (
+            grid.nodes[:, some] if facets is None else grid.facet_nodes(grid.first[facets[some]])
+        )
+        x = grid.node_x[:, nodes]
         weights = weights * np.abs([cofactors(cell.edges(x, point))[0] for point in points])
     weights = weights / (weights[:n].sum(axis=0) + TINY)
 

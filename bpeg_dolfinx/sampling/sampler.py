@@ -50,9 +50,9 @@ class Sampler:
         self._last: Floats | None = None
         self._sides, self._cells = sides, slice(None) if place.cells is None else place.cells
         if sides is None:
-            self._corners = grid.corners[:, self._cells]
+            self._nodes = grid.nodes[:, self._cells]
         else:
-            self._corners = grid.facet_vertices(grid.facets.ravel()[sides])
+            self._nodes = grid.facet_nodes(sides)
         self._compiled = None
         if (expression := datum.expression) is not None:
             fixed = datum.points
@@ -99,7 +99,7 @@ class Sampler:
         if not np.isfinite(samples).all():
             *_, point, cell = np.argwhere(~np.isfinite(samples))[0]
             hats = self._points[point] if samples.shape[-2] > 1 else self._points.mean(axis=0)
-            x = self._grid.x[:, self._corners[:, cell : cell + 1]].sum(axis=2) @ hats
+            x = self._grid.node_x[:, self._nodes[:, cell]] @ hats
             self._datum.check_finite(samples, f" at x = {validity.place(x)}")
 
     def _is_cellwise(self) -> bool:
@@ -109,7 +109,7 @@ class Sampler:
         return function.ufl_element() == basix.ufl.element("DG", self._grid.mesh.basix_cell(), 0)
 
     def _evaluate(self) -> Floats:
-        comm, datum, count = self._grid.comm, self._datum, self._corners.shape[1]
+        comm, datum, count = self._grid.comm, self._datum, self._nodes.shape[1]
         if datum.expression is None and datum.function is None:
             with together(comm):
                 return np.asarray(datum.uniform)[..., None, None]
@@ -151,10 +151,10 @@ class Sampler:
         return self._compiled.values(entities) if entities.size else None
 
     def _call(self, block: slice) -> Floats | None:
-        datum, corners = self._datum, self._corners[:, block]
+        datum, corners = self._datum, self._nodes[:, block]
         assert datum.function is not None
         x = np.zeros((3, len(self._points), corners.shape[1]))
-        for k, coordinate in enumerate(self._grid.x):
+        for k, coordinate in enumerate(self._grid.node_x):
             np.matmul(self._points, coordinate[corners], out=x[k])
         count = x[0].size
         try:

@@ -80,8 +80,10 @@ class Velocity(Coefficient):
         # Quadrature errors show up as divergence, so general data gets a very accurate rule.
         degree = datum.degree(1 + grid.radial + (not grid.cell.facet.simplex))
         self._rule = rule(grid.cell.facet, degree if exact else 11)
-        # An expression may jump across facets, and so do a surface's normals. The mean counts.
-        both = grid.embedded or (expression is not None and not is_continuous(expression))
+        # An expression may jump across facets, any data across a seam, and so do a surface's
+        # normals. The mean counts.
+        jumps = expression is not None and not is_continuous(expression)
+        both = jumps or grid.embedded or grid.periodic
         self._sides = (grid.first, grid.second)[: 1 + both]
         self._samplers = [Sampler(datum, Place(grid, self._rule, s)) for s in self._sides]
         self._memo, self._unchanged = Memo[Snapshot](), Memo[Snapshot]()
@@ -199,7 +201,7 @@ class Velocity(Coefficient):
             return np.einsum(
                 "kp...,k...->p...", values.reshape(len(normals), *values.shape[-2:]), normals
             )
-        x = grid.x[:, grid.facet_vertices(slice(None))]
+        x = grid.node_x[:, grid.facet_nodes(grid.first)]
         edges = (facet.edges(x, at) for at in np.eye(facet.corners))
         corners = np.array([np.cross(a, b, axis=0) for a, b in edges])
         corners *= np.sign((corners.sum(axis=0) * normals).sum(axis=0))
@@ -211,7 +213,7 @@ def _on_simplices(grid: Grid, leaving: Floats) -> tuple[Floats, Floats]:
     """The field and its mean, from the flow out of each side at each of its corners."""
     values, cell = np.zeros((len(grid.x), *grid.corners.shape)), grid.cell
     for block in blocks(grid.cells.local):
-        x, scale = grid.x.take(grid.corners[:, block], axis=1), 1 / (cell.dim * grid.volume[block])
+        x, scale = grid.corner_points(block), 1 / (cell.dim * grid.volume[block])
         for (side, k), corner in np.ndenumerate(cell.on_side):
             # Side i of a triangle or tetrahedron lies opposite corner i.
             edge = x[:, corner] - x[:, side if cell.dim > 1 else 1 - side]
@@ -222,7 +224,7 @@ def _on_simplices(grid: Grid, leaving: Floats) -> tuple[Floats, Floats]:
 def _on_boxes(grid: Grid, leaving: Floats) -> tuple[Floats, Floats]:
     cell = grid.cell
     values = np.tensordot(_quadratic_field(cell), leaving, 2)
-    edges = cell.edges(grid.x[:, grid.corners], cell.centre[0])
+    edges = cell.edges(grid.corner_points(), cell.centre[0])
     # The element's last node is the middle.
     return values, np.einsum("kgn,kn->gn", edges, values[:, -1]) / np.abs(cofactors(edges)[0])
 

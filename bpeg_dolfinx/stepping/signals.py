@@ -137,13 +137,13 @@ def _probe(datum: Datum, place: Place) -> tuple[Sampler, Floats, Floats]:
         present = np.flatnonzero(np.broadcast_to(grid.present_cells, grid.cells.local)[grid.owned])
         cells = present if place.cells is None else place.cells
         place = Place(grid, rule_for(grid, datum, 1, None), cells=cells)
-        sizes, vertices = grid.measure[cells], grid.corners[:, cells]
+        sizes, points = grid.measure[cells], grid.corner_points(cells)
     else:
         sizes = np.linalg.norm(grid.side_normals(place.sides), axis=0)
-        vertices = grid.side_vertices(place.sides)
-    weights, along = place.rule.weights[:, None] * sizes, _TILT[: len(grid.x)] @ grid.x
-    along = (along - smallest(grid.comm, along)) / grid.diameter()
-    return Sampler(datum, place), weights, weights * np.exp(-(along[vertices].mean(axis=0) ** 2))
+        points = grid.side_points(place.sides)
+    weights, tilt = place.rule.weights[:, None] * sizes, _TILT[: len(points)]
+    along = (tilt @ points.mean(axis=1) - smallest(grid.comm, tilt @ grid.node_x)) / grid.diameter()
+    return Sampler(datum, place), weights, weights * np.exp(-(along**2))
 
 
 def _stacked(grid: Grid, entries: list[Expr]) -> Sampler:

@@ -52,8 +52,8 @@ class Assembler:
             return
 
         self._fields = fields
-        self._arrays = [grid.x, grid.corners.T]  # They have to outlive their addresses
-        sizes = *grid.x.shape, grid.cell.corners, len(fields)
+        self._arrays = [grid.node_x, grid.nodes.T]  # They have to outlive their addresses
+        sizes = *grid.node_x.shape, grid.cell.corners, len(fields)
         layout = [*map(address, self._arrays), *sizes]
         for field, space in zip(fields, spaces, strict=True):
             self._arrays += (arrays := [field.x.array, space.dofmap.map()])

@@ -11,11 +11,10 @@ def check_not_folded(grid: Grid) -> None:
     """Refuse a cell that lies on the same side of a facet as its neighbour. Collective."""
     if grid.embedded:
         return
-    # Unless there is one, the boundary is closed and holds just the cells' volume.
+    # Unless there is one, or a seam, the boundary is closed and holds just the cells' volume.
     comm, normals = grid.comm, grid.side_normals(grid.first[grid.exterior])
-    origin = np.array([smallest(comm, x) for x in grid.x])
-    vertices = grid.side_vertices(grid.first[grid.exterior])
-    middles = grid.x[:, vertices].mean(axis=1) - origin[:, None]
+    origin = np.array([smallest(comm, x) for x in grid.node_x])
+    middles = grid.side_points(grid.first[grid.exterior]).mean(axis=1) - origin[:, None]
     excess = grid.volume[grid.owned].sum() - (middles * normals).sum() / grid.dim
     gaps = reduce(comm, [excess, *(normals.sum(axis=1) * grid.diameter())])
     if np.abs(gaps).max() < 0.5 * smallest(comm, grid.volume):
@@ -26,5 +25,5 @@ def check_not_folded(grid: Grid) -> None:
     with together(comm):
         if folds.size:
             worst = np.bincount(np.concatenate([c[folds] for c in grid.neighbours()])).argmax()
-            where = place(grid.x[:, grid.corners[:, worst]].mean(axis=1))
+            where = place(grid.corner_points(np.array([worst])).mean(axis=(1, 2)))
             raise ValueError(f"mesh has an inverted cell at {where}: it overlaps its neighbours")

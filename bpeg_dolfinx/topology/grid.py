@@ -52,8 +52,12 @@ class Grid(Incidence):
     Attributes:
         radial: The power of `x[0]` in the weight of integrals: 1, `2 pi r` or `4 pi r^2`.
         tree, flux_basis: For finding points and for making fluxes, once those are asked for.
+        periods: The shifts between a point on a seam and its images, once those are asked for.
         embedded: Whether the mesh is a curve or surface in a space of more dimensions.
-        x: Coordinates, `(space, vertices)`.
+        periodic: Whether cells disagree on where some vertex lies, as across a seam they do.
+        x: Coordinates, `(space, vertices)`; on a seam, one of the vertex's positions.
+        nodes, node_x: The node at each corner of each cell, and their coordinates. Unless the mesh
+            is periodic, those are the `plain` grid's vertices.
         volume: Of each cell.
         mirrored: Whether the map from the reference cell turns it over.
         facets: The facet of each side, `(sides, cells)`.
@@ -68,6 +72,7 @@ class Grid(Incidence):
 
     cut: Any = None
     rim: Any = None
+    periods: Any = None
     _kept: Any = None
     partial: bool = False
     present_cells: Any = np.True_
@@ -92,11 +97,18 @@ class Grid(Incidence):
         node = np.zeros(self.vertices.local, dtype=np.int32)
         node[self.corners.T] = nodes = mesh.geometry.dofmaps[0]
         self.x = np.ascontiguousarray(mesh.geometry.x.take(node, axis=0).T[: mesh.geometry.dim])
-        self._nodes = mesh.geometry.x, mesh.geometry.x.copy()
+        self._geometry = mesh.geometry.x, mesh.geometry.x.copy()
+        other = nodes != (chosen := node.take(self.corners.T))
+        apart = mesh.geometry.x[nodes[other]] != mesh.geometry.x[chosen[other]]
+        self.periodic = anywhere(self.comm, apart)
+        self.nodes, self.node_x = self.corners, self.x
+        if self.periodic:
+            self.nodes = nodes.T
+            self.node_x = np.ascontiguousarray(mesh.geometry.x.T[: mesh.geometry.dim])
         self.volume = np.empty(self.cells.local)
         self.mirrored = np.empty(self.cells.local, dtype=bool)
         with together(self.comm):
-            validity.check_connections(mesh, nodes, node.take(self.corners.T))
+            validity.check_connections(mesh)
             for block in blocks(self.cells.local):
                 self._measure(block)
 
@@ -114,14 +126,14 @@ class Grid(Incidence):
 
     def check_not_moved(self) -> None:
         """Refuse a mesh whose nodes have been changed in place. Collective."""
-        if anywhere(self.comm, np.not_equal(*self._nodes)):
+        if anywhere(self.comm, np.not_equal(*self._geometry)):
             raise ValueError(
                 "mesh has been moved since the solver was made. Make a new solver on the moved "
                 "mesh; for a body that deforms, state the problem on its fixed reference shape"
             )
 
     def _measure(self, block: slice) -> None:
-        x, cell = self._corner_points(block), self.cell
+        x, cell = self.corner_points(block), self.cell
         determinant, areas = cofactors(cell.edges(x, cell.centre[0]))
         validity.check_cells(cell, x, determinant, areas)
         self.mirrored[block] = determinant < 0
@@ -130,8 +142,9 @@ class Grid(Incidence):
             points, weights = self._quadrature()
             self.volume[block] = weights @ self._determinants(points, x)
 
-    def _corner_points(self, cells: slice | Indices) -> Floats:
-        return self.x.take(self.corners[:, cells], axis=1)
+    def corner_points(self, cells: slice | Indices = slice(None)) -> Floats:
+        """Where cells have their corners, `(space, corners, cells)`."""
+        return self.node_x.take(self.nodes[:, cells], axis=1)
 
     def _determinants(self, points: Floats, x: Floats) -> Floats:
         return np.abs([cofactors(self.cell.edges(x, point))[0] for point in points])
@@ -198,7 +211,7 @@ class Grid(Incidence):
             return np.ones((1, 1))
         stretch = np.empty((len(points), self.cells.local))
         for block in blocks(self.cells.local):
-            stretch[:, block] = self._determinants(points, self._corner_points(block))
+            stretch[:, block] = self._determinants(points, self.corner_points(block))
         return stretch / self.volume
 
     def density(self, points: Floats) -> Floats:
@@ -240,11 +253,11 @@ class Grid(Incidence):
             chosen = listed(cells)
             normals = np.empty((self.dim + 1, self.dim, chosen.size))
             kernels.simplex_normals(
-                chosen.size, chosen, self.dim, self.corners.T,
-                self.mirrored, self.vertices.local, self.x, normals,
+                chosen.size, chosen, self.dim, self.nodes.T,
+                self.mirrored, self.node_x.shape[1], self.node_x, normals,
             )  # fmt: skip
             return normals
-        cell, x = self.cell, self._corner_points(cells)
+        cell, x = self.cell, self.corner_points(cells)
         sign = np.where(self.mirrored[cells], -1.0, 1.0)
         if cell.simplex:
             return np.tensordot(cell.normals, cofactors(cell.edges(x, cell.centre[0]))[1] * sign, 1)
@@ -259,7 +272,7 @@ class Grid(Incidence):
         if cell.facet.simplex and (cell.simplex or not self.embedded):
             normals = self.normals_of(cells)
             return np.broadcast_to(normals[:, None], (*cell.on_side.shape, *normals.shape[1:]))
-        x, sign = self._corner_points(cells), np.where(self.mirrored[cells], -1.0, 1.0)
+        x, sign = self.corner_points(cells), np.where(self.mirrored[cells], -1.0, 1.0)
         areas = np.array([cofactors(cell.edges(x, corner))[1] for corner in np.eye(cell.corners)])
         return np.einsum("sk,sikgn->sign", cell.normals, areas[cell.on_side]) * sign
 
@@ -311,7 +324,8 @@ class Grid(Incidence):
 
     def diameter(self) -> float:
         """The diagonal of the bounding box. Collective."""
-        ends = [*self.x.max(axis=1, initial=-np.inf), *-self.x.min(axis=1, initial=np.inf)]
+        x = self.node_x
+        ends = [*x.max(axis=1, initial=-np.inf), *-x.min(axis=1, initial=np.inf)]
         return float(np.linalg.norm(reduce(self.comm, ends, MPI.MAX).reshape(2, -1).sum(axis=0)))
 
     def split_sides(self, sides: Indices) -> tuple[Indices, Indices]:
@@ -323,11 +337,18 @@ class Grid(Incidence):
         """Sides as DOLFINx lists them: rows of a cell and its local facet."""
         return np.stack(self.split_sides(sides)[::-1], axis=1, dtype=np.int32)
 
+    def _side_corners(self, sides: Indices) -> Indices:
+        """The corners of sides, numbered one cell after another."""
+        side, cells = self.split_sides(sides)
+        return self.cell.on_side.T.take(side, axis=1) + self.cell.corners * cells.astype(np.intp)
+
     def side_vertices(self, sides: Indices) -> Indices:
         """The vertices of sides, `(their corners, sides)`, in their cell's order."""
-        side, cells = self.split_sides(sides)
-        corners = self.cell.on_side.T.take(side, axis=1)
-        return self.corners.T.take(corners + self.cell.corners * cells.astype(np.intp))
+        return self.corners.T.take(self._side_corners(sides))
+
+    def side_points(self, sides: Indices) -> Floats:
+        """Where their cells have those vertices, `(space, their corners, sides)`."""
+        return self.node_x.take(self.nodes.T.take(self._side_corners(sides)), axis=1)
 
     def on_sides(self, sides: Indices) -> Mask:
         """Marks the owned vertices of the sides that any rank gives. Collective."""
@@ -335,14 +356,21 @@ class Grid(Incidence):
 
     def facet_vertices(self, facets: Indices | slice) -> Indices:
         """The vertices of facets, in the order that both their cells agree on."""
-        vertices = self.side_vertices(self.first[facets])
-        numbers = self.vertex_order[vertices]
+        return self.corners.T.take(self._agreed_corners(self.first[facets]))
+
+    def facet_nodes(self, sides: Indices) -> Indices:
+        """The nodes that sides have at their `facet_vertices`."""
+        return self.nodes.T.take(self._agreed_corners(sides))
+
+    def _agreed_corners(self, sides: Indices) -> Indices:
+        corners = self._side_corners(sides)
+        numbers = self.vertex_order[self.corners.T.take(corners)]
         if self.cell.facet.simplex:
-            return np.take_along_axis(vertices, np.argsort(numbers, axis=0), 0)
+            return np.take_along_axis(corners, np.argsort(numbers, axis=0), 0)
         # The lowest, its lower neighbour, its other neighbour, and the one opposite.
         order = numbers.argmin(axis=0) ^ np.arange(4)[:, None]
         swapped = np.greater(*np.take_along_axis(numbers, order[1:3], 0))
-        return np.take_along_axis(vertices, np.where(swapped, order[[0, 2, 1, 3]], order), 0)
+        return np.take_along_axis(corners, np.where(swapped, order[[0, 2, 1, 3]], order), 0)
 
     def facet_mean(self, cell_values: Floats) -> Floats:
         """The mean over each facet's cells. One value for all cells stays one value."""

@@ -20,8 +20,11 @@ class InputOrder:
 
     def __init__(self, grid: Grid) -> None:
         self._grid, self._comm, geometry = grid, grid.comm, grid.mesh.geometry
-        labels = np.zeros(grid.vertices.local, dtype=np.int64)
-        labels[grid.corners.T] = geometry.input_global_indices[geometry.dofmaps[0]]
+        # On a seam a vertex has several nodes. The first of them stands for it.
+        given = geometry.input_global_indices[geometry.dofmaps[0].T].astype(float)
+        labels = grid.vertices.extend(grid.patch_min(given)).astype(np.int64)
+        first = labels[grid.corners] == given
+        points = [grid.patch_max(np.where(first, x, -np.inf)) for x in grid.corner_points()]
         self._corner_order = np.argsort(labels[grid.corners], axis=0)
         vertices = self._comm.gather(labels[: grid.vertices.owned]) or [labels[:0]]
         cells = np.sort(labels[grid.corners], axis=0).T
@@ -32,7 +35,7 @@ class InputOrder:
         self.cells, rows = _unique_rows(np.searchsorted(known, np.concatenate(cells)))
         self._cell_rows = np.split(rows, np.cumsum([len(part) for part in cells[:-1]], dtype=int))
         self._count = len(known)
-        self.points = self.gather_vertices(grid.x.T[: grid.vertices.owned])
+        self.points = self.gather_vertices(np.transpose(points))
 
     def gather_vertices(self, values: Floats) -> Floats:
         """From one row for each owned vertex."""

@@ -41,7 +41,8 @@ class Parts:
     Args:
         grid: The mesh.
         walls: The Dirichlet facets. If they are the whole boundary, no part is closed, and all
-            count as one. That does not hold for curves and surfaces, which need no boundary.
+            count as one. That does not hold for curves, surfaces and periodic meshes, which need
+            no boundary.
         cut: Marks facets that do not connect their cells.
         cells_only: Leave out the `vertices`, which the parts may then share.
     """
@@ -52,7 +53,8 @@ class Parts:
         comm, seen = grid.comm, grid.plain if cut is None else grid
         labels: Indices = np.zeros(grid.cells.owned, dtype=np.int32)
         count = 1
-        if grid.embedded or grid.cut is not None or anywhere(comm, walls.size < grid.exterior.size):
+        unbounded = grid.embedded or grid.periodic or grid.cut is not None
+        if unbounded or anywhere(comm, walls.size < grid.exterior.size):
             labels, count = _connected(grid.plain, cut)
         self.count = count
         self.cells = Labels(comm, labels, count)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from bpeg_dolfinx.parallel.collective import Floats, Indices, max_norm, reduce, together
 from bpeg_dolfinx.topology.cell import Cell, cofactors
 from bpeg_dolfinx.topology.grid import Grid
+from bpeg_dolfinx.topology.seams import periods
 
 _INSIDE = 1e-9
 """A point this far outside a cell, in units of the cell's height, still counts as in it."""
@@ -61,18 +62,20 @@ def locate(grid: Grid, name: str, points: Floats) -> Located:
     with together(comm):
         if not np.array_equal(first, points):
             raise ValueError(f"{name} must be the same on every rank")
-    round_off = 4e-16 * max_norm(comm, grid.x)
+    round_off = 4e-16 * max_norm(comm, grid.node_x)
     if grid.tree is None:
         margin = 2 * _NEAR if grid.embedded else _INSIDE
         padding = round_off + margin * max_norm(comm, grid.cell_size)
         owned = np.arange(grid.cells.owned, dtype=np.int32)
         grid.tree = geometry.bb_tree(grid.mesh, grid.dim, entities=owned, padding=padding)
-    padded = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    # A point on a seam lies in the cells on both sides of it.
+    images = (points + periods(grid)[:, None]).reshape(-1, points.shape[1])
+    padded = np.pad(images, ((0, 0), (0, 3 - points.shape[1])))
     near = geometry.compute_collisions_points(grid.tree, padded)
-    which, cells = np.repeat(np.arange(len(points)), np.diff(near.offsets)), near.array
+    image, cells = np.repeat(np.arange(len(images)), np.diff(near.offsets)), near.array
     # DOLFINx's own test for a collision has an absolute tolerance.
-    x = grid.x[:, grid.corners[:, cells]]
-    target, x = points[which].T - x[:, 0], x - x[:, :1]
+    x, which = grid.corner_points(cells), image % max(len(points), 1)
+    target, x = images[image].T - x[:, 0], x - x[:, :1]
     hats, steepness = _pull_back(cell, x, target)
     weights = np.maximum(hats, 0.0)
     if not cell.simplex:

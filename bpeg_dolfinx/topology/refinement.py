@@ -1,9 +1,10 @@
-"""A refined mesh, and what its cells inherit from their parents on whichever rank those were."""
+"""A mesh made from another, such as a refined one, and what its cells inherit."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
-from dolfinx.mesh import RefinementOption, refine
+from dolfinx.mesh import Mesh, RefinementOption, refine
 
 from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask
 from bpeg_dolfinx.parallel.ghosts import Fetch
@@ -11,7 +12,40 @@ from bpeg_dolfinx.topology.cell import cofactors
 from bpeg_dolfinx.topology.grid import Grid
 
 
-class Refinement:
+class Remeshing(ABC):
+    """A `mesh` in which each cell has a parent, on whichever rank. Every method is collective."""
+
+    mesh: Mesh
+    _grid: Grid
+    _from_parents: Fetch
+
+    def inherited(self, values: np.ndarray) -> Floats:
+        """One value a cell, on the new cells."""
+        return self._from_parents(values[..., self._grid.owned])
+
+    def cells(self, cells: Indices) -> Indices:
+        """The new local cells within these."""
+        marks = np.zeros(self._grid.cells.local)
+        marks[cells] = 1.0
+        return np.flatnonzero(self.inherited(marks)).astype(np.int32)
+
+    @abstractmethod
+    def facets(self, facets: Indices) -> Indices:
+        """The new local facets within these."""
+
+    def _marked(self, facets: Indices) -> Mask:
+        """Which sides of each new cell's parent are among these facets."""
+        return self.inherited(np.isin(self._grid.facets, facets)) > 0
+
+    def _sides(self) -> Indices:
+        """The facet of each side of the new cells."""
+        grid, topology = self._grid, self.mesh.topology
+        topology.create_connectivity(grid.dim, grid.dim - 1)
+        topology.create_connectivity(grid.dim - 1, grid.dim)
+        return topology.connectivity(grid.dim, grid.dim - 1).array.reshape(-1, len(grid.facets)).T
+
+
+class Refinement(Remeshing):
     """Halves the edges of some cells, and others as far as needed. All of it is collective.
 
     Attributes:
@@ -39,7 +73,7 @@ class Refinement:
         numbers = made(grid.cells.global_indices()[parents]).astype(np.int64)
         self._from_parents = Fetch(comm, grid.cells.owned, numbers)
 
-        outer = self._from_parents(grid.x[:, grid.corners[:, grid.owned]])
+        outer = self._from_parents(grid.corner_points(grid.owned))
         inner = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0], : len(outer)].T
         size, slopes = cofactors(grid.cell.edges(outer, grid.cell.centre[0]))
         # Each new corner is an old one, or half-way between two.
@@ -47,28 +81,13 @@ class Refinement:
         self._hats = np.vstack([1 - halves.sum(axis=0, keepdims=True), halves])
         self.whole = (self._hats != 0.5).all(axis=(0, 1))
 
-    def inherited(self, values: Floats) -> Floats:
-        """One value a cell, on the new cells."""
-        return self._from_parents(values[..., self._grid.owned])
-
     def corner_values(self, values: Floats) -> Floats:
         """A function that is linear in each cell, `(corners, cells)`, on the new cells."""
         return np.einsum("kin,kn->in", self._hats, self.inherited(values))
 
-    def cells(self, cells: Indices) -> Indices:
-        """The new local cells within these."""
-        marks = np.zeros(self._grid.cells.local)
-        marks[cells] = 1.0
-        return np.flatnonzero(self.inherited(marks)).astype(np.int32)
-
     def facets(self, facets: Indices) -> Indices:
-        """The new local facets within these."""
-        grid, topology, on_side = self._grid, self.mesh.topology, self._grid.cell.on_side
-        marked = self._from_parents(1.0 * np.isin(grid.facets[:, grid.owned], facets)) > 0
+        cell = self._grid.cell
         # A side of the parent is where the hat function of the opposite corner vanishes.
-        opposite = np.arange(grid.cell.corners).sum() - on_side.sum(axis=1)
-        within = ~self._hats[opposite][:, on_side].any(axis=2)
-        topology.create_connectivity(grid.dim, grid.dim - 1)
-        topology.create_connectivity(grid.dim - 1, grid.dim)
-        sides = topology.connectivity(grid.dim, grid.dim - 1).array.reshape(-1, len(on_side)).T
-        return np.unique(sides[(within & marked[:, None]).any(axis=0)])
+        opposite = np.arange(cell.corners).sum() - cell.on_side.sum(axis=1)
+        within = ~self._hats[opposite][:, cell.on_side].any(axis=2)
+        return np.unique(self._sides()[(within & self._marked(facets)[:, None]).any(axis=0)])

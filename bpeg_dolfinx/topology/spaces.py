@@ -91,11 +91,15 @@ def broken_space(mesh: Mesh, family: str, degree: int, **options: Any) -> fem.Fu
     DOLFINx numbers it the same way, but only after reordering a graph that has no edges.
     """
     element = basix.ufl.element(family, mesh.basix_cell(), degree, discontinuous=True, **options)
-    cells, n = mesh.topology.index_map(mesh.topology.dim), element.dim // element.block_size
+    return _with_dofs(mesh, element, *cell_by_cell(mesh, element.dim // element.block_size))
+
+
+def cell_by_cell(mesh: Mesh, n: int) -> tuple[IndexMap, Indices]:
+    """`n` numbers for each cell that it shares with no other, and their index map. Collective."""
+    cells = mesh.topology.index_map(mesh.topology.dim)
     ghosts = np.add.outer(n * cells.ghosts, np.arange(n)).ravel()
-    dofs = IndexMap(mesh.comm, n * cells.size_local, ghosts, np.repeat(cells.owners, n), TAG)
-    numbers = np.arange(n * cells.size_local + ghosts.size, dtype=np.int32).reshape(-1, n)
-    return _with_dofs(mesh, element, dofs, numbers)
+    index_map = IndexMap(mesh.comm, n * cells.size_local, ghosts, np.repeat(cells.owners, n), TAG)
+    return index_map, np.arange(n * cells.size_local + ghosts.size, dtype=np.int32).reshape(-1, n)
 
 
 def _with_dofs(mesh: Mesh, element: Any, dofs: IndexMap, numbers: Indices) -> fem.FunctionSpace:

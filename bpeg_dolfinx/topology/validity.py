@@ -1,9 +1,9 @@
 """Refusing meshes on which no solution would make sense, and saying where the fault lies."""
 
 import numpy as np
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import CellType, Mesh
 
-from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask
+from bpeg_dolfinx.parallel.collective import Floats, Mask
 from bpeg_dolfinx.topology.cell import Cell, cofactors
 
 _FLAT = 1e-14
@@ -14,14 +14,29 @@ def place(point: Floats) -> str:
     return f"({', '.join(f'{x + 0.0:.10g}' for x in point)})"
 
 
-def check_connections(mesh: Mesh, in_cells: Indices, nodes: Indices) -> None:
-    """At each corner of each cell: its geometry node, and the one of its vertex."""
-    x, dim = mesh.geometry.x, mesh.topology.dim
-    other = nodes != in_cells
-    if (x[nodes[other]] != x[in_cells[other]]).any():
+def check_kind(mesh: Mesh) -> None:
+    """Refuse cells and coordinates of a kind that is not supported."""
+    topology = mesh.topology
+    cell_types = topology.entity_types[topology.dim]
+    if len(cell_types) != 1 or cell_types[0] in (CellType.point, CellType.prism, CellType.pyramid):
         raise ValueError(
-            "mesh is periodic: its cells disagree on where a vertex lies. That is not supported"
+            f"mesh has the unsupported cell type {' and '.join(c.name for c in cell_types)}; use "
+            "one of intervals, triangles, quadrilaterals, tetrahedra and hexahedra. read_mesh "
+            "splits other cells into simplices"
         )
+    if mesh.geometry.cmaps[0].degree != 1:
+        raise ValueError(
+            "mesh has curved cells (geometry of degree > 1). Mesh at first order (in Gmsh, "
+            "setOrder(1)), or read the file with bpeg_dolfinx.read_mesh, which straightens them"
+        )
+    if mesh.geometry.x.dtype != np.float64:
+        raise ValueError("mesh must have float64 coordinates")
+    if topology.index_map(topology.dim).size_global == 0:
+        raise ValueError("mesh has no cells")
+
+
+def check_connections(mesh: Mesh) -> None:
+    x, in_cells, dim = mesh.geometry.x, mesh.geometry.dofmaps[0], mesh.topology.dim
     links = mesh.topology.connectivity(dim - 1, dim)
     if (branches := np.diff(links.offsets) > 2).any():
         near = x[in_cells[links.links(int(np.argmax(branches)))]].mean(axis=(0, 1))

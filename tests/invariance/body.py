@@ -6,6 +6,8 @@ import numpy as np
 import support
 from dolfinx import mesh
 
+from invariance.frames import GAP
+
 COUNTS = {
     "interval": [24],
     "triangle": [12, 4],
@@ -44,7 +46,10 @@ class Body:
             random = draws.random("numbering")
             order = random.permutation(len(x))
             x, cells = x[order], random.permutation(np.argsort(order)[cells])
-        self.mesh = support.mesh_from(frame.placed(x), cells, frame.comm, name=cell)
+        if frame.torn < np.inf:
+            self.mesh = support.torn(x, cells, cell, frame.torn, GAP)
+        else:
+            self.mesh = support.mesh_from(frame.placed(x), cells, frame.comm, name=cell)
 
     def material(self, x):
         """At drawn points, of shape `(dim, n)`."""

@@ -7,6 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+GAP = 4.0
+
 
 class Inexpressible(Exception):
     """The problem has no equivalent in this frame."""
@@ -23,6 +25,7 @@ class Frame:
         turn, shift: An orthogonal matrix and a vector, in drawn lengths, that move the mesh.
         renumbered: Whether the mesh's vertices and cells come in another order.
         seam: Whether an interface of ratio 1 cuts the first material in two.
+        torn: From this drawn x on, the bar lies `GAP` further on, and is joined by `periodic`.
         order: From the members of a system to the same in another order.
         alone: Whether each rank solves the whole problem by itself.
         resumed: Whether each stage of a run is taken by a new stepper, from a checkpoint.
@@ -37,6 +40,7 @@ class Frame:
     shift: np.ndarray | float = 0.0
     renumbered: bool = False
     seam: bool = False
+    torn: float = np.inf
     order: Callable = list
     alone: bool = False
     resumed: bool = False
@@ -51,9 +55,11 @@ class Frame:
 
     def placed(self, points):
         """Where the drawn points, one in each row, lie in this frame."""
+        points = points + GAP * (points[:, :1] > self.torn) * np.eye(points.shape[1])[0]
         return self.length * (self.turned(points) + self.shift)
 
     def drawn(self, points):
         """The inverse of `placed`."""
         points = points / self.length - self.shift
-        return points if self.turn is None else points @ self.turn
+        points = points if self.turn is None else points @ self.turn
+        return points - GAP * (points[:, :1] > GAP) * np.eye(points.shape[1])[0]

@@ -9,10 +9,10 @@ import numpy as np
 from bpeg_dolfinx.io.reading.formats import shapes
 from bpeg_dolfinx.io.reading.formats.contents import FACETS_HINT, Block, Contents, Group
 from bpeg_dolfinx.io.reading.formats.shapes import Integers, Shape
-from bpeg_dolfinx.io.reading.touching import where_touching
 from bpeg_dolfinx.parallel.collective import Floats
 from bpeg_dolfinx.topology import grid
 from bpeg_dolfinx.topology.cell import Cell, cell_of, cofactors
+from bpeg_dolfinx.topology.touching import where_touching
 from bpeg_dolfinx.topology.validity import not_convex
 
 if TYPE_CHECKING:

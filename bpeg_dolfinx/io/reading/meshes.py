@@ -19,7 +19,7 @@ from bpeg_dolfinx.io.reading.checked_mesh import CheckedMesh, describe
 from bpeg_dolfinx.io.reading.formats.contents import Group, normal_name
 from bpeg_dolfinx.io.reading.one_rank import read_file
 from bpeg_dolfinx.parallel.collective import anywhere, together
-from bpeg_dolfinx.topology.refinement import Refinement
+from bpeg_dolfinx.topology.refinement import Remeshing
 
 _LISTED = 50
 
@@ -95,16 +95,16 @@ class TaggedMesh:
         )
         return function
 
-    def _refined(self, finer: Refinement) -> "TaggedMesh":
-        """The same groups on a refinement of the mesh. Collective."""
+    def _carried(self, new: Remeshing) -> "TaggedMesh":
+        """The same groups on a mesh that is made from this one. Collective."""
         dim = self.mesh.topology.dim
         members: dict[Group, Any] = {
-            group: (finer.cells if group.dimension == dim else finer.facets)(chosen)
+            group: (new.cells if group.dimension == dim else new.facets)(chosen)
             if group.dimension >= dim - 1
             else chosen[:0]
             for group, chosen in self._members.items()
         }
-        return TaggedMesh(finer.mesh, members, self._aliases)
+        return TaggedMesh(new.mesh, members, self._aliases)
 
     def __repr__(self) -> str:
         topology = self.mesh.topology
@@ -141,6 +141,16 @@ class TaggedMesh:
             more = f" and {len(groups) - _LISTED} more in `groups`" if len(groups) > _LISTED else ""
             sentences.append(f"Groups of {self._kind(dimension)}: {listed}{more}.")
         return " ".join(sentences) or "The file has no groups."
+
+
+def plain_mesh(mesh: dolfinx.mesh.Mesh | TaggedMesh) -> dolfinx.mesh.Mesh:
+    """The DOLFINx mesh of an argument that may have groups."""
+    plain = mesh.mesh if isinstance(mesh, TaggedMesh) else mesh
+    if not isinstance(plain, dolfinx.mesh.Mesh):
+        raise TypeError(
+            f"mesh must be a dolfinx.mesh.Mesh or a TaggedMesh, not {type(mesh).__name__}"
+        )
+    return plain
 
 
 def _of_one_shape(named: list[tuple[str | int, ArrayLike]]) -> list[NDArray[np.float64]]:

@@ -10,28 +10,35 @@ _CLOSE = 1e-5
 
 
 @np.errstate(all="ignore")
-def where_touching(facet: Cell, x: Floats) -> Floats | None:
-    """The middle of a facet that lies on another, from `(facets, corners, space)`."""
+def where_touching(
+    facet: Cell, x: Floats, shift: Floats | None = None, slack: Floats | None = None
+) -> Floats | None:
+    """The middle of a facet that lies on another, from `(facets, corners, space)`.
+
+    With a `shift`, it does so once it is shifted, to within the `slack` of both.
+    """
     from scipy.spatial import KDTree
 
     if len(x) < 2:
         return None
     middles = x.mean(axis=1)
-    distances, near = KDTree(middles).query(middles, min(len(x), 6))
+    moved = middles if shift is None else middles + shift
+    distances, near = KDTree(moved).query(middles, min(len(x), 6))
     if facet.dim == 0:
         same = distances[:, 1] <= 1e-12 * np.ptp(middles, axis=0).max()
         return middles[same.argmax()] if same.any() else None
     edges = facet.edges(x.T, facet.centre[0])
     size, areas = cofactors(edges)
+    slack = _CLOSE * size ** (1 / facet.dim) if slack is None else slack
     # The facets whose middles are nearest to a large one's are those that lie on it.
     for other in near.T:
-        offset = (middles[other] - middles).T
+        offset = (moved[other] - middles).T
         along = np.einsum("kgn,gn->kn", areas, offset) / size
         gap = np.linalg.norm(offset - np.einsum("kgn,kn->gn", edges, along), axis=0)
         inside = (facet.hats(along.T + facet.reference(facet.centre)) > 0.01).all(axis=1)
         # A small facet in a large one's plane may lie beside a distorted quadrilateral.
         inside &= facet.simplex or (np.abs(along) < 0.26).all(axis=0)
-        close = gap <= _CLOSE * np.minimum(size, size[other]) ** (1 / facet.dim)
+        close = gap <= np.minimum(slack, slack[other])
         if (found := inside & close & (other != np.arange(len(x)))).any():
-            return middles[other[found.argmax()]]
+            return moved[other[found.argmax()]]
     return None
