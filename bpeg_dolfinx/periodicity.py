@@ -21,7 +21,8 @@ def periodic[M: (Mesh, TaggedMesh)](mesh: M, shifts: ArrayLike) -> M:
     Args:
         mesh: It is left as it is. A `TaggedMesh` gives one with the same groups.
         shifts: The periods, as vectors: `[(1, 0)]` makes a ring of the unit square, and
-            `[(1, 0), (0, 1)]` a torus. In 1D the length will do.
+            `[(1, 0), (0, 1)]` a torus. Their sums and differences are joined too. In 1D the length
+            will do.
 
     Raises:
         ValueError: If two sides are not meshed alike, or a period has fewer than three cells.

@@ -72,7 +72,8 @@ def boundary_facets(grid: Grid, where: Where) -> Indices:
         chosen = conditions.marked(where, x, f"{name}: where")
     chosen = chosen.reshape(points.shape[1:]).all(axis=0)
     if not anywhere(grid.comm, chosen):
-        raise ValueError(f"{name}: where selects no facet of the boundary")
+        hint = conditions.ON_SEAMS * grid.periodic
+        raise ValueError(f"{name}: where selects no facet of the boundary{hint}")
     return grid.exterior[chosen]
 
 

@@ -114,7 +114,7 @@ class Report:
             "min, max": f"{self.min:.6g}, {self.max:.6g}",
             "bounds": f"{a}, {b}",
             "conservation error": balance,
-            "vertices at a bound": f"{self.limited_vertices}",
+            "limited vertices": f"{self.limited_vertices}",
             "iterations": f"{self.inner_iterations} of the limiter, {nonlinear}"
             f"{self.linear_iterations} linear{', after a fall-back to LU' * self.fell_back_to_lu}",
         }

@@ -147,7 +147,7 @@ def test_walls_beside_a_seam_are_located_where_their_cells_lie():
     fluxes = [solution.boundary_flux(where) for where in (*ends, at(1, 1))]
     assert fluxes == pytest.approx([-0.25, -0.5, 0.75], rel=1e-10)
     assert solution.integral() == pytest.approx(0.75 / 2, rel=1e-9)
-    with pytest.raises(ValueError, match="selects no facet of the boundary"):
+    with pytest.raises(ValueError, match=r"no facet of the boundary\. The seams"):
         bpeg.Problem(channel, diffusion=1.0, bcs=[bpeg.Dirichlet(0.0, at(0, 0))])
 
 
@@ -239,22 +239,43 @@ def test_a_checkpoint_resumes_on_other_ranks(folder):
 def test_sides_that_all_but_match_keep_a_uniform_dye(scale, origin):
     x, cells = support.arrays(box("triangle", 8))
     x += np.random.default_rng(0).normal(0, 3e-6, x.shape)
-    domain = bpeg.periodic(support.mesh_from(x * scale + origin, cells), scale * np.eye(2))
+    shifts = scale * np.array([(1, 0), (0.5, 1), (-0.5, 1)])  # Like bricks in a wall
+    domain = bpeg.periodic(support.mesh_from(x * scale + origin, cells), shifts)
     problem = bpeg.Problem(domain, diffusion=0.0, velocity=(scale, scale / 3), bounds=(0, 2))
     assert span(bpeg.TimeStepper(problem, 1.0, 0.1).step().u) == pytest.approx((1, 1), abs=1e-10)
 
 
 @pytest.mark.ranks(1, 3)
-def test_a_hexagon_with_three_shifts_and_one_direction_at_a_time():
+def test_a_hexagon_closes_with_two_shifts_or_three_or_one_at_a_time():
     x, cells = support.arrays(box("triangle", 6))
     cells = cells[abs(np.subtract(*x[cells].mean(axis=1).T)) < 0.5]
     used, cells = np.unique(cells, return_inverse=True)
     hexagon, shifts = support.mesh_from(x[used], cells), [(1, 0.5), (0.5, 1), (0.5, -0.5)]
     in_turn = bpeg.periodic(bpeg.periodic(hexagon, shifts[:1]), shifts[1:])
-    for domain in (bpeg.periodic(hexagon, shifts), in_turn):
+    for domain in (bpeg.periodic(hexagon, shifts), bpeg.periodic(hexagon, shifts[:2]), in_turn):
         domain.topology.create_connectivity(1, 2)
         assert mesh.exterior_facet_indices(domain.topology).size == 0
         assert domain.topology.index_map(0).size_global == len(cells) // 2  # Euler's formula
+
+
+@pytest.mark.ranks(1, 3)
+def test_a_rounded_shift_moves_no_vertex():
+    x, cells = support.arrays(box("triangle", 6))
+    sheared = support.mesh_from(x @ [[1, 0], [0.5, 0.75**0.5]], cells)
+    found = bpeg.periodic(sheared, (0.5, 0.86603)).geometry.x[:, 1] * 6 / 0.75**0.5
+    assert support.peak(abs(found - found.round())) < 1e-12
+
+
+def test_a_narrow_gap_on_a_seam_warns():
+    with pytest.warns(UserWarning, match=r"no twin at .* Unless a narrow gap is meant"):
+        bpeg.periodic(nudged([-0.06, 0]), (1, 0))
+
+
+def crossed():
+    """Two cubes, one the mirror image of the other, so that their far faces' diagonals cross."""
+    x, cells = support.arrays(box("tetrahedron", 3))
+    turned = np.column_stack([x[:, 0] + 4, 1 - x[:, 1], x[:, 2]])
+    return support.mesh_from(np.vstack([x, turned]), np.vstack([cells, cells + len(x)]))
 
 
 def nudged(by):
@@ -271,8 +292,10 @@ def nudged(by):
         (
             lambda: nudged([-0.002, 0]),
             [(0, 1), (1, 0)],
-            r"shifts\[1\] = \(1, 0\) joins do not match",
+            r"shift \(1, 0\) joins do not match",
         ),
+        (lambda: nudged([-0.02, 0]), [(1, 0)], "do not match"),
+        (crossed, [(3, 0, 0)], "do not match"),
         (lambda: nudged(0), [(2, 0)], r"no boundary facet onto.* from \(0, 0\) to \(1, 1\)"),
         (lambda: nudged(0), [(0.5, 0)], r"shorter than the mesh.* at \("),
         (lambda: nudged(0), [1, 0, 0, 1], "vectors in the mesh's 2D space"),

@@ -20,9 +20,15 @@ from bpeg_dolfinx.model.data import Data
 from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask, anywhere, together
 from bpeg_dolfinx.topology.cell import cell_of
 from bpeg_dolfinx.topology.facets import agreed, boundary_of, cells_at_facets, with_their_cells
+from bpeg_dolfinx.topology.grid import Grid
 
 Where = Callable[[Any], Any] | ArrayLike | None
 """A locator as in `locate_entities_boundary`, facet indices, or `None` for the whole boundary."""
+
+ON_SEAMS = (
+    ". The seams of a periodic mesh are no boundary: they take no condition, and "
+    "outflow(cells, through=...) gives their flux"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +90,11 @@ def select_facets(mesh: Mesh, where: Where, name: str, present: Mask | None = No
         else:
             facets = as_indices(where, _count(mesh, dim), label, "facets")
         facets = np.unique(facets[facets < index_map.size_local]).astype(np.int32)
-        if not np.isin(facets, exterior).all():
-            raise ValueError(f"{name}: where selects interior facets, not only boundary facets")
-    if not anywhere(mesh.comm, facets.size):
-        raise ValueError(f"{name}: where selects no facet of the boundary")
+    fault = "no facet of the boundary" * (not anywhere(mesh.comm, facets.size))
+    if anywhere(mesh.comm, ~np.isin(facets, exterior)):
+        fault = "interior facets, not only boundary facets"
+    if fault:
+        raise ValueError(f"{name}: where selects {fault}{ON_SEAMS * Grid(mesh).periodic}")
     return with_their_cells(mesh, facets)
 
 

@@ -7,11 +7,12 @@ import ufl
 from dolfinx import cpp
 from dolfinx.mesh import Mesh, create_geometry, create_mesh
 
+from bpeg_dolfinx.errors import warn
 from bpeg_dolfinx.parallel.collective import Floats, Indices, together
 from bpeg_dolfinx.parallel.ghosts import Fetch
 from bpeg_dolfinx.topology.facets import agreed
 from bpeg_dolfinx.topology.grid import Grid
-from bpeg_dolfinx.topology.pairing import Walls, check_long_enough, paired
+from bpeg_dolfinx.topology.pairing import Pairing, Walls, check_long_enough, paired
 from bpeg_dolfinx.topology.refinement import Remeshing
 from bpeg_dolfinx.topology.spaces import cell_by_cell
 
@@ -54,25 +55,41 @@ class Gluing(Remeshing):
 
 def _merged_corners(grid: Grid, shifts: Floats) -> tuple[Indices, Floats]:
     """The new vertex at each corner of the owned cells, and its position in that cell."""
-    comm, sides, found = grid.comm, grid.first[grid.exterior], None
-    widths = (grid.volume / grid.cell_size ** (grid.dim - 1))[grid.split_sides(sides)[1]]
-    vertices = grid.vertex_order[grid.side_vertices(sides)]
-    walls = comm.gather((vertices.T, grid.side_points(sides).T, grid.side_normals(sides).T, widths))
+    comm, pairing = grid.comm, None
+    walls = comm.gather(_walls(grid))
     with together(comm):
         if walls is not None:
             whole = Walls(*map(np.concatenate, zip(*walls, strict=True)))
             if not whole.widths.size:
                 raise ValueError("mesh has no boundary that could be joined")
-            found = paired(grid.cell.facet, whole, shifts)
-    on_seams, merged, moves = comm.bcast(found)
+            pairing = paired(grid.cell.facet, whole, shifts)
+    found: Pairing = comm.bcast(pairing)
+    with together(comm):  # A filter can turn a warning into an error on some ranks only.
+        if found.warning:
+            warn(found.warning, UserWarning)
 
     vertices, x = grid.vertex_order[grid.corners[:, grid.owned]], grid.corner_points(grid.owned)
-    which = np.searchsorted(on_seams, vertices[glued := np.isin(vertices, on_seams)])
-    vertices[glued] = merged[which]
-    x[:, glued] += moves[which].T
+    which = np.searchsorted(found.vertices, vertices[glued := np.isin(vertices, found.vertices)])
+    vertices[glued] = found.merged[which]
+    x[:, glued] += found.moves[which].T
     along = comm.gather((vertices.T[glued.any(axis=0)], x.T[glued.any(axis=0)]))
     with together(comm):
         if along is not None:
             numbers, points = map(np.concatenate, zip(*along, strict=True))
             check_long_enough(numbers, points, float(np.linalg.norm(shifts, axis=1).min()))
     return vertices, x
+
+
+def _walls(grid: Grid) -> tuple[np.ndarray, ...]:
+    """The fields of `Walls`, on this rank."""
+    sides, geometry = grid.first[grid.exterior], grid.mesh.geometry
+    (side, cells), normals = grid.split_sides(sides), grid.side_normals(sides).T
+    nodes = np.take_along_axis(geometry.dofmaps[0][cells], grid.cell.on_side[side], 1)
+    return (
+        grid.vertex_order[grid.side_vertices(sides)].T,
+        geometry.input_global_indices[nodes],
+        grid.side_points(sides).T,
+        normals,
+        grid.volume[cells] / grid.cell_size[cells] ** (grid.dim - 1),
+        grid.volume[cells] * grid.cell.height / np.linalg.norm(normals, axis=1),
+    )

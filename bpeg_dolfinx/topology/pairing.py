@@ -1,10 +1,11 @@
 """Finding the vertices that some shifts make one. This runs on one rank, on the boundary alone."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
-from bpeg_dolfinx.parallel.collective import Floats, Indices
+from bpeg_dolfinx.parallel.collective import Floats, Indices, Mask
 from bpeg_dolfinx.topology.cell import Cell
 from bpeg_dolfinx.topology.touching import where_touching
 from bpeg_dolfinx.topology.validity import place
@@ -13,8 +14,9 @@ _MATCH = 1e-3
 """Vertices match if they miss each other by this share of their cell's width, as in a file of
 single precision. They are then moved to match exactly."""
 
-_TOUCH = 0.05
-"""Facets that come this near each other, by the same measure, are meant to match."""
+_TOUCH, _NARROW = 0.05, 0.3
+"""Facets that come within the first share of their cells' height are meant to match. Within the
+second they are either the chords of one curve, or the sides of a narrow gap that is meant."""
 
 
 @dataclass(frozen=True)
@@ -22,78 +24,120 @@ class Walls:
     """Boundary facets, along the first axis of each array.
 
     Attributes:
-        vertices, x: The global number and the position of each of their corners.
+        vertices, labels, x: At each of their corners: the global number, one that does not depend
+            on the ranks, and the position.
         normals: Outward.
-        widths: The least width of their cells.
+        widths, heights: Of their cells: in the narrowest direction, and across the facet.
     """
 
     vertices: Indices
+    labels: Indices
     x: Floats
     normals: Floats
     widths: Floats
+    heights: Floats
 
 
-def paired(facet: Cell, walls: Walls, shifts: Floats) -> tuple[Indices, Indices, Floats]:
-    """The sorted vertices on seams, the one that each becomes, and how far each has to move."""
-    twins = [
-        _twins(walls, shift, f"shifts[{k}] = {place(shift)}") for k, shift in enumerate(shifts)
-    ]
-    left = np.ones(len(walls.x), dtype=bool)
-    for facets, *_ in twins:
-        left[facets] = False
-    for k, (shift, (facets, *_)) in enumerate(zip(shifts, twins, strict=True)):
-        name, slack = f"shifts[{k}] = {place(shift)}", _TOUCH * walls.widths[left]
-        for step in (shift, -shift) if facet.dim else ():
-            if (where := where_touching(facet, walls.x[left], step, slack)) is not None:
-                raise ValueError(
-                    f"The sides that {name} joins do not match: the facet at {place(where - step)} "
-                    f"has no twin at {place(where)}. Mesh both sides alike; in Gmsh, with "
-                    "Periodic Curve, Periodic Surface or setPeriodic"
-                )
-        if not facets.size:
-            points = walls.x.reshape(-1, len(shift))
-            raise ValueError(
-                f"{name} takes no boundary facet onto another. The boundary reaches from "
-                f"{place(points.min(axis=0))} to {place(points.max(axis=0))}"
-            )
-    _, pairs, misses = zip(*twins, strict=True)
-    return _merged(np.hstack(pairs), np.vstack(misses))
+@dataclass(frozen=True)
+class Pairing:
+    """The sorted `vertices` on seams, the one that each becomes, and how far each has to move."""
+
+    vertices: Indices
+    merged: Indices
+    moves: Floats
+    warning: str
 
 
-def _twins(walls: Walls, shift: Floats, name: str) -> tuple[Indices, Indices, Floats]:
-    """The facets that match, their vertices `(2, pairs)`, and by how much the second ones miss."""
+def paired(facet: Cell, walls: Walls, shifts: Floats) -> Pairing:
+    """Sums and differences of the shifts are periods too, as a hexagon's third pair of sides is."""
+    basis = _generators(shifts, _MATCH * float(walls.widths.min()))
+    multiples = _multiples(len(basis))
+    steps = multiples @ basis
+    twins = [_twins(walls, step) for step in steps]
+    counts, pairs = [found.shape[1] for found in twins], np.hstack(twins)
+    left = np.bincount(pairs.ravel() // facet.corners, minlength=len(walls.x)) == 0
+    unused = ~multiples[np.nonzero(counts)].any(axis=0)
+    if gap := _near_miss(facet, walls, left, steps, _NARROW if unused.any() else _TOUCH):
+        raise ValueError(
+            f"{gap}. Check the shift, and give both sides the same facets; in Gmsh, with "
+            "Periodic Curve, Periodic Surface or setPeriodic"
+        )
+    points = walls.x.reshape(-1, basis.shape[1])
+    if unused.any():
+        raise ValueError(
+            f"The shift {place(basis[unused.argmax()])} takes no boundary facet onto another. The "
+            f"boundary reaches from {place(points.min(axis=0))} to {place(points.max(axis=0))}"
+        )
+    if gap := _near_miss(facet, walls, left, steps, _NARROW):
+        gap += ". Unless a narrow gap is meant there, give both sides the same facets"
+
+    # The mesh knows its periods to more digits than the user may have typed.
+    each = np.repeat(multiples, counts, axis=0)
+    misses = points[pairs[0]] + each @ basis - points[pairs[1]]
+    misses -= each @ np.linalg.lstsq(each, misses)[0]
+    return Pairing(*_merged(walls, pairs, misses), gap)
+
+
+def _multiples(count: int) -> Floats:
+    """Each way to add and subtract so many vectors, but for its negative; the simplest first."""
+    every = np.array(list(product((1.0, 0.0, -1.0), repeat=count)))[: 3**count // 2]
+    return every[np.argsort(np.abs(every).sum(axis=1), kind="stable")]
+
+
+def _generators(shifts: Floats, slack: float) -> Floats:
+    """Without those that the earlier ones give."""
+    basis = shifts[:1]
+    for shift in shifts[1:]:
+        steps = _multiples(len(basis)) @ basis
+        if np.linalg.norm(np.vstack([steps, -steps]) - shift, axis=1).min() > slack:
+            basis = np.vstack([basis, shift])
+    return basis
+
+
+def _twins(walls: Walls, shift: Floats) -> Indices:
+    """The corners that the shift takes onto each other, `(2, pairs)`, numbered facet by facet."""
     from scipy.spatial import KDTree
 
-    middles = walls.x.mean(axis=1)
-    # Two facets lie at the same place on a slit. The one that faces back is the twin.
-    near = KDTree(middles).query(middles + shift, 2)[1]
-    here, there = np.repeat(np.arange(len(middles)), 2), near.ravel()
-    misses = (walls.x[here] + shift)[:, :, None] - walls.x[there][:, None]
-    distances = np.linalg.norm(misses, axis=3)
-    order, widths = distances.argmin(axis=2), np.minimum(walls.widths[here], walls.widths[there])
+    middles, n = walls.x.mean(axis=1), walls.x.shape[1]
+    there = KDTree(middles).query(middles + shift)[1]
+    distances = np.linalg.norm((walls.x + shift)[:, :, None] - walls.x[there][:, None], axis=3)
+    widths = np.minimum(walls.widths, walls.widths[there])
     match = distances.min(axis=2).max(axis=1) <= _MATCH * widths
-    if (alike := match & ((walls.normals[here] * walls.normals[there]).sum(axis=1) > 0)).any():
+    if (alike := match & ((walls.normals * walls.normals[there]).sum(axis=1) > 0)).any():
         raise ValueError(
-            f"{name} is shorter than the mesh, which would overlap its copy at "
+            f"The shift {place(shift)} is shorter than the mesh, which would overlap its copy at "
             f"{place(middles[there[alike.argmax()]])}. Give whole periods"
         )
-    here, there, order = here[match], there[match], order[match]
-    pairs = walls.vertices[here], np.take_along_axis(walls.vertices[there], order, 1)
-    misses = walls.x[here] + shift - np.take_along_axis(walls.x[there], order[..., None], 1)
-    return np.append(here, there), np.reshape(pairs, (2, -1)), misses.reshape(-1, len(shift))
+    corners = np.arange(n * len(middles)).reshape(-1, n)
+    return np.array([corners, n * there[:, None] + distances.argmin(axis=2)])[:, match].reshape(
+        2, -1
+    )
 
 
-def _merged(pairs: Indices, misses: Floats) -> tuple[Indices, Indices, Floats]:
-    """Each vertex takes the least number that it is linked to, and its position from that one."""
-    vertices, ends = np.unique(pairs, return_inverse=True)
+def _near_miss(facet: Cell, walls: Walls, left: Mask, steps: Floats, share: float) -> str:
+    """Where one of the facets that are `left` comes that near another, if anywhere."""
+    for step, sign in product(steps, (1, -1)) if facet.dim else ():
+        where = where_touching(facet, walls.x[left], sign * step, share * walls.heights[left])
+        if where is not None:
+            return (
+                f"The sides that the shift {place(step)} joins do not match: the facet at "
+                f"{place(where - sign * step)} has no twin at {place(where)}"
+            )
+    return ""
+
+
+def _merged(walls: Walls, pairs: Indices, misses: Floats) -> tuple[Indices, Indices, Floats]:
+    """Of the vertices that are linked, the one with the least label stays, and places the rest."""
+    vertices, first, ends = np.unique(walls.vertices.take(pairs), True, True)
+    labels, stays = walls.labels.take(pairs.take(first)), np.arange(vertices.size)
     source, target = np.hstack([ends, ends[::-1]])
-    misses = np.vstack([misses, -misses])
-    merged, moves = vertices.copy(), np.zeros((vertices.size, misses.shape[1]))
-    while (links := np.flatnonzero(merged[source] < merged[target])).size:
+    misses, moves = np.vstack([misses, -misses]), np.zeros((vertices.size, misses.shape[1]))
+    order = np.argsort(np.argsort(labels))
+    while (links := np.flatnonzero(order[stays[source]] < order[stays[target]])).size:
         links = links[np.unique(target[links], return_index=True)[1]]
-        merged[target[links]] = merged[source[links]]
+        stays[target[links]] = stays[source[links]]
         moves[target[links]] = moves[source[links]] + misses[links]
-    return vertices, merged, moves
+    return vertices, vertices[stays], moves
 
 
 def check_long_enough(vertices: Indices, x: Floats, shortest: float) -> None:

@@ -8,6 +8,9 @@ from bpeg_dolfinx.topology.cell import Cell, cofactors
 _CLOSE = 1e-5
 """A gap below this share of a facet's size is taken for the round-off of the coordinates."""
 
+_ASKEW = np.array([0.07, 0.0, -0.07])
+"""A triangle is probed off its middle, through which the other diagonal of its square runs."""
+
 
 @np.errstate(all="ignore")
 def where_touching(
@@ -15,7 +18,7 @@ def where_touching(
 ) -> Floats | None:
     """The middle of a facet that lies on another, from `(facets, corners, space)`.
 
-    With a `shift`, it does so once it is shifted, to within the `slack` of both.
+    With a `shift`, it does so once it is shifted, to within the `slack` of either.
     """
     from scipy.spatial import KDTree
 
@@ -29,16 +32,17 @@ def where_touching(
         return middles[same.argmax()] if same.any() else None
     edges = facet.edges(x.T, facet.centre[0])
     size, areas = cofactors(edges)
-    slack = _CLOSE * size ** (1 / facet.dim) if slack is None else slack
+    probes = moved + _ASKEW @ x if facet.corners == 3 else moved
     # The facets whose middles are nearest to a large one's are those that lie on it.
     for other in near.T:
-        offset = (moved[other] - middles).T
+        offset = (probes[other] - middles).T
         along = np.einsum("kgn,gn->kn", areas, offset) / size
         gap = np.linalg.norm(offset - np.einsum("kgn,kn->gn", edges, along), axis=0)
         inside = (facet.hats(along.T + facet.reference(facet.centre)) > 0.01).all(axis=1)
         # A small facet in a large one's plane may lie beside a distorted quadrilateral.
         inside &= facet.simplex or (np.abs(along) < 0.26).all(axis=0)
-        close = gap <= np.minimum(slack, slack[other])
+        least = _CLOSE * np.minimum(size, size[other]) ** (1 / facet.dim)
+        close = gap <= (least if slack is None else np.maximum(slack, slack[other]))
         if (found := inside & close & (other != np.arange(len(x)))).any():
             return moved[other[found.argmax()]]
     return None
