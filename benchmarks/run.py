@@ -300,7 +300,7 @@ def start(bench: Bench, _: Path) -> Iterator[str]:
 
         first, later = run(example), median(run(example) for _ in range(bench.repeats))
         before = set(Path(folder).glob("fenics/*.so"))
-        run(example.replace("1e-7", "3e-5"))
+        run(example.replace("1e-3", "3e-3"))
         compiled = len(set(Path(folder).glob("fenics/*.so")) - before)
     yield header("First run, s", "Later runs, s", "Compiling, s", "Forms compiled for a new number")
     yield row(f"{first:.2f}", f"{later:.2f}", f"{first - later:.2f}", compiled)
@@ -350,6 +350,8 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown part {min(unknown)!r}")
+    # We keep to one thread a rank by ourselves, and the peers would lose by more.
+    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     arguments.output.mkdir(parents=True, exist_ok=True)
     bench = Bench(arguments.repeats, arguments.limit, arguments.quick, arguments.case)
     for name in arguments.parts or parts:
