@@ -1,7 +1,7 @@
 """Measures us against our peers, and prints tables for docs/performance.md.
 
 Every figure is a median over fresh processes, taken in turns so that all see the same machine.
-The whole set takes about an hour on two cores; `--quick` shrinks the meshes tenfold.
+The whole set takes about 40 minutes on two cores; `--quick` shrinks the meshes tenfold.
 """
 
 import argparse

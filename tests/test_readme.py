@@ -3,15 +3,20 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 import support
 from dolfinx import jit
 from support import COMM
 
+import bpeg_dolfinx as bpeg
+
 pytestmark = pytest.mark.ranks(1, 2)
 
 ROOT = Path(__file__).parents[1]
-EXAMPLE = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[0]
+EXAMPLE, OUTPUT = re.findall(
+    r"```(?:python|text)\n(.*?)```", (ROOT / "README.md").read_text(), re.S
+)
 
 
 def run(code):
@@ -23,15 +28,20 @@ def run(code):
 def test_example(folder, monkeypatch, capsys):
     monkeypatch.chdir(folder)
     solution = run(EXAMPLE)
-    source = support.cellwise(solution.u.function_space.mesh, support.layer_source(2))
-    support.assert_guarantees(solution, (0, 1), source, -solution.u)
-    assert support.span(solution.u) == (0, 1)
-    assert ("conservation error" in capsys.readouterr().out) == (COMM.rank == 0)
-    assert (folder / "layer.pvd").is_file()
+    support.assert_guarantees(solution, (0, 1), -solution.u)
+    # With so little diffusion, the water decays for the time of 1 that it takes to cross.
+    assert solution.integral() == pytest.approx(0.5 * (1 - np.exp(-1)), rel=1e-3)
+    assert capsys.readouterr().out == (OUTPUT if COMM.rank == 0 else "")
+    assert (folder / "river.pvd").is_file()
 
 
-def test_changing_numbers_compiles_nothing(folder, monkeypatch):
-    monkeypatch.chdir(folder)
+def layer(diffusion, reaction, value):
+    data = {"diffusion": diffusion, "reaction": reaction, "source": support.layer_source(2)}
+    square = support.new_unit_mesh(2, 64)
+    return bpeg.solve(bpeg.Problem(square, **data, bcs=[bpeg.Dirichlet(value)], bounds=(0, 1)))
+
+
+def test_changing_numbers_compiles_nothing(monkeypatch):
     modules, compile_or_load = [], jit.ffcx_jit
 
     def recording(*args, **kwargs):
@@ -40,10 +50,9 @@ def test_changing_numbers_compiles_nothing(folder, monkeypatch):
         return result
 
     monkeypatch.setattr(jit, "ffcx_jit", recording)
-    run(EXAMPLE)
+    layer(1e-7, 1.0, 0.0)
     known = set(modules)
-    changed = EXAMPLE.replace("1e-7", "2.5").replace("reaction=1.0", "reaction=0.0")
-    assert support.span(run(changed.replace("Dirichlet(0.0)", "Dirichlet(0.5)")).u)[0] == 0.5
+    assert support.span(layer(2.5, 0.0, 0.5).u)[0] == 0.5
     assert known and set(modules) == known
 
 

@@ -95,7 +95,7 @@ def main(argv: Sequence[str]) -> dict[str, Table]:
 
     def plot_passes(name: str, values: Sequence[float]) -> None:
         panels = {
-            f"Outer passes, eps = {eps:g}": (
+            f"Outer iterations, eps = {eps:g}": (
                 "passes",
                 {f"{name} = {v:g}": select(tables[name], eps=eps, **{name: v}) for v in values},
             )
@@ -104,11 +104,11 @@ def main(argv: Sequence[str]) -> dict[str, Table]:
         output.plot(args.output / f"penalty_{name}.png", panels, counts=True)
 
     runs = [passes(meshes, eps, 4, gamma) for eps in DIFFUSIONS for gamma in GAMMAS]
-    show("gamma", "Figure 2: outer passes against gamma", runs)
+    show("gamma", "Figure 2: outer iterations against gamma", runs)
     plot_passes("gamma", GAMMAS)
 
     runs = [passes(meshes, eps, beta, 10.0) for eps in DIFFUSIONS for beta in BETAS]
-    show("beta", "Figure 3: outer passes against beta", runs)
+    show("beta", "Figure 3: outer iterations against beta", runs)
     plot_passes("beta", BETAS)
 
     show("norms", "Table 3: eps = 1e-3, gamma = 10", [norms(meshes, beta) for beta in BETAS])
