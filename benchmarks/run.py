@@ -225,11 +225,11 @@ def scale(bench: Bench, output: Path) -> Iterator[str]:
     panels = figure.subplots(1, 2)
     yield header("Case", "Method", "Seconds", "MB", "Time ratio", "Memory ratio")
     for case, colour in (("layer 1e-7", "C0"), ("layer 1e-3", "C1")):
-        for method, style in (("ours", "o-"), (FASTEST_PLAIN[case], "s--")):
+        for method, name, style in ("ours", "ours", "o-"), (FASTEST_PLAIN[case], "plain P1", "s--"):
             results = bench.medians([(case, method, n, 1) for n in (448, 796, 1416)])
             for axes, key in zip(panels, ("seconds", "megabytes"), strict=True):
                 points = [r["cells"] / 1e6 for r in results], [r[key] for r in results]
-                axes.loglog(*points, style, color=colour, label=f"{method}, {case}")
+                axes.loglog(*points, style, color=colour, label=f"{name}, {case}")
                 axes.set(xlabel="million triangles", ylabel=key)
             keys, (first, _, last) = ("seconds", "megabytes"), results
             figures = (f"{first[key]:.4g} to {last[key]:.4g}" for key in keys)

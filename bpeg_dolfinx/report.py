@@ -59,7 +59,8 @@ class Report:
         limited_vertices: How many vertices the limiter holds at a bound.
         limited_mass: The net amount that the limiter cuts off and does not return to its
             neighbours. It leaves through the Dirichlet boundary, in the units of `boundary_flux`.
-        outer_iterations: How often the P1 and the DG0 part were solved for in turn.
+        outer_iterations: With a given `gamma`, the alternations between the P1 and the DG0 part.
+            Otherwise the solves, each with more finite volumes than the last.
         inner_iterations: Newton or Richardson steps in all of those.
         nonlinear_iterations: Linearisations of the nonlinear source.
         linear_iterations: Krylov iterations on the P1 and the DG0 block.

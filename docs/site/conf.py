@@ -22,8 +22,8 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
 include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**"]
 source_suffix = {".md": "markdown"}
-# docs/README.md becomes the sidebar. The rest only keeps Sphinx from searching large folders.
-exclude_patterns = ["docs/README.md", ".*", "build", "results"]
+# This only keeps Sphinx from searching large folders.
+exclude_patterns = [".*", "build", "results"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
@@ -85,6 +85,8 @@ def _reference() -> str:
 def _complete_page(app: Sphinx, page: str, source: list[str]) -> None:
     if page == root_doc:
         source[0] += _sidebar(Path(app.srcdir, "docs/README.md").read_text(encoding="utf-8"))
+    elif page == "docs/README":  # It is the sidebar, and so has no place in it.
+        source[0] = "---\norphan: true\n---\n" + source[0]
     elif page == "docs/docstrings":
         source[0] += _reference()
 
