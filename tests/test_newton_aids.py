@@ -71,8 +71,14 @@ def a_diode_at_the_wall():
     assert 2 - end == pytest.approx(1e-3 * np.expm1(end / 0.0257))
 
 
-def a_double_layer():
-    """Gouy and Chapman's, at ten thermal voltages. Full steps lead to a singular matrix."""
+def double_layers():
+    """Full steps lead to a singular matrix; in which of these, round-off decides."""
+    a_double_layer(10.0, 1e-3)
+    a_double_layer(30.0, 1e-2)
+
+
+def a_double_layer(voltage, permittivity):
+    """Gouy and Chapman's, at so many thermal voltages."""
     bar = unit_mesh(1, 100)
     a, b, phi = (bpeg.Unknown(bar, name) for name in ("a", "b", "phi"))
     walls = [bpeg.Dirichlet(1.0, at(0, 1)), bpeg.TotalFlux(0.0, at(0, 0))]
@@ -80,9 +86,9 @@ def a_double_layer():
         bpeg.Problem(bar, unknown=u, diffusion=1.0, velocity=drift, bcs=walls, bounds=(0, None))
         for u, drift in ((a, -ufl.grad(phi)), (b, ufl.grad(phi)))
     ]
-    given = {"source": a - b, "bcs": ends(10.0, 0.0), "bounds": (None, None)}
+    given = {"source": a - b, "bcs": ends(voltage, 0.0), "bounds": (None, None)}
     result = bpeg.solve(
-        bpeg.System([*ions, bpeg.Problem(bar, unknown=phi, diffusion=1e-3, **given)])
+        bpeg.System([*ions, bpeg.Problem(bar, unknown=phi, diffusion=permittivity, **given)])
     )
     assert result[b].at([0.02]) == pytest.approx(np.exp(result[phi].at([0.02])), rel=1e-6)
 
@@ -116,8 +122,8 @@ SLOW = pytest.mark.slow
 AIDS = [
     aid("full steps", newton, "_FULL_STEPS", 0, one_fast_trap),
     aid("a second, careful solve", newton, "_Iteration", always_bold, a_diode_at_the_wall),
-    aid("the same for a system", newton, "_Iteration", always_bold, a_double_layer),
-    aid("the line search", newton, "line_search", full_steps, partial(of_the_sweep, 612)),
+    aid("the same for a system", newton, "_Iteration", always_bold, double_layers),
+    aid("the line search", newton, "line_search", full_steps, partial(of_the_sweep, 612), SLOW),
     aid("slowed reactions", homotopy, "_THIN_FRONT", np.inf, deep_traps),
     aid("chords", Equations, "has_chords", lambda *_: False, partial(of_the_sweep, 600)),
     aid("viscosity", Model, "viscosities", no_viscosity, partial(of_the_sweep, 1248), SLOW),
@@ -125,7 +131,7 @@ AIDS = [
     aid("a shift for dry soil", shift, "_DRYING", 0, partial(of_the_sweep, 1235), SLOW),
     aid("a shift for a closed part", shift, "_UNSET", -np.inf, a_sink_with_no_slope_at_the_start),
     aid("a shift for empty rows", shift, "_EMPTY", -1, a_diffusion_that_vanishes_at_the_start),
-    aid("half steps", active_set, "_DAMPED", np.inf, partial(of_the_sweep, 1403)),
+    aid("half steps", active_set, "_DAMPED", np.inf, partial(of_the_sweep, 1403), SLOW),
     aid("the remainder", Limits, "moved", no_remainder, a_conductor_between_insulators),
 ]
 
