@@ -245,6 +245,7 @@ def test_a_list_that_runs_out_of_cells():
         list(bpeg.adapt(heated, unit_mesh(1, 16), tolerance=1e-4, max_cells=70))
 
 
+@pytest.mark.ranks(1, 2, slow=[2])
 def test_a_fin_in_kelvin_gets_the_cells_of_one_above_zero():
     def last(air):
         def build(fin):

@@ -17,6 +17,7 @@ def assert_at_rest(solution, flux):
     assert solution.report.conservation_error < 1e-10 and not solution.report.fell_back_to_lu
 
 
+@pytest.mark.ranks(1, 2, slow=[2])
 @pytest.mark.parametrize("level", ["wall", "film", "mean"])
 @pytest.mark.parametrize("dim", [1, 2])
 def test_two_materials_in_equilibrium(dim, level):

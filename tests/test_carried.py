@@ -81,8 +81,15 @@ def assert_uniform(solution):
     assert solution.report.conservation_error < 1e-10
 
 
-@pytest.mark.ranks(1, 2, 3, only=["storage wells", "inlet interface"])
-@pytest.mark.parametrize("features", ["storage wells", "inlet interface", "rain radial coupled"])
+@pytest.mark.ranks(1, 2, 3, only=["storage wells", "inlet interface"], slow=[2, 3])
+@pytest.mark.parametrize(
+    "features",
+    [
+        "storage wells",
+        "inlet interface",
+        pytest.param("rain radial coupled", marks=pytest.mark.slow),
+    ],
+)
 def test_a_uniform_tracer_stays_uniform(features):
     assert_uniform(uniform_tracer("triangle", features.split(), seed=1))
 
@@ -169,11 +176,11 @@ def plume(cell, dip, length, given=False, **options):
     return np.abs(values - [erfc(d / np.sqrt(12)) / 2 for d in across]).max()
 
 
-@pytest.mark.ranks(1, 2, only=["flux-None-triangle"])
+@pytest.mark.ranks(1, 2, only=["flux-None-triangle"], slow=[2])
 @pytest.mark.parametrize(
     "cell", ["triangle", pytest.param("quadrilateral", marks=pytest.mark.slow)]
 )
-@pytest.mark.parametrize("monotone", [None, True])
+@pytest.mark.parametrize("monotone", [None, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("velocity", ["flux", "given"])
 def test_a_plume_in_sheared_cells_is_as_accurate_as_in_level_ones(cell, monotone, velocity):
     for length in (10, 100, 1000):
@@ -223,8 +230,7 @@ DIFFUSED = erfc(6 / np.sqrt(9 + 4e-9 * 10 * YEAR)) / 2
 @pytest.mark.ranks(1, 2, 3, only=["False-triangle"], slow=[2, 3])
 @pytest.mark.parametrize(
     "cell",
-    ["interval", "triangle"]
-    + [pytest.param(name, marks=pytest.mark.slow) for name in [*MESHES][2:]],
+    ["interval"] + [pytest.param(name, marks=pytest.mark.slow) for name in [*MESHES][1:]],
 )
 @pytest.mark.parametrize("jitter", [False, True])
 def test_a_layered_brine_stays_at_rest(cell, jitter):

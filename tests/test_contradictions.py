@@ -38,6 +38,7 @@ def test_an_extra_flux_that_breaks_a_bound():
         solved(0.5)
 
 
+@pytest.mark.ranks(1, 2, slow=[2])
 def test_bounds_that_cannot_hold_what_is_behind_an_interface():
     given = {"bounds": (0, 1), "interfaces": [bpeg.Interface(left, right, ratio=3.0)]}
     wall = [bpeg.Dirichlet(1.0, at(0, 0))]

@@ -62,6 +62,7 @@ def test_theis_drawdown_by_transmissivity_and_storage():
     assert last.derivative(S).at([30.0]) == pytest.approx(-scale / 2e-4 * np.exp(-u), rel=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.ranks(1, 2, 3, only=["fct"])
 @pytest.mark.parametrize("scheme", ["backward_euler", "fct"])
 def test_a_derivative_balances(scheme):

@@ -75,6 +75,7 @@ def test_it_is_sharp_on_smooth_problems(dim, n, most, diffusion):
     )
 
 
+@pytest.mark.ranks(1, 2, slow=[2])
 @pytest.mark.parametrize("options", [{}, {"gamma": 10, "length_scale": 1}], ids=["ours", "paper"])
 @pytest.mark.parametrize("diffusion", [1e-3, 1e-5, 1e-7])
 def test_it_is_sharp_on_unresolved_reaction_layers(diffusion, options):

@@ -42,7 +42,7 @@ def hill_error(n, courant):
     return abs(found.at(x) - hill([x - 0.4])).mean()
 
 
-@pytest.mark.ranks(1, 2, only=["1.0-0.00099"])
+@pytest.mark.ranks(1, 2, only=["1.0-0.00099"], slow=[2])
 @pytest.mark.parametrize(("courant", "finest"), [(0.2, 4.4e-5), (1.0, 9.9e-4)])
 def test_a_smooth_hill_converges_at_second_order(courant, finest):
     errors = [hill_error(n, courant) for n in (100, 200)]
@@ -125,7 +125,7 @@ def vortex_error(n, kind="UFL"):
     return integral(abs(found.u - start), square) / integral(start, square)
 
 
-@pytest.mark.ranks(1, 2, only=["UFL"])
+@pytest.mark.ranks(1, 2, only=["UFL"], slow=[2])
 @pytest.mark.parametrize("kind", ["UFL", pytest.param("P1 data", marks=pytest.mark.slow)])
 def test_a_reversed_vortex_brings_a_hill_back(kind):
     errors = [vortex_error(n, kind) for n in (20, 40)]

@@ -73,6 +73,7 @@ def test_a_uniform_tracer_stays_uniform_in_a_flow(cell, features):
     assert_uniform(uniform_tracer(cell, features.split(), scheme="fct"))
 
 
+@pytest.mark.slow
 @pytest.mark.ranks(1, 2, slow=[2])
 def test_a_decay_chain_follows_bateman():
     bar = unit_mesh(1, 100)
@@ -90,6 +91,7 @@ def test_a_decay_chain_follows_bateman():
     assert found[b].at(LINE) == pytest.approx(2 * (np.exp(-0.4) - np.exp(-0.8)) * shape, abs=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.ranks(1, 2, slow=[2])
 @pytest.mark.parametrize("ratio", [1.0, 4.0])
 def test_a_hill_crosses_an_interface(ratio):
@@ -116,6 +118,7 @@ def test_a_linear_storage_is_carried_like_a_capacity():
     assert found.at(LINE) == pytest.approx(hill([LINE - 0.4]), abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.ranks(1, 2, slow=[2])
 def test_a_channel_loses_to_a_solid_beside_it():
     """Against BDF2 in far shorter steps."""
@@ -150,6 +153,7 @@ def test_a_tank_feeds_a_column_and_takes_its_outflow():
     assert found[vessel].value == pytest.approx(np.exp(-2.6) + 0.6 * np.exp(-0.6), abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.ranks(1)
 def test_a_drift_comes_to_rest_as_boltzmann_says():
     bar = unit_mesh(1, 20)

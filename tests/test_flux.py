@@ -38,6 +38,7 @@ def smooth_errors(dim, n, kind):
     return largest, abs(solution.boundary_flux(at(0, 1)) - wall)
 
 
+@pytest.mark.ranks(1, 2, 3, slow=[2, 3])
 @pytest.mark.parametrize("kind", ["uniform", "graded", "jittered"])
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_the_flux_is_first_order_everywhere_and_a_walls_total_second(dim, kind):

@@ -36,6 +36,7 @@ def add_term(monkeypatch, term):
     monkeypatch.setattr(physics, "residual", lambda u, v, data: residual(u, v, data) + term(u, v))
 
 
+@pytest.mark.ranks(1, 2, slow=[2])
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize("closed", [False, True], ids=["open", "closed"])
 def test_a_term_added_to_the_form_is_a_larger_reaction(monkeypatch, name, closed):

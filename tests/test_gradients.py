@@ -39,6 +39,7 @@ def assert_rate_two(problem, density, wrt, step=1e-2, **options):
     return solver.solve()
 
 
+@pytest.mark.slow
 @pytest.mark.ranks(1, 2, 3, only=["DG0"])
 @pytest.mark.parametrize(
     "element", [("DG", 0), ("Lagrange", 1), ("Lagrange", 2)], ids=["DG0", "P1", "P2"]

@@ -171,6 +171,7 @@ def test_constant_solutions(value, reaction, bounds, options):
     assert solution.report.inner_iterations < 5
 
 
+@pytest.mark.slow
 @pytest.mark.ranks(1, 2, 3)
 @pytest.mark.filterwarnings("ignore:Good conductors touch")
 @settings(

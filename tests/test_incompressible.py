@@ -159,6 +159,7 @@ def test_with_materials(layout):
     assert (report.min, report.max) == pytest.approx((300, most), abs=1e-6 if most > 300 else 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.ranks(1)
 def test_the_correction_is_small_and_a_hill_goes_where_the_flow_takes_it():
     """A rigid rotation near the middle, whose P1 interpolant has a divergence further out."""

@@ -63,6 +63,7 @@ MIXES = {
         "units sign",
     ),
 }
+QUICK = "a front", "a small front on a large offset", "traps and a tank", "a sink in a flow"
 
 
 def assert_invariant(pinned, names):
@@ -72,15 +73,27 @@ def assert_invariant(pinned, names):
     assert faults.keys() == {"as drawn", *names.split()}
 
 
-@pytest.mark.ranks(1, 2, only=["a front", "traps and a tank"])
-@pytest.mark.parametrize(("pinned", "names"), MIXES.values(), ids=MIXES)
+@pytest.mark.ranks(1, 2, only=["a front", "traps and a tank"], slow=[2])
+@pytest.mark.parametrize(
+    ("pinned", "names"),
+    [
+        pytest.param(*mix, id=name, marks=[pytest.mark.slow] * (name not in QUICK))
+        for name, mix in MIXES.items()
+    ],
+)
 def test_the_answer_does_not_depend_on_the_frame(pinned, names):
     assert_invariant(pinned, names)
 
 
 @pytest.mark.ranks(2, 3)
 @pytest.mark.parametrize(
-    "pinned", [CHANNEL, CHANNEL | {"fct": True}, VESSEL], ids=["a channel", "fct", "a vessel"]
+    "pinned",
+    [
+        pytest.param(CHANNEL, marks=pytest.mark.slow),
+        pytest.param(CHANNEL | {"fct": True}, marks=pytest.mark.slow),
+        VESSEL,
+    ],
+    ids=["a channel", "fct", "a vessel"],
 )
 def test_the_answer_does_not_depend_on_the_ranks(pinned):
     assert_invariant(pinned, "ranks")

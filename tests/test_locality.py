@@ -12,7 +12,7 @@ import bpeg_dolfinx as bpeg
 
 pytestmark = pytest.mark.ranks(1, 2)
 
-DIMS = pytest.mark.parametrize("dim", [1, 2, 3])
+DIMS = pytest.mark.parametrize("dim", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
 
 
 class Side:
@@ -136,6 +136,7 @@ def test_the_five_spot_produces_the_analytic_fraction():
     assert integral(out * last.u, domain) == pytest.approx(0.679, abs=0.015)
 
 
+@pytest.mark.ranks(1, 2, slow=[2])
 @DIMS
 @pytest.mark.parametrize("sign", [1, -1], ids=["lower", "upper"])
 def test_inward_drift_keeps_the_mass_in_long_steps(dim, sign):
@@ -153,6 +154,7 @@ def test_inward_drift_keeps_the_mass_in_long_steps(dim, sign):
     )
 
 
+@pytest.mark.slow
 def test_a_drift_into_a_limit_cycle_keeps_the_mass():
     x, cells = support.arrays(support.unit_mesh(2, 20, support.MPI.COMM_SELF))
     box = support.mesh_from(10 * x - 5, cells)

@@ -39,6 +39,7 @@ def test_a_root_at_saturation_has_no_slope():
     assert celia(-1000.0, 0.0, 60.0, 1200.0) == pytest.approx(14.3, abs=1)
 
 
+@pytest.mark.ranks(1, 2, 3, slow=[2, 3])
 def test_a_logarithm_stays_off_its_bound():
     """A porous half cell at a high current. The figures are those of 80 finite volumes."""
     cell = unit_mesh(1, 40)
@@ -117,6 +118,7 @@ SEEDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.ranks(1)
 @pytest.mark.parametrize("seed", SEEDS.values(), ids=SEEDS)
 def test_a_problem_of_the_sweep_with(seed):

@@ -155,7 +155,7 @@ def test_a_constraint_under_the_papers_scheme():
     assert bpeg.solve(system, gamma=10.0)[power].value == pytest.approx(12, rel=1e-3)
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1, 2, slow=[2])
 def test_constraints_and_storages_go_through_a_checkpoint(folder):
     bar = unit_mesh(1, 8)
     u, wall, gas = (bpeg.Unknown(bar, name) for name in ("u", "wall", "gas"))

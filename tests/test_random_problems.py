@@ -6,8 +6,11 @@ from random_problems import Case, check
 pytestmark = pytest.mark.ranks(1, 2)
 
 
+@pytest.mark.ranks(1, 2, slow=[2])
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("seed", [*range(13), 18])
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(k, marks=pytest.mark.slow) for k in [*range(4, 13), 18])]
+)
 def test_both_guarantees(seed):
     assert all(report.conservation_error < 1e-10 for report in check(seed))
 
@@ -34,6 +37,6 @@ def test_the_hardest_kinds(seed):
     assert all(report.conservation_error < 1e-10 for report in Case(seed).check())
 
 
-@pytest.mark.ranks(2)
+@pytest.mark.ranks(2, slow=[2])
 def test_a_last_newton_step_that_is_round_off():
     assert all(report.nonlinear_iterations <= 3 for report in Case(875).check())

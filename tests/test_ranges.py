@@ -12,6 +12,7 @@ import bpeg_dolfinx as bpeg
 pytestmark = [pytest.mark.ranks(1, 2), pytest.mark.filterwarnings("error")]
 
 
+@pytest.mark.ranks(1, 2, slow=[2])
 @pytest.mark.parametrize(("offset", "rise"), [(1e5, 1.0), (273.15, 1e-3)])
 def test_a_small_front_on_a_large_offset(offset, rise):
     given = {"bcs": [bpeg.Dirichlet(offset + rise, at(0, 0))], "bounds": (0, None)}
@@ -20,6 +21,7 @@ def test_a_small_front_on_a_large_offset(offset, rise):
     assert (max(s.report.max for s in steps) - offset) / rise == pytest.approx(1, abs=0.005)
 
 
+@pytest.mark.ranks(1, 2, slow=[2])
 @pytest.mark.parametrize("beside", ["a loaded wall", "nothing"])
 def test_a_front_in_a_liquid_that_holds_little(beside):
     """Along the interface or the rim too, where it is measured."""
@@ -48,6 +50,7 @@ def test_a_flow_along_a_ratio_keeps_the_derived_bounds():
     assert solution.at([[0.3, 0.8], [0.7, 0.8]]) == pytest.approx([1, 3])
 
 
+@pytest.mark.ranks(1, 2, slow=[2])
 @pytest.mark.parametrize("stated_by", ["ratio", "capacity"])
 def test_chosen_steps_follow_a_slow_material_that_could_hold_far_more(stated_by):
     """The fast half feeds the slow one a flux of 2, which leaves it as Fourier's series says."""

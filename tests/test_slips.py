@@ -142,6 +142,7 @@ def component(kind):
     return square, part
 
 
+@pytest.mark.ranks(1, 2, 3, slow=[2, 3])
 @pytest.mark.parametrize("kind", ["pressure", "cellwise vector", "nested"])
 def test_a_component_of_a_function_is_data(kind):
     square, part = component(kind)

@@ -207,7 +207,7 @@ def test_a_wall_that_follows_its_tank_does_not_count_as_decaying_to_it():
     assert last.t == 3 and last[P].value == pytest.approx(np.exp(-3), rel=0.03)
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1, 2, slow=[2])
 def test_a_thermostat():
     """A smooth heater law balances the loss `(T - 290) / 2`. A switch would have to chatter."""
     bar = unit_mesh(1, 4)

@@ -132,6 +132,7 @@ def test_permeation():
     assert solution.boundary_flux(at(0, 0)) == pytest.approx(-steady, rel=1e-9)
 
 
+@pytest.mark.ranks(1, 2, slow=[2])
 @pytest.mark.parametrize(
     ("scheme", "pattern", "order"),
     [("backward_euler", [1], 1), ("bdf2", [1], 2), ("bdf2", [0.5, 1.5, 0.7, 1.3], 2)],

@@ -72,6 +72,7 @@ def test_traps_in_half_a_foil_leave_the_steady_flux_alone(name, upstream):
     assert result.report.conservation_error < 1e-10
 
 
+@pytest.mark.slow
 @every_cell
 @pytest.mark.parametrize(("head", "inflow"), [(-1.0, 1e-5), (-0.1, -1e-7)], ids=["rain", "sun"])
 def test_sand_gets_wetter_in_rain_and_drier_in_the_sun(name, head, inflow):
@@ -216,7 +217,7 @@ def test_the_report_gives_the_share_of_finite_volumes():
         bpeg.Solver(problem, monotone="yes")
 
 
-@pytest.mark.ranks(2, 3)
+@pytest.mark.ranks(2, 3, slow=[2, 3])
 @pytest.mark.parametrize("name", ["triangle", "quadrilateral"])
 def test_the_ranks_do_not_change_the_answer(name):
     def solve(comm):

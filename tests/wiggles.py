@@ -17,8 +17,8 @@ from support import COMM, cellwise, constant
 import bpeg_dolfinx as bpeg
 
 CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
-COSTLY = (*CELLS[:3], *(pytest.param(name, marks=pytest.mark.slow) for name in CELLS[3:]))
-"""For forms that take long to compile in 3D."""
+COSTLY = (*CELLS[:2], *(pytest.param(name, marks=pytest.mark.slow) for name in CELLS[2:]))
+"""For forms that take long to compile on boxes and in 3D."""
 SCHEMES = ("steady", "backward_euler", "bdf2")
 
 
