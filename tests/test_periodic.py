@@ -266,6 +266,13 @@ def test_a_rounded_shift_moves_no_vertex():
     assert support.peak(abs(found - found.round())) < 1e-12
 
 
+def test_a_millimetre_in_map_coordinates_has_its_images():
+    x, cells = support.arrays(box("interval", 8))
+    ring = bpeg.periodic(support.mesh_from(1e-3 * x + 5e6, cells), 1e-3)
+    solution = bpeg.solve(bpeg.Problem(ring, diffusion=1e-6, reaction=1.0, source=2.0))
+    assert solution.at([5e6 + 1.5e-3]) == pytest.approx([2])
+
+
 def test_a_narrow_gap_on_a_seam_warns():
     with pytest.warns(UserWarning, match=r"no twin at .* Unless a narrow gap is meant"):
         bpeg.periodic(nudged([-0.06, 0]), (1, 0))
@@ -299,6 +306,7 @@ def nudged(by):
         (lambda: nudged(0), [(2, 0)], r"no boundary facet onto.* from \(0, 0\) to \(1, 1\)"),
         (lambda: nudged(0), [(0.5, 0)], r"shorter than the mesh.* at \("),
         (lambda: nudged(0), [1, 0, 0, 1], "vectors in the mesh's 2D space"),
+        (lambda: nudged(0), probes(2), "more periods than"),
         (lambda: nudged(0), [(0, 0)], "not zero"),
         (lambda: torus("triangle", 8), [(1, 0)], "no boundary that could be joined"),
         (

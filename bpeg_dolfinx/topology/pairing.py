@@ -91,6 +91,8 @@ def _generators(shifts: Floats, slack: float) -> Floats:
         steps = _multiples(len(basis)) @ basis
         if np.linalg.norm(np.vstack([steps, -steps]) - shift, axis=1).min() > slack:
             basis = np.vstack([basis, shift])
+        if len(basis) > len(shift) + 1:  # Their sums would soon be too many to try.
+            raise ValueError(f"shifts has more periods than a mesh in {len(shift)}D can have")
     return basis
 
 
@@ -109,9 +111,8 @@ def _twins(walls: Walls, shift: Floats) -> Indices:
             f"{place(middles[there[alike.argmax()]])}. Give whole periods"
         )
     corners = np.arange(n * len(middles)).reshape(-1, n)
-    return np.array([corners, n * there[:, None] + distances.argmin(axis=2)])[:, match].reshape(
-        2, -1
-    )
+    twins = n * there[:, None] + distances.argmin(axis=2)
+    return np.array([corners[match].ravel(), twins[match].ravel()])
 
 
 def _near_miss(facet: Cell, walls: Walls, left: Mask, steps: Floats, share: float) -> str:
@@ -147,9 +148,8 @@ def check_long_enough(vertices: Indices, x: Floats, shortest: float) -> None:
         vertices, x: At the corners of the cells along the seams, `(cells, corners)`.
         shortest: The length of the shortest shift.
     """
-    pairs = np.stack(np.broadcast_arrays(vertices[:, :, None], vertices[:, None]), -1).reshape(
-        -1, 2
-    )
+    ends = np.broadcast_arrays(vertices[:, :, None], vertices[:, None])
+    pairs = np.stack(ends, axis=-1).reshape(-1, 2)
     steps = (x[:, :, None] - x[:, None]).reshape(len(pairs), -1)
     order = np.lexsort(pairs.T)
     same = (np.diff(pairs[order], axis=0) == 0).all(axis=1)

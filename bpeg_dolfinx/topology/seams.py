@@ -6,8 +6,8 @@ from bpeg_dolfinx.parallel.collective import Floats, max_norm, together
 from bpeg_dolfinx.topology.grid import Grid, blocks
 from bpeg_dolfinx.topology.validity import place
 
-_ROUND_OFF = 1e-9
-"""Two shifts that differ by this share of the coordinates are the same."""
+_SAME, _ROUND_OFF = 1e-9, 1e-14
+"""Shifts are the same if they differ by these shares of the mesh's size and of its coordinates."""
 
 
 def periods(grid: Grid) -> Floats:
@@ -19,7 +19,7 @@ def periods(grid: Grid) -> Floats:
     if grid.periods is None:
         grid.periods = np.zeros((1, len(grid.x)))
         if grid.periodic:
-            round_off = _ROUND_OFF * max_norm(grid.comm, grid.node_x)
+            round_off = _SAME * grid.diameter() + _ROUND_OFF * max_norm(grid.comm, grid.node_x)
             with together(grid.comm):
                 shifts = _distinct(_across_seams(grid.plain, round_off), round_off)
             shifts = np.vstack([grid.periods, *grid.comm.allgather(np.vstack([shifts, -shifts]))])
