@@ -5,7 +5,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from bpeg_dolfinx.io.reading.meshes import TaggedMesh, partitioner, plain_mesh
-from bpeg_dolfinx.parallel.collective import Floats, together
+from bpeg_dolfinx.parallel.collective import Floats, check_same, together
 from bpeg_dolfinx.parallel.interrupts import held_back
 from bpeg_dolfinx.topology.gluing import Gluing
 from bpeg_dolfinx.topology.grid import Grid
@@ -33,10 +33,7 @@ def periodic[M: (Mesh, TaggedMesh)](mesh: M, shifts: ArrayLike) -> M:
         grid = Grid(plain)
         with together(grid.comm):
             vectors = _checked(shifts, plain.geometry.dim)
-        first = grid.comm.bcast(vectors)
-        with together(grid.comm):
-            if not np.array_equal(first, vectors):
-                raise ValueError("shifts must be the same on every rank")
+        check_same(grid.comm, "shifts", vectors)
         gluing = Gluing(grid, vectors, partitioner())
         return mesh._carried(gluing) if isinstance(mesh, TaggedMesh) else gluing.mesh
 

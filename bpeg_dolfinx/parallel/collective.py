@@ -134,3 +134,9 @@ def _portable(error: BaseException | None) -> object:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def check_same(comm: MPI.Comm, name: str, values: Floats) -> None:
+    """Refuse an argument that differs between the ranks."""
+    if anywhere(comm, not np.array_equal(comm.bcast(values), values)):
+        raise ValueError(f"{name} must be the same on every rank")

@@ -123,7 +123,7 @@ def near_corners(grid: Grid, of: Cell | None = None) -> Floats:
 
     Far from the origin they lie further in, so that round-off cannot carry them out of the cell.
     """
-    lowest = smallest(grid.comm, grid.volume / grid.cell_size ** (grid.dim - 1))
+    lowest = smallest(grid.comm, grid.widths())
     round_off = 2e-15 * max_norm(grid.comm, grid.node_x) / lowest
     inset = 10 ** np.ceil(np.log10(np.clip(round_off, 1e-9, 1e-3)))
     n = (of or grid.cell).corners

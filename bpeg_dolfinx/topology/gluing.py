@@ -90,6 +90,6 @@ def _walls(grid: Grid) -> tuple[np.ndarray, ...]:
         geometry.input_global_indices[nodes],
         grid.side_points(sides).T,
         normals,
-        grid.volume[cells] / grid.cell_size[cells] ** (grid.dim - 1),
+        grid.widths()[cells],
         grid.volume[cells] * grid.cell.height / np.linalg.norm(normals, axis=1),
     )

@@ -309,6 +309,10 @@ class Grid(Incidence):
         """`h_T`: the diameter of each cell."""
         return self.mesh.h(self.dim, np.arange(self.cells.local, dtype=np.int32))
 
+    def widths(self) -> Floats:
+        """About how wide each cell is in its narrowest direction."""
+        return self.volume / self.cell_size ** (self.dim - 1)
+
     @cached_property
     def vertex_order(self) -> Indices:
         """The mesh's global number of each vertex, by which DOLFINx orients facets."""

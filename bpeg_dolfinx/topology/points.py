@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import geometry
 from numpy.typing import ArrayLike
 
-from bpeg_dolfinx.parallel.collective import Floats, Indices, max_norm, reduce, together
+from bpeg_dolfinx.parallel.collective import Floats, Indices, check_same, max_norm, reduce
 from bpeg_dolfinx.topology.cell import Cell, cofactors
 from bpeg_dolfinx.topology.grid import Grid
 from bpeg_dolfinx.topology.seams import periods
@@ -58,10 +58,8 @@ def as_points(name: str, given: ArrayLike, dim: int) -> Floats:
 
 def locate(grid: Grid, name: str, points: Floats) -> Located:
     """Find points, which must be the same on all ranks and inside the mesh. Collective."""
-    comm, first, cell = grid.comm, grid.comm.bcast(points), grid.cell
-    with together(comm):
-        if not np.array_equal(first, points):
-            raise ValueError(f"{name} must be the same on every rank")
+    comm, cell = grid.comm, grid.cell
+    check_same(comm, name, points)
     round_off = 4e-16 * max_norm(comm, grid.node_x)
     if grid.tree is None:
         margin = 2 * _NEAR if grid.embedded else _INSIDE
